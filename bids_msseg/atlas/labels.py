@@ -1,0 +1,48 @@
+"""The label table that ships with the package."""
+
+import csv
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+BACKGROUND = 0
+LESION = 99
+HYPOINTENSITIES = (77, 80)
+
+
+class Label(NamedTuple):
+    """One row of `atlas/labels.tsv`. `structure` is the name that left and right share."""
+
+    number: int
+    name: str
+    structure: str
+    side: str
+    tissue: str
+    color: str
+
+    @property
+    def intracranial(self) -> bool:
+        return self.tissue != "outside"
+
+    @property
+    def parenchyma(self) -> bool:
+        return self.tissue in ("white", "gray", "lesion")
+
+
+def packaged_file(name: str) -> Path:
+    """A file of the top-level `atlas/` folder, which a wheel carries inside this package."""
+    in_wheel = Path(__file__).with_name("data")
+    return (in_wheel if in_wheel.is_dir() else Path(__file__).parents[2] / "atlas") / name
+
+
+@cache
+def label_table() -> dict[int, Label]:
+    """Every label by its FreeSurfer number, in ascending order."""
+    with packaged_file("labels.tsv").open(encoding="utf-8") as file:
+        rows = list(csv.reader(file, delimiter="\t"))[1:]
+    return {int(number): Label(int(number), *rest) for number, *rest in rows}
+
+
+def labels_of(*structures: str) -> list[int]:
+    """The label numbers, left and right, of the named structures."""
+    return [label.number for label in label_table().values() if label.structure in structures]

@@ -1,0 +1,1 @@
+"""Finding inputs, reading tables and writing derivatives."""

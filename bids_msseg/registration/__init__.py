@@ -1,0 +1,1 @@
+"""Alignment of contrast to contrast, and of the atlas to a head."""

@@ -1,0 +1,1 @@
+"""Group models and evaluation measures."""

@@ -1,0 +1,1 @@
+"""Learning the trained parts, and simulating scans."""

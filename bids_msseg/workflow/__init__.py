@@ -1,0 +1,1 @@
+"""The participant and group levels: what runs, resuming and failures."""
