@@ -1,0 +1,84 @@
+"""Writing files so that a reader sees all of one or none of it."""
+
+import csv
+import io
+import json
+import math
+import os
+import uuid
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from bids_msseg.errors import InputError
+
+FORMAT_VERSION = 1
+MISSING = "n/a"
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def check_format_version(version: int, source: Path) -> None:
+    """Refuse derivatives that a later release wrote in a format unknown to this one."""
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {version}, and this bids-msseg reads up to {FORMAT_VERSION}. "
+            "Upgrade bids-msseg, or choose another output folder."
+        )
+
+
+def atomic_write(path: Path, data: bytes | str) -> None:
+    """Replace `path` in one step, creating its folder. Text is written as UTF-8."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data.encode(errors="backslashreplace") if isinstance(data, str) else data)
+            # Network file systems may report a full disk only now.
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, obj: Any) -> None:
+    """Write strict JSON. NumPy values and paths are converted; NaN and infinity become null."""
+    atomic_write(path, json.dumps(_plain(obj), indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]], columns: Mapping[str, Mapping[str, Any]]) -> None:
+    """Write the `columns` of `rows` as a TSV file, and their descriptions as its JSON sidecar."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(_cell(name) for name in columns)
+    writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
+    write_json(path.with_suffix(".json"), {_cell(name): description for name, description in columns.items()})
+    atomic_write(path, text.getvalue())
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def _cell(value: Any) -> str:
+    value = _plain(value)
+    if value is None:
+        return MISSING
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real):
+        return f"{float(value):.10g}"
+    text = " ".join(str(value).split())
+    # A spreadsheet would run such text as a formula.
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text or MISSING
