@@ -1,0 +1,35 @@
+"""A scan: the images of one participant in one session."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The image chosen for one contrast, among which candidates, and why."""
+
+    path: Path
+    candidates: tuple[Path, ...]
+    reason: str
+    scanner: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Labels are without `sub-` and `ses-`. `problem` says why the scan cannot be segmented, if it cannot."""
+
+    participant: str
+    session: str | None = None
+    images: dict[str, Choice] = field(default_factory=dict)
+    lesion_mask: Path | None = None
+    problem: str | None = None
+
+    @property
+    def folder(self) -> Path:
+        """Where its files lie within a dataset, raw or derived."""
+        return Path(f"sub-{self.participant}", f"ses-{self.session}" if self.session else "", "anat")
+
+    @property
+    def name(self) -> str:
+        return "_".join(self.folder.parts[:-1])

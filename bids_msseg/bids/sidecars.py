@@ -1,0 +1,55 @@
+"""Reading JSON files, and an image's metadata by the inheritance principle."""
+
+import json
+import logging
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from bids_msseg.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+
+def read_json_object(path: Path) -> dict[str, Any]:
+    """The object in a JSON file, which may be UTF-8 or UTF-16 and have a byte order mark."""
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path and its permissions.") from error
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Correct it in a text editor.") from error
+    if not isinstance(content, dict):
+        raise InputError(f'{path} does not hold a JSON object. Write it as {{"key": "value"}}.')
+    return content
+
+
+def name_parts(path: Path) -> list[str]:
+    """The `key-value` pairs of a file name, and last its suffix."""
+    return path.name.split(".")[0].split("_")
+
+
+def metadata_reader(root: Path) -> Callable[[Path], dict[str, Any]]:
+    """A function from an image under `root` to its metadata. It lists each folder and reads each file once."""
+    sidecars_in = cache(lambda folder: sorted(folder.glob("*.json"), key=lambda path: len(name_parts(path))))
+    read = cache(_read_or_warn)
+
+    def metadata(image: Path) -> dict[str, Any]:
+        parts = name_parts(image)
+        merged: dict[str, Any] = {}
+        for folder in reversed(image.relative_to(root).parents):
+            for sidecar in sidecars_in(root / folder):
+                if name_parts(sidecar)[-1] == parts[-1] and set(name_parts(sidecar)) <= set(parts):
+                    merged |= read(sidecar)
+        return merged
+
+    return metadata
+
+
+def _read_or_warn(sidecar: Path) -> dict[str, Any]:
+    try:
+        return read_json_object(sidecar)
+    except InputError as error:
+        logger.warning("%s Its metadata are left out.", error)
+        return {}

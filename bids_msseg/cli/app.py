@@ -1,0 +1,88 @@
+"""The `bids-msseg` command. Heavy imports wait until the call is known to be right and the cores are limited."""
+
+import argparse
+from collections.abc import Sequence
+
+from bids_msseg.bids.derivatives import check_output_folder
+from bids_msseg.bids.scan import Scan
+from bids_msseg.cli.console import DONE, FAILED, held_messages, log_file, run_command
+from bids_msseg.cli.parser import build_parser, checked_settings
+from bids_msseg.errors import InputError
+from bids_msseg.settings import Settings
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(run, build_parser().parse_args(argv))
+
+
+def run(args: argparse.Namespace) -> int:
+    from bids_msseg.workflow.resources import limit_cores, usable_cores
+
+    settings = checked_settings(args)
+    check_output_folder(args.output_dir, args.bids_dir, args.lesion_masks)
+    cores = usable_cores(args.nprocs)
+    limit_cores(cores)
+    if args.analysis_level == "participant" and not args.reports_only:
+        return _segment(args, settings, cores)
+    if not args.output_dir.is_dir():
+        raise InputError(f"{args.output_dir} does not exist. Run the participant level into it first.")
+    with log_file(args.output_dir):
+        return _redraw(args) if args.reports_only else _compare(args)
+
+
+def _segment(args: argparse.Namespace, settings: Settings, cores: int) -> int:
+    from bids_msseg.bids.dataset import Query, find_scans
+    from bids_msseg.workflow.participant import prepare_job, run_participants
+
+    query = Query(
+        participants=args.participant_label,
+        sessions=args.session_label,
+        contrasts=args.contrasts,
+        filter_file=args.bids_filter_file,
+        lesion_masks=args.lesion_masks,
+        validate=not args.skip_bids_validation,
+    )
+    with held_messages() as held:
+        scans = find_scans(args.bids_dir, query)
+    if args.dry_run:
+        print(_table_of_choices(scans))
+        return FAILED if any(scan.problem for scan in scans) else DONE
+    with log_file(args.output_dir, held):
+        job = prepare_job(args.bids_dir, args.output_dir, settings, overwrite=args.overwrite)
+        return DONE if run_participants(scans, job, cores) else FAILED
+
+
+def _redraw(args: argparse.Namespace) -> int:
+    from bids_msseg.workflow.participant import redraw_reports
+
+    return DONE if redraw_reports(args.output_dir, args.participant_label) else FAILED
+
+
+def _compare(args: argparse.Namespace) -> int:
+    from bids_msseg.workflow.group import run_group
+
+    no_covariates = args.covariates is not None and args.covariates[0].lower() == "none"
+    run_group(
+        args.bids_dir,
+        args.output_dir,
+        participants=args.participant_label,
+        sessions=args.session_label,
+        group_column=args.group_column,
+        reference_group=args.reference_group,
+        covariates=() if no_covariates else args.covariates,
+    )
+    return DONE
+
+
+def _table_of_choices(scans: Sequence[Scan]) -> str:
+    rows = [("scan", "contrast", "image", "reason")]
+    for scan in scans:
+        for contrast, choice in scan.images.items():
+            others = ", ".join(path.name for path in choice.candidates if path != choice.path)
+            rows.append((scan.name, contrast, choice.path.name, choice.reason + (f"; not {others}" if others else "")))
+        if scan.lesion_mask is not None:
+            rows.append((scan.name, "lesions", scan.lesion_mask.name, "--lesion-masks"))
+        if scan.problem is not None:
+            rows.append((scan.name, "n/a", "n/a", f"would fail: {scan.problem}"))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

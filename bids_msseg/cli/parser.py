@@ -1,0 +1,107 @@
+"""The arguments of `bids-msseg`, and which of them go together."""
+
+import argparse
+from pathlib import Path
+
+from bids_msseg import __version__
+from bids_msseg.cli.options import (
+    SETTINGS_OPTIONS,
+    Parser,
+    add_model_options,
+    add_running_options,
+    refuse,
+    settings_from,
+    without_prefix,
+)
+from bids_msseg.errors import InputError
+from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS, Settings
+
+_GROUP_OPTIONS = ("group_column", "reference_group", "covariates")
+_SEGMENTING_OPTIONS = (*SETTINGS_OPTIONS, "bids_filter_file", "contrasts", "dry_run", "lesion_masks", "overwrite")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = Parser(
+        prog="bids-msseg",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
+        description="Segment brain structures and multiple-sclerosis lesions. For research, not diagnosis.",
+        epilog="Exit status: 0 when all is done; 1 when a scan failed; 2 for a wrong call or an unusable dataset.",
+    )
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the top folder of a BIDS dataset")
+    parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="the folder for the derivatives")
+    parser.add_argument(
+        "analysis_level", choices=("participant", "group"), help="segment each scan, or compare the saved results"
+    )
+    _add_selection_options(parser)
+    add_model_options(parser).add_argument(
+        "--lesion-masks",
+        type=Path,
+        metavar="DERIVATIVES_DIR",
+        help="take the lesions from each scan's _label-L_mask.nii.gz in this dataset, and leave them out of the fit",
+    )
+    add = add_running_options(parser).add_argument
+    add("--reports-only", action="store_true", help="redraw the participants' reports from saved results")
+    add(
+        "--skip-bids-validation",
+        "--skip-bids-validator",
+        action="store_true",
+        help="do not check dataset_description.json and the names of the chosen images",
+    )
+    add("--version", action="version", version=f"%(prog)s {__version__}")
+    _add_group_options(parser)
+    return parser
+
+
+def checked_settings(args: argparse.Namespace) -> Settings:
+    """The settings of a call, once its options are known to agree with each other."""
+    if args.analysis_level == "group":
+        refuse(args, (*_SEGMENTING_OPTIONS, "reports_only"), "at the group level")
+        if args.covariates and len(args.covariates) > 1 and "none" in map(str.lower, args.covariates):
+            raise InputError("--covariates has both `none` and names. Give one or the other.")
+    else:
+        refuse(args, _GROUP_OPTIONS, "at the participant level")
+    if args.reports_only:
+        refuse(args, (*_SEGMENTING_OPTIONS, "session_label"), "with --reports-only")
+    return settings_from(args, "lesion_masks")
+
+
+def _contrast(text: str) -> str:
+    return next((name for name in CONTRASTS if name.lower() == text.lower()), text)
+
+
+def _add_selection_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("selection").add_argument
+    for noun, prefix in (("participant", "sub-"), ("session", "ses-")):
+        add(
+            f"--{noun}-label",
+            nargs="+",
+            action="extend",
+            type=without_prefix(prefix),
+            metavar="LABEL",
+            help=f"only these {noun}s, with or without {prefix} (default: all)",
+        )
+    add("--bids-filter-file", type=Path, metavar="FILE", help="a JSON file of the entities that each image must have")
+    add(
+        "--contrasts",
+        nargs="+",
+        action="extend",
+        type=_contrast,
+        choices=CONTRASTS,
+        metavar="CONTRAST",
+        help=f"use exactly these, out of {', '.join(CONTRASTS)} "
+        f"(default: those of {', '.join(DEFAULT_CONTRASTS)} that a scan has)",
+    )
+    add("--dry-run", action="store_true", help="print which images would be used, and write nothing")
+
+
+def _add_group_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("group level").add_argument
+    add("--group-column", metavar="COLUMN", help="the column of participants.tsv that names each one's group")
+    add("--reference-group", metavar="GROUP", help="the group that the others are compared with")
+    add(
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="what to adjust for, or `none` (default: age sex icv)",
+    )

@@ -1,0 +1,25 @@
+"""The `bids-msseg-tools` command. Each tool is a module with `add_parser`, which sets `run` as a default."""
+
+import argparse
+from collections.abc import Sequence
+
+from bids_msseg import __version__
+from bids_msseg.cli import atlas, calibrate, demo, evaluate, segment, slurm
+from bids_msseg.cli.console import run_command
+from bids_msseg.cli.options import Parser
+
+TOOLS = (demo, atlas, segment, slurm, evaluate, calibrate)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = Parser(prog="bids-msseg-tools", description="Tools that go with bids-msseg.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    subparsers = parser.add_subparsers(title="tools", metavar="TOOL", required=True)
+    for tool in TOOLS:
+        tool.add_parser(subparsers)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    return run_command(args.run, args)

@@ -1,0 +1,59 @@
+"""A small simulated study, as a BIDS dataset."""
+
+import logging
+from pathlib import Path
+from typing import NamedTuple
+
+from bids_msseg.atlas.cache import atlas_folder
+from bids_msseg.atlas.store import load_atlas
+from bids_msseg.bids.formats import write_image
+from bids_msseg.bids.scan import Scan
+from bids_msseg.bids.sidecars import read_json_object
+from bids_msseg.bids.writing import atomic_write, write_json, write_table
+from bids_msseg.errors import InputError
+from bids_msseg.training.simulation import simulate_scan
+
+logger = logging.getLogger(__name__)
+
+
+class Person(NamedTuple):
+    label: str
+    group: str
+    age: int
+    sex: str
+    lesion_ml: float
+    atrophy: float
+
+
+PEOPLE = (
+    Person("sim01", "control", 31, "F", 0.0, 0.0),
+    Person("sim02", "control", 44, "M", 0.0, 0.005),
+    Person("sim03", "control", 56, "F", 0.0, 0.01),
+    Person("sim04", "patient", 33, "F", 6.0, 0.05),
+    Person("sim05", "patient", 42, "M", 12.0, 0.06),
+    Person("sim06", "patient", 55, "F", 20.0, 0.08),
+)
+_NAME = "Simulated MS study (no real people)"
+_COLUMNS = {
+    "participant_id": {"Description": "A simulated participant"},
+    "group": {"Description": "Patients are simulated with lesions and atrophy"},
+    "age": {"Description": "Simulated age", "Units": "year"},
+    "sex": {"Description": "Simulated sex", "Levels": {"F": "female", "M": "male"}},
+}
+
+
+def simulate_dataset(root: Path) -> None:
+    description = root / "dataset_description.json"
+    if description.exists() and read_json_object(description).get("Name") != _NAME:
+        raise InputError(f"{root} holds another dataset. Give the demo a folder of its own.")
+    atlas = load_atlas(atlas_folder(None))
+    write_json(description, {"Name": _NAME, "BIDSVersion": "1.10.0", "DatasetType": "raw"})
+    atomic_write(root / "README", "Heads simulated from the atlas by `bids-msseg-tools demo`. None is a real scan.\n")
+    rows = [{"participant_id": f"sub-{person.label}", **person._asdict()} for person in PEOPLE]
+    write_table(root / "participants.tsv", rows, _COLUMNS)
+    for seed, person in enumerate(PEOPLE):
+        scan = Scan(person.label)
+        logger.info("Simulating %s, a %s", scan.name, person.group)
+        simulated = simulate_scan(atlas, seed=seed, lesion_ml=person.lesion_ml, atrophy=person.atrophy)
+        for contrast, image in simulated.images.items():
+            write_image(root / scan.folder / f"{scan.name}_{contrast}.nii.gz", image)

@@ -1,0 +1,91 @@
+"""How many cores and how much memory a run may use, and holding it to those cores."""
+
+import contextlib
+import math
+import os
+import random
+import re
+import tempfile
+from collections.abc import Iterator
+from importlib.metadata import entry_points
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock
+
+from bids_msseg.runtime import core_count, system_text
+
+CORES_PER_WORKER = 2
+BYTES_PER_WORKER = 3e9
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+_THREAD_VARIABLES = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_held_claims: list[BaseFileLock] = []
+
+
+def usable_cores(requested: int | None) -> int:
+    """`requested`, or else Slurm's allocation, within what the system allows."""
+    slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    allowed = _allowed_cores()
+    return min(allowed, requested or (int(slurm) if slurm.isdigit() else 0) or allowed)
+
+
+def worker_count(cores: int, participants: int, device: str) -> int:
+    """How many participants to process side by side. One GPU serves one at a time."""
+    if device != "cpu" and entry_points(group="jax_plugins"):
+        return 1
+    return max(1, int(min(cores // CORES_PER_WORKER, participants, _available_bytes() / BYTES_PER_WORKER)))
+
+
+def limit_cores(cores: int) -> None:
+    """Hold this process to `cores`. Call it before NumPy and JAX size their thread pools."""
+    if cores >= core_count():
+        return
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(cores)))
+    # Thread counts do not bind the compiler, so pin too, unless the kernel already enforces a quota this small.
+    if hasattr(os, "sched_setaffinity") and cores < _allowed_cores():
+        os.sched_setaffinity(0, _claim_cores(cores))
+
+
+def _claim_cores(count: int) -> list[int]:
+    """Prefer cores that the user's other runs on this machine have not pinned themselves to."""
+    cores = random.sample(sorted(os.sched_getaffinity(0)), core_count())
+    claimed: list[int] = []
+    for core in cores:
+        # A lock that is taken raises TimeoutError, which is an OSError.
+        with contextlib.suppress(OSError):
+            claim = FileLock(Path(tempfile.gettempdir(), f"bids-msseg-{os.getuid()}-core-{core}.lock"))
+            claim.acquire(blocking=False)
+            _held_claims.append(claim)
+            claimed.append(core)
+        if len(claimed) == count:
+            break
+    return [*claimed, *(core for core in cores if core not in claimed)][:count]
+
+
+def _allowed_cores() -> int:
+    limits = [core_count()]
+    for folder in _cgroup_folders("cpu"):
+        version_1 = system_text(folder / "cpu.cfs_quota_us") + " " + system_text(folder / "cpu.cfs_period_us")
+        if quota := re.match(r"(\d+)\s+(\d+)", system_text(folder / "cpu.max") or version_1):
+            limits.append(math.ceil(int(quota[1]) / int(quota[2])))
+    return min(limits)
+
+
+def _available_bytes() -> float:
+    free = re.search(r"MemAvailable:\s+(\d+)", system_text("/proc/meminfo"))
+    limits = [int(free[1]) * 1024 if free else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for folder in _cgroup_folders("memory"):
+        limit = (system_text(folder / "memory.max") or system_text(folder / "memory.limit_in_bytes")).strip()
+        if limit.isdigit():
+            limits.append(int(limit))
+    if (slurm_mb := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(slurm_mb):
+        limits.append(int(slurm_mb) * 2**20)
+    return min(limits)
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's control groups, of either version, and all above them: any of them may set the limit."""
+    for line in system_text("/proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            yield from (CGROUP_ROOT / controllers / level for level in (group, *group.parents))

@@ -1,0 +1,133 @@
+"""Worker processes, so that scans run side by side and a crash takes only one of them with it."""
+
+import logging
+import logging.handlers
+import multiprocessing
+import os
+import queue
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from typing import Any, TypeVar
+
+from bids_msseg.workflow.resources import limit_cores
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+class WorkerDied(Exception):
+    """The worker process ended in the middle of its work."""
+
+
+class Worker:
+    """One process, started when first needed and again after a crash. Its log records join this process's."""
+
+    def __init__(self, cores: int) -> None:
+        self._cores = cores
+        self._process: BaseProcess | None = None
+        self._closed = False
+        self._starting = threading.Lock()
+
+    def run(self, generator: Callable[..., Iterable[Result]], *arguments: Any) -> Iterator[Result]:
+        """Yield what `generator(*arguments)` yields in the worker process."""
+        process = self._started()
+        try:
+            self._pipe.send((generator, arguments))
+            while (message := self._pipe.recv()) is not StopIteration:
+                if isinstance(message, logging.LogRecord):
+                    logging.getLogger(message.name).handle(message)
+                else:
+                    yield message
+        except (EOFError, OSError):
+            process.join()
+            if self._closed:
+                raise CancelledError from None
+            raise WorkerDied(_cause_of_death(process.exitcode)) from None
+
+    def close(self) -> None:
+        with self._starting:
+            self._closed = True
+            if self._process is not None:
+                self._process.kill()
+                self._process.join()
+
+    def _started(self) -> BaseProcess:
+        with self._starting:
+            if self._closed:
+                raise CancelledError
+            if self._process is None or not self._process.is_alive():
+                # JAX's threads do not survive a fork.
+                context = multiprocessing.get_context("spawn")
+                self._pipe, far_end = context.Pipe()
+                process = context.Process(target=_serve, args=(far_end, self._cores))
+                process.start()
+                self._process = process
+                far_end.close()
+            return self._process
+
+
+def map_on_workers(
+    function: Callable[[Worker, Task], Result], tasks: Iterable[Task], *, count: int, cores: int
+) -> list[Result]:
+    """Call `function` for each task with a worker of its own, on `count` workers of `cores` cores each."""
+    workers = [Worker(cores) for _ in range(count)]
+    idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+    for worker in workers:
+        idle.put(worker)
+
+    def run(task: Task) -> Result:
+        worker = idle.get()
+        try:
+            return function(worker, task)
+        finally:
+            idle.put(worker)
+
+    with ThreadPoolExecutor(count) as threads:
+        try:
+            return list(threads.map(run, tasks))
+        finally:
+            for worker in workers:
+                worker.close()
+
+
+def _cause_of_death(exit_code: int | None) -> str:
+    if exit_code == -signal.SIGKILL:
+        return "The process was killed, most likely for lack of memory. Give the job more memory, or lower --nprocs."
+    return f"The process crashed with exit code {exit_code}. Run this scan alone with -v to see why."
+
+
+class _Sender(logging.handlers.QueueHandler):
+    def __init__(self, pipe: Connection) -> None:
+        logging.Handler.__init__(self)
+        self._pipe = pipe
+
+    def enqueue(self, record: Any) -> None:
+        with self.lock:  # type: ignore[union-attr]
+            self._pipe.send(record)
+
+
+def _serve(pipe: Connection, cores: int) -> None:
+    # A terminal or a scheduler signals every process. The parent alone decides, so a stop is not taken for a crash.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    limit_cores(cores)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    sender = _Sender(pipe)
+    logger = logging.getLogger("bids_msseg")
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(sender)
+    while True:
+        generator, arguments = pipe.recv()
+        for result in generator(*arguments):
+            sender.enqueue(result)
+        sender.enqueue(StopIteration)
+
+
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
