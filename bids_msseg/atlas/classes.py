@@ -1,0 +1,53 @@
+"""Which labels are modelled, and which of them share Gaussians."""
+
+import json
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from bids_msseg.atlas.labels import HYPOINTENSITIES, label_table, packaged_file
+from bids_msseg.atlas.store import Atlas, AtlasLevel
+
+
+class Classes(NamedTuple):
+    """`fractions` shares each label out among the classes. The lesion class, if any, is last and has no label."""
+
+    names: tuple[str, ...]
+    labels: tuple[int, ...]
+    fractions: Float[np.ndarray, "label tissue"]
+    gaussian_class: Int[np.ndarray, " gaussian"]
+
+    def gaussian(self, name: str) -> int:
+        """The first Gaussian of a class."""
+        return int(np.argmax(self.gaussian_class == self.names.index(name)))
+
+
+def group_labels(atlas: Atlas, contrasts: Collection[str], *, lesion_class: bool, hypointensities: bool) -> Classes:
+    groups = json.loads(packaged_file("classes.json").read_text(encoding="utf-8"))
+    if set(contrasts) <= {"T1w", "UNIT1"}:  # The pallidum is as bright as white matter there.
+        groups["white"]["structures"] += groups.pop("pallidum")["structures"]
+    if lesion_class:
+        groups["lesion"] = {"gaussians": 1, "structures": []}
+    labels = tuple(label for label in atlas.labels if hypointensities or label not in HYPOINTENSITIES)
+    structures = [label_table()[label].structure for label in labels]
+    member = np.array([[name in group["structures"] for group in groups.values()] for name in structures], np.float32)
+    gaussian_class = np.repeat(np.arange(len(groups)), [group["gaussians"] for group in groups.values()])
+    return Classes(tuple(groups), labels, member / member.sum(axis=1, keepdims=True), gaussian_class)
+
+
+def label_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.ndarray, "node label"]:
+    """Node probabilities of the modelled labels, which sum to one minus the lesion prior where that is modelled."""
+    priors = level.probabilities[:, [atlas.labels.index(label) for label in classes.labels]]
+    # A node that was wholly hypointensity becomes white matter.
+    priors[priors.sum(axis=1) == 0, classes.labels.index(2)] = 1
+    priors /= priors.sum(axis=1, keepdims=True)
+    return priors * (1 - level.lesion_prior[:, None]) if "lesion" in classes.names else priors
+
+
+def class_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.ndarray, "node tissue"]:
+    priors = label_priors(atlas, level, classes) @ classes.fractions
+    if "lesion" in classes.names:
+        priors[:, -1] = level.lesion_prior
+    return priors

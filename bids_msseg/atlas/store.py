@@ -1,0 +1,115 @@
+"""The atlas folder: its format, reading and writing."""
+
+import hashlib
+import io
+import json
+import shutil
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bids_msseg.errors import InputError
+
+FORMAT_VERSION = 1
+INDEX = "atlas.json"
+PARTS = ("coarse.npz", "fine.npz", "shape.npz")
+REMEDY = "Make a new one with `bids-msseg-tools atlas FOLDER` and name it with --atlas-dir."
+
+
+class AtlasLevel(NamedTuple):
+    """One mesh, in RAS+ mm. `neighbors[t, j]` lies across the face opposite corner j, and is t itself at the border."""
+
+    nodes: Float[np.ndarray, "node 3"]
+    tetrahedra: Int[np.ndarray, "tet 4"]
+    neighbors: Int[np.ndarray, "tet 4"]
+    mobile: Bool[np.ndarray, "node 3"]
+    probabilities: Float[np.ndarray, "node label"]
+    lesion_prior: Float[np.ndarray, " node"]
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """The trained parts. `labels` numbers the probability columns; `network_affine` takes network voxels to mm."""
+
+    labels: tuple[int, ...]
+    coarse: AtlasLevel
+    fine: AtlasLevel
+    network: dict[str, np.ndarray]
+    network_affine: Float[np.ndarray, "4 4"]
+    provenance: Mapping[str, Any]
+
+
+def read_index(folder: Path) -> dict[str, Any]:
+    """The folder's `atlas.json`, once it is known to be of a format that this version reads."""
+    try:
+        index = json.loads((folder / INDEX).read_text(encoding="utf-8"))
+        version = int(index["FormatVersion"])
+        missing = [name for name in PARTS if name not in index["Files"] or not (folder / name).is_file()]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder} is not an atlas folder: {INDEX} cannot be read ({error}). {REMEDY}") from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder} has atlas format {version}, and this version reads {FORMAT_VERSION}. Upgrade.")
+    if missing:
+        raise InputError(f"The atlas folder {folder} lacks {', '.join(missing)}. {REMEDY}")
+    return index
+
+
+def atlas_identity(folder: Path) -> str:
+    """A hash of the atlas's contents."""
+    files = read_index(folder)["Files"]
+    return hashlib.sha256("".join(files[name] for name in PARTS).encode()).hexdigest()[:16]
+
+
+def load_atlas(folder: Path) -> Atlas:
+    index = read_index(folder)
+    coarse, fine, shape = (_read_arrays(folder / name, index["Files"][name]) for name in PARTS)
+    network_affine = shape.pop("affine")
+    return Atlas(
+        tuple(index["Labels"]), AtlasLevel(**coarse), AtlasLevel(**fine), shape, network_affine, index["Provenance"]
+    )
+
+
+def check_vacant(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} is not empty, and an atlas never overwrites anything. Name a new folder.")
+
+
+def save_atlas(atlas: Atlas, folder: Path) -> None:
+    """Write a new atlas folder, which appears whole or not at all and can be read by any user."""
+    check_vacant(folder)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    staging = Path(tempfile.mkdtemp(prefix=f".{folder.name}.", dir=folder.parent))
+    parts: list[dict[str, Any]] = [atlas.coarse._asdict(), atlas.fine._asdict()]
+    parts.append({**atlas.network, "affine": atlas.network_affine})
+    try:
+        for name, arrays in zip(PARTS, parts, strict=True):
+            np.savez_compressed(staging / name, **arrays)
+        index = {
+            "FormatVersion": FORMAT_VERSION,
+            "Labels": list(atlas.labels),
+            "Files": {name: hashlib.sha256((staging / name).read_bytes()).hexdigest() for name in PARTS},
+            "Provenance": atlas.provenance,
+        }
+        (staging / INDEX).write_text(json.dumps(index, indent=2) + "\n", encoding="utf-8")
+        for file in staging.iterdir():
+            file.chmod(0o644)
+        staging.chmod(0o755)
+        staging.replace(folder)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _read_arrays(file: Path, sha256: str) -> dict[str, np.ndarray]:
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file} cannot be read ({error.strerror}). Check its permissions.") from error
+    if hashlib.sha256(content).hexdigest() != sha256:
+        raise InputError(f"{file} is damaged: its checksum differs from that in {INDEX}. {REMEDY}")
+    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+        return dict(arrays)

@@ -1,0 +1,66 @@
+"""Which voxels the model can use. It reads log intensities, so zero marks a voxel as missing."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import ndimage
+
+from bids_msseg.errors import InputError
+from bids_msseg.images.volume import Volume
+
+# Values this far below the bright tissue are rounding residue of earlier resampling, not signal.
+RESIDUE = 1e-4
+SATURATED_SHARE = 0.8
+SATURATED_AREA = 0.02
+FEWEST_USABLE_MM3 = 20_000
+
+
+def shift_ratio_image(volume: Volume) -> Volume:
+    """Move a UNIT1 image stored from -0.5 to 0.5, in any unit, into the positive range."""
+    low, high = volume.data.min(), volume.data.max()
+    if low > -0.25 * high:
+        return volume
+    return replace(volume, data=np.where(volume.data == 0, 0, volume.data - low))
+
+
+def usable(volume: Volume) -> tuple[Volume, Bool[np.ndarray, "x y z"] | None]:
+    """The volume with unusable voxels at zero, and where it was saturated, if anywhere."""
+    positive = volume.data > 0
+    if np.count_nonzero(positive) * volume.voxel_mm3 < FEWEST_USABLE_MM3:
+        raise InputError(
+            f"{volume.name} has under {FEWEST_USABLE_MM3 // 1000} ml of positive voxels, which is too little for a "
+            "brain. Give a magnitude image, and check the voxel size in its header."
+        )
+    saturated = saturated_slices(volume.data, positive)
+    data, warnings = volume.data, volume.warnings
+    if saturated is not None:
+        data = np.where(saturated, 0, data)
+        warnings += (f"{volume.name} has a saturated slice, whose voxels were treated as missing.",)
+    sparse = data[::2, ::2, ::2]
+    if not (sparse > 0).any():
+        raise InputError(f"{volume.name} is saturated throughout, like a mask. Give the MR image itself.")
+    bright = np.percentile(sparse[sparse > 0], 90)
+    return replace(volume, data=np.where(data > RESIDUE * bright, data, np.float32(0)), warnings=warnings), saturated
+
+
+def saturated_slices(
+    data: Float[np.ndarray, "x y z"], positive: Bool[np.ndarray, "x y z"]
+) -> Bool[np.ndarray, "x y z"] | None:
+    """The voxels at the image's maximum in slices, along any axis, that hold little else."""
+    at_maximum = data == data.max()
+    if np.count_nonzero(at_maximum) < SATURATED_AREA * data.size / max(data.shape):
+        return None
+    flagged = np.zeros(data.shape, bool)
+    for axis in range(3):
+        others = tuple(other for other in range(3) if other != axis)
+        count = at_maximum.sum(axis=others, keepdims=True)
+        mostly = count >= SATURATED_SHARE * positive.sum(axis=others, keepdims=True)
+        flagged |= mostly & (count >= SATURATED_AREA * data.size / data.shape[axis])
+    return flagged & at_maximum if flagged.any() else None
+
+
+def fill_enclosed(mask: Bool[np.ndarray, "x y z"]) -> Bool[np.ndarray, "x y z"]:
+    """The mask with its holes filled. Labelling is several times faster than SciPy's own filling."""
+    gaps, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
+    return gaps[1:-1, 1:-1, 1:-1] != gaps[0, 0, 0]

@@ -1,0 +1,161 @@
+"""Interpolation. Kernels run on tiles of one size and on padded sources, so a cohort shares their compilation."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
+
+from bids_msseg.images.grid import Grid
+
+TILE = 64
+SMALLEST_SOURCE = 2**19
+
+
+class Raster(NamedTuple):
+    """A grid's voxels as rows, with the shape as data so that it is not compiled in."""
+
+    rows: Shaped[Array, "voxel ..."]
+    shape: Int[Array, "3"]
+
+
+def as_raster(data: Shaped[np.ndarray, "x y z ..."]) -> Raster:
+    count = data.shape[0] * data.shape[1] * data.shape[2]
+    capacity = SMALLEST_SOURCE
+    while capacity < count:
+        capacity *= 4 if capacity < 2**23 else 2
+    rows = np.zeros((capacity, *data.shape[3:]), data.dtype)
+    rows[:count].reshape(data.shape)[...] = data
+    return Raster(jax.device_put(rows), jax.device_put(np.array(data.shape[:3], np.int32)))
+
+
+def corners(shape: Int[Array, "3"], voxels: Float[Array, "3 ..."]) -> Iterator[tuple[Array, Array]]:
+    """The row and the trilinear weight of each of a point's eight neighbours. Beyond the edge, the edge repeats."""
+    sides = []
+    for axis in range(3):
+        position = jnp.clip(voxels[axis], 0, shape[axis] - 1)
+        below = jnp.floor(position).astype(jnp.int32)
+        sides.append(((below, 1 - (position - below)), (jnp.minimum(below + 1, shape[axis] - 1), position - below)))
+    for (i, u), (j, v), (k, w) in itertools.product(*sides):
+        yield (i * shape[1] + j) * shape[2] + k, u * v * w
+
+
+def inside(shape: Int[Array, "3"], voxels: Float[Array, "3 ..."]) -> Bool[Array, "..."]:
+    x, y, z = ((voxels[axis] >= -0.5) & (voxels[axis] <= shape[axis] - 0.5) for axis in range(3))
+    return x & y & z
+
+
+def interpolate(raster: Raster, voxels: Float[Array, "3 point"]) -> Float[Array, "point channel"]:
+    terms = [weight[:, None] * _take(raster.rows, row) for row, weight in corners(raster.shape, voxels)]
+    return sum(terms[1:], terms[0])
+
+
+def resample(data: Float[np.ndarray, "x y z"], source: Grid, target: Grid, *, gaps: bool = False) -> np.ndarray:
+    """Linear interpolation, zero outside the source. With `gaps`, zeros are missing and darken no neighbour."""
+    copy = _copy_if_aligned(data, source, target)
+    if copy is not None:
+        return copy
+    return _by_tiles(_linear_tile, (as_raster(data.astype(np.float32, copy=False)), gaps), source, target, np.float32)
+
+
+def resample_labels(
+    labels: Int[np.ndarray, "x y z"], confidence: Float[np.ndarray, "x y z"], source: Grid, target: Grid
+) -> Int[np.ndarray, "u v w"]:
+    """The label with the greatest interpolated confidence, which gives smooth borders on a finer grid."""
+    copy = _copy_if_aligned(labels, source, target)
+    if copy is not None:
+        return copy
+    return _by_tiles(_label_tile, (as_raster(labels), as_raster(confidence)), source, target, labels.dtype)
+
+
+def shrink(data: Float[np.ndarray, "x y z"], grid: Grid, spacing_mm: Any) -> tuple[Float[np.ndarray, "u v w"], Grid]:
+    """Means over whole blocks of about `spacing_mm`. A block that is mostly zeros, and so missing, stays zero."""
+    factors = np.clip(np.floor(spacing_mm / grid.spacing + 0.25), 1, np.array(grid.shape) // 2).astype(int)
+    if (factors == 1).all():
+        return data, grid
+    shape = tuple(int(size) for size in np.array(grid.shape) // factors)
+    sums, counts = data, (data != 0).view(np.uint8)
+    # The slowest axis goes first, since its slices are contiguous.
+    for axis in np.argsort(np.abs(data.strides))[::-1]:
+        step = factors[axis]
+        parts = [(slice(None),) * axis + (slice(first, shape[axis] * step, step),) for first in range(step)]
+        sums, counts = sum(sums[part] for part in parts), sum(counts[part].astype(np.uint16) for part in parts)
+    means = np.where(2 * counts >= factors.prod(), sums / np.maximum(counts, 1), 0).astype(np.float32)
+    return means, Grid(shape, grid.affine @ from_matvec(np.diag(factors), (factors - 1) / 2))
+
+
+def smooth(data: Float[np.ndarray, "x y z ..."], grid: Grid, sigma_mm: float) -> Float[np.ndarray, "x y z ..."]:
+    return ndimage.gaussian_filter(data, sigma_mm / grid.spacing, mode="nearest", truncate=2.5, axes=(0, 1, 2))
+
+
+def _take(rows: Array, index: Array) -> Array:
+    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _tile_voxels(matrix: Float[Array, "3 4"]) -> Float[Array, "3 tile tile tile"]:
+    i, j, k = (jax.lax.broadcasted_iota(jnp.float32, (TILE,) * 3, axis) for axis in range(3))
+    return jnp.stack([row[0] * i + row[1] * j + row[2] * k + row[3] for row in matrix])
+
+
+@jax.jit
+def _linear_tile(raster: Raster, gaps: Bool[Array, ""], matrix: Float[Array, "3 4"]) -> Float[Array, "tile tile tile"]:
+    voxels = _tile_voxels(matrix)
+    total = known = jnp.zeros(voxels.shape[1:])
+    for row, weight in corners(raster.shape, voxels):
+        value = _take(raster.rows, row)
+        total, known = total + weight * value, known + jnp.where(gaps & (value == 0), 0, weight)
+    return jnp.where(inside(raster.shape, voxels) & (known >= 0.5), total / known, 0)
+
+
+@jax.jit
+def _label_tile(labels: Raster, confidence: Raster, matrix: Float[Array, "3 4"]) -> Int[Array, "tile tile tile"]:
+    voxels = _tile_voxels(matrix)
+    votes = [
+        (_take(labels.rows, row), weight * _take(confidence.rows, row)) for row, weight in corners(labels.shape, voxels)
+    ]
+    winner, most = votes[0][0], jnp.zeros(voxels.shape[1:])
+    for label, _ in votes:
+        support = sum(jnp.where(other == label, weight, 0) for other, weight in votes)
+        winner, most = jnp.where(support > most, label, winner), jnp.maximum(support, most)
+    return jnp.where(inside(labels.shape, voxels), winner, 0)
+
+
+def _by_tiles(kernel: Callable[..., Array], arguments: tuple, source: Grid, target: Grid, dtype: Any) -> np.ndarray:
+    result = np.zeros(target.shape, dtype)
+    matrix = target.voxels_in(source)
+    tile_corners = np.array(list(itertools.product((0, TILE - 1), repeat=3)))
+    for origin in itertools.product(*(range(0, size, TILE) for size in target.shape)):
+        reach = apply_affine(matrix, tile_corners + origin)
+        if (reach.max(axis=0) < -1).any() or (reach.min(axis=0) > source.shape).any():
+            continue
+        tile = kernel(*arguments, (matrix @ from_matvec(np.eye(3), origin))[:3].astype(np.float32))
+        window = result[tuple(slice(first, first + TILE) for first in origin)]
+        window[...] = np.asarray(tile)[tuple(slice(size) for size in window.shape)]
+    return result
+
+
+def _copy_if_aligned(data: np.ndarray, source: Grid, target: Grid) -> np.ndarray | None:
+    """Where the grids share their voxels, in any axis order, the data are copied exactly."""
+    matrix = target.voxels_in(source)[:3]
+    whole = np.rint(matrix).astype(int)
+    drift = np.abs(matrix - whole) @ [*target.shape, 1]
+    if drift.max() > 0.02 or not (np.abs(whole[:, :3]).sum(axis=0) == 1).all():
+        return None
+    axes = np.abs(whole[:, :3]).argmax(axis=0)
+    view, result = data.transpose(axes), np.zeros(target.shape, data.dtype)
+    window = []
+    for axis, source_axis in enumerate(axes):
+        offset = whole[source_axis, 3]
+        if whole[source_axis, axis] < 0:
+            view, offset = np.flip(view, axis), view.shape[axis] - 1 - offset
+        first = max(-offset, 0)
+        last = max(min(target.shape[axis], view.shape[axis] - offset), first)
+        view = view[(slice(None),) * axis + (slice(first + offset, last + offset),)]
+        window.append(slice(first, last))
+    result[tuple(window)] = view
+    return result

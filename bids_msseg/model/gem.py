@@ -1,0 +1,163 @@
+"""Generalised EM for the Gaussians and the bias field, with the mesh held still."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from bids_msseg.model import bias, mixture
+from bids_msseg.model.lesion_tie import maximize_tied, tie_cost
+from bids_msseg.model.mixture import Gaussians, Moments
+
+# Added to each voxel's likelihood, relative to its best Gaussian, since most atlas probabilities are exactly zero.
+LIKELIHOOD_FLOOR = 1e-9
+
+
+class Sample(NamedTuple):
+    """Voxels in atlas space. Each stands for `weights` mm3 of the head; padding has no weight."""
+
+    points: Float[Array, "3 point"]
+    values: Float[Array, "contrast point"]
+    patterns: Int[Array, " point"]
+    weights: Float[Array, " point"]
+
+
+class Layout(NamedTuple):
+    """The class of each Gaussian and, where the last one models lesions, the Gaussian that it is tied to."""
+
+    gaussian_class: tuple[int, ...]
+    white: int | None
+
+
+class Intensities(NamedTuple):
+    """The paper's theta_d and theta_les."""
+
+    gaussians: Gaussians
+    bias: Float[Array, "contrast 5 6 5"]
+
+
+class Progress(NamedTuple):
+    """`cost` and `counts` belong to the parameters before the last step."""
+
+    intensities: Intensities
+    cost: Float[Array, ""]
+    counts: Float[Array, " gaussian"]
+    gain: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+@partial(jax.jit, static_argnames="layout")
+def initial_intensities(layout: Layout, sample: Sample, priors: Float[Array, "tissue point"]) -> Intensities:
+    """Prior-weighted moments, with a class's components spread over one standard deviation either side."""
+    contrasts, classes = len(sample.values), layout.gaussian_class
+    observed = (sample.patterns >> jnp.arange(contrasts)[:, None]) & 1
+    weights = priors[jnp.array(classes)] * sample.weights
+    count, first, second = (weights @ (observed * sample.values**power).T for power in range(3))
+    means = first / (count + 1)
+    variances = (second + 1) / (count + 1) - means**2
+
+    sizes = jnp.array([classes.count(tissue) for tissue in classes], means.dtype)
+    ranks = jnp.array([index - classes.index(tissue) for index, tissue in enumerate(classes)], means.dtype)
+    means += ((2 * ranks + 1) / sizes - 1)[:, None] * jnp.sqrt(variances)
+    covariances = variances[:, :, None] * jnp.eye(contrasts, dtype=means.dtype)
+    return Intensities(Gaussians(1 / sizes, means, covariances), jnp.zeros((contrasts, *bias.SHAPE), means.dtype))
+
+
+def class_likelihoods(
+    layout: Layout, intensities: Intensities, sample: Sample
+) -> tuple[Float[Array, "tissue point"], Float[Array, " point"]]:
+    """Each class's likelihood relative to the voxel's best Gaussian, and the log of that best."""
+    gaussians = intensities.gaussians
+    corrected = sample.values - bias.evaluate(intensities.bias, bias.cosines(sample.points))
+    log_densities = mixture.log_densities(gaussians, corrected, sample.patterns)
+    best = log_densities.max(axis=0)
+    classes = jnp.array(layout.gaussian_class)
+    mixing = (jnp.arange(max(layout.gaussian_class) + 1)[:, None] == classes) * gaussians.weights
+    return mixing @ jnp.exp(log_densities - best), best
+
+
+def parameter_cost(layout: Layout, intensities: Intensities) -> Float[Array, ""]:
+    gaussians, cost = intensities.gaussians, bias.prior_cost(intensities.bias)
+    if layout.white is None:
+        return cost + mixture.floor_cost(gaussians.covariances)
+    return cost + mixture.floor_cost(gaussians.covariances[:-1]) + tie_cost(gaussians, layout.white)
+
+
+def step(
+    layout: Layout,
+    sample: Sample,
+    basis: bias.Cosines,
+    priors: Float[Array, "tissue point"],
+    intensities: Intensities,
+    diagonal: Bool[Array, ""],
+    fit_bias: Bool[Array, ""],
+) -> tuple[Intensities, Float[Array, ""], Moments]:
+    """One E-step and one M-step. Returns the new parameters, with the cost and the moments under the old."""
+    old, classes = intensities.gaussians, jnp.array(layout.gaussian_class)
+    corrected = sample.values - bias.evaluate(intensities.bias, basis)
+    features = mixture.monomials(corrected, sample.patterns)
+    marginals = mixture.marginalize(old)
+    log_densities = mixture.density_coefficients(old, marginals) @ features
+    best = log_densities.max(axis=0)
+    joint = jnp.exp(log_densities - best) * old.weights[:, None] * priors[classes]
+    evidence = joint.sum(axis=0) + LIKELIHOOD_FLOOR
+    cost = parameter_cost(layout, intensities) - sample.weights @ (jnp.log(evidence) + best)
+    responsibilities = joint * (sample.weights / evidence)
+
+    moments = mixture.complete_moments(old, marginals, responsibilities @ features.T)
+    gaussians = mixture.maximize(moments, classes, diagonal)
+    if layout.white is not None:
+        gaussians = maximize_tied(old, gaussians, moments, layout.white, diagonal)
+    coefficients = jax.lax.cond(
+        fit_bias,
+        lambda: _improve_bias(gaussians, intensities.bias, responsibilities, corrected, sample.patterns, basis),
+        lambda: intensities.bias,
+    )
+    return Intensities(gaussians, coefficients), cost, moments
+
+
+def _improve_bias(
+    gaussians: Gaussians,
+    coefficients: Float[Array, "contrast 5 6 5"],
+    responsibilities: Float[Array, "gaussian point"],
+    corrected: Float[Array, "contrast point"],
+    patterns: Int[Array, " point"],
+    basis: bias.Cosines,
+) -> Float[Array, "contrast 5 6 5"]:
+    contrasts = len(corrected)
+    precisions = mixture.marginalize(gaussians).precisions
+    weighted_means = precisions @ gaussians.means[:, None, :, None]
+    by_pattern = jnp.einsum("gpmn,gi->pmni", jnp.concatenate([precisions, weighted_means], axis=3), responsibilities)
+    indicators = mixture.pattern_indicators(patterns, contrasts)
+    own = sum(jnp.where(chosen, terms, 0) for chosen, terms in zip(indicators, by_pattern, strict=True))
+    precision, expected = jnp.split(own, [contrasts], axis=1)
+    residual = sum(precision[:, n] * corrected[n] for n in range(contrasts)) - expected[:, 0]
+
+    twice = tuple(len(terms) for terms in basis)
+    moments = bias.project(precision.reshape(contrasts**2, -1), basis, twice).reshape(contrasts, contrasts, *twice)
+    return bias.improve(coefficients, moments, bias.project(residual, basis, bias.SHAPE))
+
+
+@partial(jax.jit, static_argnames="layout")
+def converge(
+    layout: Layout,
+    sample: Sample,
+    priors: Float[Array, "tissue point"],
+    intensities: Intensities,
+    diagonal: Bool[Array, ""],
+    fit_bias: Bool[Array, ""],
+    max_steps: int,
+    tolerance: float,
+) -> Progress:
+    """Step until the cost falls by less than `tolerance` per mm3."""
+    basis, volume = bias.cosines(sample.points), sample.weights.sum()
+
+    def advance(progress: Progress) -> Progress:
+        new, cost, moments = step(layout, sample, basis, priors, progress.intensities, diagonal, fit_bias)
+        return Progress(new, cost, moments.counts, (progress.cost - cost) / volume, progress.steps + 1)
+
+    infinity = jnp.array(jnp.inf, volume.dtype)
+    start = Progress(intensities, infinity, jnp.zeros_like(intensities.gaussians.weights), infinity, jnp.int32(0))
+    return jax.lax.while_loop(lambda progress: (progress.gain > tolerance) & (progress.steps < max_steps), advance, start)

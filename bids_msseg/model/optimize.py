@@ -1,0 +1,78 @@
+"""L-BFGS with a backtracking line search, in one device loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+MEMORY = 8
+SUFFICIENT_DECREASE = 1e-4
+BACKTRACK = 0.35
+MAX_BACKTRACKS = 10
+
+# Position and carry to cost, gradient and carry. The carry hands a warm start from each accepted point to the next.
+Objective = Callable[[Array, Any], tuple[Array, Array, Any]]
+
+
+class Solution(NamedTuple):
+    """`converged` is false when the budget of evaluations ran out first."""
+
+    position: Float[Array, "..."]
+    carry: Any
+    cost: Float[Array, ""]
+    first_cost: Float[Array, ""]
+    evaluations: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+class _Search(NamedTuple):
+    best: Solution
+    direction: Array
+    slope: Array
+    step: Array
+    backtracks: Array
+    history: optax.OptState
+
+
+def minimize(
+    objective: Objective, start: Array, carry: Any, max_evaluations: Array | int, tolerance: Array | float
+) -> Solution:
+    """Descend until a full step gains less than `tolerance`. A point of infinite or NaN cost is never accepted.
+
+    The objective should be scaled so that its Hessian is near the identity. It is traced only once, which halves the
+    compile time against optax's own line searches, and those cannot pass a carry.
+    """
+    lbfgs = optax.scale_by_lbfgs(memory_size=MEMORY)
+    infinity, zero = jnp.array(jnp.inf, start.dtype), jnp.zeros((), start.dtype)
+
+    def accept(search: _Search, position: Array, cost: Array, gradient: Array, carry: Any) -> _Search:
+        first = search.best.evaluations == 0
+        ascent, history = lbfgs.update(gradient, search.history, position)
+        # optax shortens its first direction to unit length, and negative curvature can turn a later one uphill.
+        steepest = first | ~(jnp.vdot(ascent, gradient) > 0)
+        direction = jnp.where(steepest, -0.5 * gradient, -jnp.asarray(ascent))
+        converged = (search.best.cost - cost < tolerance) & (search.backtracks == 0)
+        first_cost = jnp.where(first, cost, search.best.first_cost)
+        best = Solution(position, carry, cost, first_cost, search.best.evaluations + 1, converged)
+        return _Search(best, direction, jnp.vdot(direction, gradient), zero + 1, jnp.int32(0), history)
+
+    def reject(search: _Search, *_: Any) -> _Search:
+        stuck = search.backtracks >= MAX_BACKTRACKS
+        best = search.best._replace(evaluations=search.best.evaluations + 1, converged=stuck)
+        return search._replace(best=best, step=search.step * BACKTRACK, backtracks=search.backtracks + 1)
+
+    def attempt(search: _Search) -> _Search:
+        position = search.best.position + search.step * search.direction
+        cost, gradient, carry = objective(position, search.best.carry)
+        good = jnp.isfinite(cost) & (cost <= search.best.cost + SUFFICIENT_DECREASE * search.step * search.slope)
+        return jax.lax.cond(good, accept, reject, search, position, cost, gradient, carry)
+
+    def unfinished(search: _Search) -> Array:
+        return ~search.best.converged & (search.best.evaluations < max_evaluations)
+
+    origin = Solution(start, carry, infinity, infinity, jnp.int32(0), jnp.array(False))
+    search = _Search(origin, jnp.zeros_like(start), zero, zero, jnp.int32(0), lbfgs.init(start))
+    return jax.lax.while_loop(unfinished, attempt, search).best

@@ -1,0 +1,133 @@
+"""The atlas's affine placement on a head of any contrast.
+
+Each tissue of the atlas gets a free intensity histogram. The placement maximises the information that the placed
+atlas then gives about the image's intensities.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from bids_msseg.images.grid import Grid
+from bids_msseg.images.resampling import Raster, as_raster, interpolate, resample, shrink, smooth
+from bids_msseg.model.optimize import minimize
+from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_voxels, foreground, shift, turn
+
+IMAGE_MM = 3.0
+POINTS = 2**15
+SEARCH_POINTS = 2**12
+BINS = 24
+BRAIN_CENTRE_MM = np.array([0.0, -20.0, 12.0])
+# The atlas is about a tenth larger than the average head.
+TYPICAL_SCALE = 1.1
+STRETCH_PENALTY = 0.1
+COST_SCALE = 300.0
+
+
+class Template(NamedTuple):
+    """Tissue probabilities on a grid in atlas space, and the region in which the atlas describes a head."""
+
+    tissues: Float[np.ndarray, "x y z tissue"]
+    grid: Grid
+    head: Bool[np.ndarray, "x y z"]
+
+
+class _Target(NamedTuple):
+    tissues: Raster
+    to_voxels: Float[Array, "3 4"]
+
+
+class _Points(NamedTuple):
+    """Positions relative to the cranium's centre, and intensities spread over histogram bins."""
+
+    positions: Float[Array, "3 point"]
+    bins: Float[Array, "point bin"]
+
+
+def place_atlas(data: Float[np.ndarray, "x y z"], grid: Grid, template: Template) -> Float[np.ndarray, "4 4"]:
+    """The matrix from the image's mm to the atlas's mm."""
+    data, grid = shrink(data, grid, IMAGE_MM)
+    centre = cranium_centre(data, grid)
+    to_voxels = jnp.asarray((np.linalg.inv(template.grid.affine) @ shift(BRAIN_CENTRE_MM))[:3], jnp.float32)
+    blurred, sharp = (_Target(as_raster(smooth(template.tissues, template.grid, mm)), to_voxels) for mm in (4.0, 1.5))
+
+    near_head = ndimage.maximum_filter(foreground(data), 2 * np.ceil(12 / grid.spacing).astype(int) + 1)
+    points = _draw(data, grid, near_head, centre)
+    candidates = [_refine(blurred, points, start, 20) for start in _search(blurred, points)]
+    matrix, _ = min(candidates, key=lambda candidate: candidate[1])
+
+    # From here on only the head counts, however much neck or air the image holds.
+    in_atlas = grid.moved(shift(BRAIN_CENTRE_MM) @ matrix @ shift(-centre))
+    head = resample(template.head.astype(np.float32), template.grid, in_atlas) > 0.5
+    if head.any():
+        matrix, _ = _refine(sharp, _draw(data, grid, head, centre), matrix, 50)
+    return shift(BRAIN_CENTRE_MM) @ matrix @ shift(-centre)
+
+
+def _draw(data: np.ndarray, grid: Grid, region: Bool[np.ndarray, "x y z"], centre: np.ndarray) -> _Points:
+    voxels = draw_voxels(region, POINTS)
+    values = data[tuple(voxels.T)]
+    level = np.minimum(values / max(np.percentile(values, 99.5), np.finfo(np.float32).tiny), 1) * (BINS - 1)
+    bins = np.maximum(1 - np.abs(level[:, None] - np.arange(BINS)), 0)
+    positions = (apply_affine(grid.affine, voxels) - centre).T
+    return _Points(jax.device_put(positions.astype(np.float32)), jax.device_put(bins.astype(np.float32)))
+
+
+def _search(target: _Target, points: _Points) -> list[Float[np.ndarray, "4 4"]]:
+    """The best poses of a coarse search, one for each of the three best pitches."""
+
+    def best(poses: list[np.ndarray]) -> tuple[np.ndarray, float]:
+        costs = np.array([_score(target, points, pose[:3].astype(np.float32)) for pose in poses])
+        return poses[costs.argmin()], costs.min()
+
+    scale = np.diag([TYPICAL_SCALE] * 3 + [1])
+    shifts = [shift(np.array([0, y, z])) for y, z in itertools.product((-18, 0, 18), (-30, -15, 0, 15, 30, 45))]
+    by_pitch = [best([move @ turn((pitch, 0, 0)) @ scale for move in shifts]) for pitch in range(-45, 46, 15)]
+    tilts = [turn((0, roll, yaw)) for roll, yaw in itertools.product((-20, 0, 20), repeat=2)]
+    return [best([pose @ tilt for tilt in tilts])[0] for pose, _ in sorted(by_pitch, key=lambda row: row[1])[:3]]
+
+
+def _refine(target: _Target, points: _Points, start: np.ndarray, evaluations: int) -> tuple[np.ndarray, float]:
+    matrix, cost = _descend(target, points, start[:3].astype(np.float32), evaluations)
+    return np.vstack([np.asarray(matrix, float), [0, 0, 0, 1]]), float(cost)
+
+
+def _cost(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, ""]:
+    to_voxels = (target.to_voxels[:, :3] @ matrix).at[:, 3].add(target.to_voxels[:, 3])
+    priors = interpolate(target.tissues, to_voxels[:, :3] @ points.positions + to_voxels[:, 3:]) + 1e-4
+
+    def improve(_: int, histograms: Float[Array, "bin tissue"]) -> Float[Array, "bin tissue"]:
+        joint = fixed_priors * (points.bins @ histograms)
+        counts = points.bins.T @ (joint / joint.sum(axis=1, keepdims=True)) + 1e-2
+        return counts / counts.sum(axis=0)
+
+    def information(histograms: Float[Array, "bin tissue"]) -> Float[Array, ""]:
+        return jnp.log((priors * (points.bins @ histograms)).sum(axis=1) / (points.bins @ overall)).mean()
+
+    # Near their optimum, the histograms' own change adds next to nothing to the gradient.
+    fixed_priors = jax.lax.stop_gradient(priors)
+    overall = points.bins.mean(axis=0)
+    histograms = jax.lax.fori_loop(0, 5, improve, jnp.ones((BINS, priors.shape[1]), priors.dtype))
+    stretch = matrix[:, :3].T @ matrix[:, :3] / TYPICAL_SCALE**2 - jnp.eye(3)
+    return COST_SCALE * (STRETCH_PENALTY * jnp.sum(stretch**2) ** 2 - information(histograms))
+
+
+@jax.jit
+def _score(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, ""]:
+    return _cost(target, _Points(points.positions[:, :SEARCH_POINTS], points.bins[:SEARCH_POINTS]), matrix)
+
+
+@jax.jit
+def _descend(
+    target: _Target, points: _Points, start: Float[Array, "3 4"], evaluations: int
+) -> tuple[Float[Array, "3 4"], Float[Array, ""]]:
+    units = jnp.array([1 / LEVER_MM] * 3 + [1])
+    cost_and_gradient = jax.value_and_grad(lambda change: _cost(target, points, start + change * units))
+    solution = minimize(lambda change, _: (*cost_and_gradient(change), ()), start * 0, (), evaluations, 2e-3)
+    return start + solution.position * units, solution.cost

@@ -1,0 +1,37 @@
+"""A frame midway between a participant's sessions, which favours none of them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float
+from nibabel.affines import apply_affine, from_matvec
+from scipy.spatial.transform import Rotation
+
+Matrix = Float[np.ndarray, "4 4"]
+ROUNDS = 10
+
+
+def rigid_fit(source: Float[np.ndarray, "point 3"], target: Float[np.ndarray, "point 3"]) -> Matrix:
+    rotation, _ = Rotation.align_vectors(target - target.mean(axis=0), source - source.mean(axis=0))
+    return from_matvec(rotation.as_matrix(), target.mean(axis=0) - rotation.apply(source.mean(axis=0)))
+
+
+def shared_placement(
+    to_atlas: Sequence[Matrix], between: Mapping[tuple[int, int], Matrix], brain: Float[np.ndarray, "point 3"]
+) -> list[Matrix]:
+    """Each session's matrix to the atlas, as a rigid motion to the midpoint and then one affine that all share.
+
+    `between[s, t]` takes session s's mm to session t's, for every ordered pair. `brain` has points in atlas mm.
+    """
+    sessions = range(len(to_atlas))
+    points = [apply_affine(np.linalg.inv(matrix), brain) for matrix in to_atlas]
+
+    def opinions(s: int, t: int) -> list[Matrix]:
+        return [np.eye(4)] if s == t else [between[s, t], np.linalg.inv(between[t, s])]
+
+    to_midpoint = [rigid_fit(own, brain) for own in points]
+    for _ in range(ROUNDS):
+        routes = [[to_midpoint[t] @ np.mean(opinions(s, t), axis=0) for t in sessions] for s in sessions]
+        to_midpoint = [rigid_fit(points[s], apply_affine(np.mean(routes[s], axis=0), points[s])) for s in sessions]
+    shared = np.mean([to_atlas[s] @ np.linalg.inv(to_midpoint[s]) for s in sessions], axis=0)
+    return [shared @ motion for motion in to_midpoint]

@@ -1,0 +1,1 @@
+"""The steps of `segment`, which carry images and the atlas to the numerical code and its answers back."""

@@ -1,0 +1,73 @@
+"""From measures to pass, warn or fail."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from bids_msseg.result import Quality
+
+STRIPPED_BELOW = 0.5
+WHOLE_BRAIN = 0.97
+ANYTHING = (-math.inf, math.inf)
+
+
+class Check(NamedTuple):
+    """A measure outside `usual` warns, and one outside `possible` fails."""
+
+    measure: str
+    usual: tuple[float, float]
+    possible: tuple[float, float]
+    advice: str
+
+
+def _at_least(measure: str, usual: float, possible: float, advice: str) -> Check:
+    return Check(measure, (usual, math.inf), (possible, math.inf), advice)
+
+
+def _at_most(measure: str, usual: float, possible: float, advice: str) -> Check:
+    return Check(measure, (-math.inf, usual), (-math.inf, possible), advice)
+
+
+LOOK = "Look at the overlays before using the volumes."
+HEADER = "Check that the image is a brain and that its header has the right orientation and voxel size."
+CHECKS = (
+    _at_least("AtlasFit", 0.15, 0.08, f"The atlas explains the image poorly. {HEADER}"),
+    _at_least("TissueContrast", 1.0, 0.2, "Gray and white matter are hard to tell apart. Add a T1w image if there is one."),
+    _at_most("MeshDistortion", 0.45, 0.8, f"The atlas had to be deformed unusually far. {LOOK}"),
+    _at_most("AffineAnisotropy", 1.3, 1.6, f"The head has unusual proportions. {HEADER}"),
+    _at_most("LastRoundGain", 0.01, math.inf, f"The fit was still improving when it ended. {LOOK}"),
+    _at_least("Coverage", WHOLE_BRAIN, 0.6, "Part of the brain is in no image, so the volumes there are too small."),
+    Check("BrainVolumeMl", (750, 1900), (450, 2500), f"The brain's volume is implausible for an adult. {HEADER}"),
+    Check("GrayMatterFraction", (0.42, 0.7), (0.25, 0.85), f"The share of gray matter is implausible. {LOOK}"),
+    _at_most("Asymmetry", 0.1, 0.4, f"The hemispheres differ unusually in volume. {LOOK}"),
+    _at_most("LesionFraction", 0.1, 0.3, f"The lesion load is implausibly high. {LOOK}"),
+)
+
+
+def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Sequence[str]) -> Quality:
+    failures, doubts = [], list(warnings)
+    for check in (*CHECKS, *_contrast_checks(contrasts)):
+        value = measures[check.measure]
+        low, high = check.usual
+        if not low <= value <= high:
+            limit = f"at least {low:g}" if value < low else f"at most {high:g}"
+            reason = f"{check.advice} ({check.measure} is {value:.3g}; expected {limit}.)"
+            (doubts if check.possible[0] <= value <= check.possible[1] else failures).append(reason)
+    stripped = {name: measures[f"Scalp{name}"] < STRIPPED_BELOW for name in contrasts}
+    return Quality(
+        status="fail" if failures else "warn" if doubts else "pass",
+        reasons=(*failures, *doubts),
+        measures=dict(measures),
+        skull_stripped=stripped,
+        intracranial_volume_reliable=not any(stripped.values()) and measures["Coverage"] >= WHOLE_BRAIN,
+    )
+
+
+def _contrast_checks(contrasts: Sequence[str]) -> Iterator[Check]:
+    reference, *others = contrasts
+    for name in others:
+        advice = f"The {name} does not line up with the {reference}. Check that both are of the same person and visit."
+        yield _at_least(f"EdgeAgreement{name}", 0.2, 0.1, advice)
+    for name in contrasts if others else ():
+        advice = f"The {name} shows only part of the brain, and the other contrasts were used for the rest."
+        yield _at_least(f"Coverage{name}", 0.9, -math.inf, advice)
