@@ -21,7 +21,7 @@ LESION_COLUMNS: dict[str, dict[str, Any]] = {
     },
     "mean_probability": {"Description": "Mean lesion probability of its voxels."},
     "region": {
-        "Description": "The first of infratentorial, periventricular, juxtacortical and deep-white-matter that applies. "
+        "Description": "The first of its levels that applies. "
         f"A lesion's border is the voxels that share a face with it or lie within {CONTACT_MM:g} mm of it.",
         "Levels": {
             "infratentorial": "Most of the brain tissue on its border is brainstem or cerebellum.",

@@ -1,0 +1,58 @@
+"""`bids-msseg-tools evaluate`: saved results against manual labels."""
+
+import argparse
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bids_msseg.bids.derivatives import check_output_folder
+from bids_msseg.cli.console import DONE, FAILED
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+logger = logging.getLogger(__name__)
+
+
+def add_parser(subparsers: argparse._SubParsersAction) -> None:
+    summary = "score saved results against manual lesion masks and structure labels"
+    add_folders(subparsers.add_parser("evaluate", help=summary, description=summary)).set_defaults(run=run)
+
+
+def add_folders(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="the participant level's derivatives")
+    parser.add_argument(
+        "manual_dir",
+        type=Path,
+        metavar="MANUAL_DIR",
+        help="manual labels, as sub-X/[ses-Y/]anat/<scan>_label-L_mask.nii.gz or <scan>_dseg.nii.gz",
+    )
+    return parser
+
+
+def run(args: argparse.Namespace) -> int:
+    from bids_msseg.workflow.evaluation import evaluate
+
+    check_output_folder(args.output_dir)
+    result = evaluate(args.output_dir, args.manual_dir)
+    print_table(result.scans.drop(columns="absolute_error_ml"))
+    print_table(result.bands)
+    print_table(result.structures)
+    if len(result.structures):
+        overall = result.scans.groupby("participant_id")["structure_dice"].mean().mean()
+        print(f"Mean structure Dice over participants: {overall:.3f}")
+    print(f"Tables and plot: {args.output_dir / 'group' / 'evaluation*'}")
+    return exit_status(result.unscored)
+
+
+def print_table(table: "pd.DataFrame") -> None:
+    if len(table):
+        shown = table.dropna(axis=1, how="all").fillna(float("nan"))
+        print(shown.to_string(index=False, na_rep="n/a", float_format="{:.3f}".format), end="\n\n")
+
+
+def exit_status(unscored: Sequence[str]) -> int:
+    if unscored:
+        logger.error("These have manual labels but no result, and are not in the means: %s", ", ".join(unscored))
+    return FAILED if unscored else DONE

@@ -1,0 +1,119 @@
+"""The brain pictures of the group page. They need saved images, and are left out where those are absent."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import ndimage
+
+from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.bids.saved import SavedScan
+from bids_msseg.reports import slices
+from bids_msseg.reports.slices import AXIAL, CORONAL, SAGITTAL, Frame, cut
+from bids_msseg.statistics.atrophy import SIGNIFICANT
+
+# Enough to know a frequency within 3 points (one standard error), and few enough to read in seconds.
+MOST_MAPPED = 300
+SMOOTHING_MM = 5.0
+LEAST_SHOWN = 0.02
+_GRID_MM, _GRID_SHAPE = 2.0, (91, 109, 91)
+_GRID_TO_ATLAS = nib.affines.from_matvec(_GRID_MM * np.eye(3), [-90, -126, -72])
+_TISSUE_GREYS = {"white": "#9a9a9a", "lesion": "#9a9a9a", "gray": "#666666", "fluid": "#222222"}
+
+
+def representative(saved: Sequence[SavedScan], scans: pd.DataFrame) -> SavedScan | None:
+    """An analysed scan that still has its labels: one that passed if any did, with ventricles of typical size."""
+    chosen = scans[scans["analysed"]]
+    ventricles = chosen["Left-Lateral-Ventricle"] + chosen["Right-Lateral-Ventricle"]
+    ranked = chosen.assign(unusual=(ventricles - ventricles.median()).abs()).sort_values(["qc_status", "unusual"])
+    return next((saved[index] for index in ranked.index if saved[index].has("dseg.nii.gz")), None)
+
+
+def paint_effects(frame: Frame, rows: pd.DataFrame) -> dict[str, Any] | None:
+    """Each structure in the colour of its effect size, striped where that is not significant."""
+    rows = rows.dropna(subset="effect_size")
+    if rows.empty:
+        return None
+    limit = float(np.ceil(2 * rows["effect_size"].abs().max()) / 2) or 0.5
+    colours = ["#30343a", "#555b63", *slices.scale_colours(slices.DIVERGING, 0.5 + rows["effect_size"] / (2 * limit))]
+    entries = np.zeros(max(label_table()) + 1, np.uint8)
+    entries[[label.number for label in label_table().values() if label.parenchyma]] = 2
+    for entry, structure in enumerate(rows["structure"], start=3):
+        entries[labels_of(structure)] = entry
+    entries[LESION] = entries[labels_of("Cerebral-White-Matter")[0]]
+    unsure = 3 + np.flatnonzero(rows["p_fdr"] >= SIGNIFICANT)
+    tiles = []
+    for plane, through in (
+        (AXIAL, "Putamen"),
+        (CORONAL, "Accumbens-area"),
+        (CORONAL, "Thalamus"),
+        (SAGITTAL, "Hippocampus"),
+    ):
+        size, index = frame.size_mm(plane), frame.centre_of(labels_of(through)[:1])[plane.axis]
+        tile = slices.enlarged(entries[cut(frame.labels, plane, index)], size)
+        stripes = np.isin(tile, unsure) & (np.indices(tile.shape).sum(axis=0) % 10 < 2)
+        tile[(slices.edges(tile) & (tile > 0)) | stripes] = 1
+        tiles.append({"plane": plane, "size": size, "pictures": [slices.indexed_picture(tile, colours)], "caption": ""})
+    return {"tiles": tiles, "limit": limit}
+
+
+def lesion_frequency(scans: Sequence[SavedScan]) -> Float[np.ndarray, "91 109 91"]:
+    """The share of scans with a lesion at each place of the atlas, smoothed."""
+    filled = np.zeros(_GRID_SHAPE)
+    for scan in scans:
+        provenance = scan.provenance()
+        fit = scan.fit("candidate_probability", "candidate_atlas_mm")
+        points = fit["candidate_atlas_mm"][fit["candidate_probability"] > provenance["Settings"]["lesion_threshold"]]
+        cells = np.rint(nib.affines.apply_affine(np.linalg.inv(_GRID_TO_ATLAS), points.reshape(-1, 3))).astype(int)
+        cells = cells[((cells >= 0) & (cells < _GRID_SHAPE)).all(axis=1)]
+        voxel_mm3 = np.prod(provenance["Inputs"][provenance["Reference"]]["VoxelSize"])
+        np.add.at(filled, tuple(cells.T), voxel_mm3 * abs(np.linalg.det(scan.transform("atlas"))) / _GRID_MM**3)
+    # Smoothing closes the gaps that voxels larger than the grid's leave between their centres.
+    return ndimage.gaussian_filter(filled / len(scans), SMOOTHING_MM / 2.355 / _GRID_MM).clip(max=1)
+
+
+def draw_frequencies(groups: dict[str, list[SavedScan]], backdrop: SavedScan, frame: Frame) -> dict[str, Any] | None:
+    """A row of the same slices for each group, over the tissues of one scan brought to the atlas."""
+    available = {name: [scan for scan in scans if scan.has("fit.npz")] for name, scans in groups.items()}
+    mapped = {name: _spread(scans) for name, scans in available.items() if scans}
+    if not mapped or not backdrop.has("fit.npz"):
+        return None
+    maps = {name: lesion_frequency(scans) for name, scans in mapped.items()}
+    limit = max(0.1, float(np.ceil(10 * max(volume.max() for volume in maps.values())) / 10))
+    to_voxels = np.linalg.inv(backdrop.transform("atlas") @ frame.affine) @ _GRID_TO_ATLAS
+    labels = ndimage.affine_transform(frame.labels, to_voxels, output_shape=_GRID_SHAPE, order=0)
+    rows = [
+        {
+            "group": name,
+            "n": len(mapped[name]),
+            "of": len(groups[name]),
+            "tiles": _frequency_tiles(labels, volume, limit),
+        }
+        for name, volume in maps.items()
+    ]
+    return {
+        "rows": rows,
+        "limit_percent": 100 * limit,
+        "smoothing_mm": SMOOTHING_MM,
+        "least_percent": 100 * LEAST_SHOWN,
+    }
+
+
+def _spread(scans: list[SavedScan]) -> list[SavedScan]:
+    return [scans[index] for index in np.linspace(0, len(scans) - 1, min(len(scans), MOST_MAPPED)).round().astype(int)]
+
+
+def _frequency_tiles(labels: np.ndarray, frequency: Float[np.ndarray, "91 109 91"], limit: float) -> list[dict]:
+    greys = {label.number: _TISSUE_GREYS[label.tissue] for label in label_table().values() if label.intracranial}
+    size = (_GRID_SHAPE[0] * _GRID_MM, _GRID_SHAPE[1] * _GRID_MM)
+    tiles = []
+    for z_mm in (-30, -4, 10, 20, 30, 42):
+        index = round((z_mm - _GRID_TO_ATLAS[2, 3]) / _GRID_MM)
+        shares = ndimage.zoom(cut(frequency, AXIAL, index), 3, order=1, grid_mode=True, mode="nearest")
+        heat = slices.heat_picture(np.where(shares >= LEAST_SHOWN, shares / limit, np.nan), slices.SEQUENTIAL)
+        pictures = [slices.label_strip([cut(labels, AXIAL, index)], size, greys), heat]
+        tiles.append({"plane": AXIAL, "size": size, "pictures": pictures, "caption": f"z = {z_mm} mm"})
+    return tiles

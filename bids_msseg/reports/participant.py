@@ -1,0 +1,91 @@
+"""The page of one participant, drawn from saved derivatives alone."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.bids.measures import MAIN_STRUCTURES, label_names, read_measures, region_column
+from bids_msseg.bids.saved import SavedScan, corrected_suffix, find_scans
+from bids_msseg.bids.writing import atomic_write
+from bids_msseg.errors import InputError
+from bids_msseg.lesions.description import CONTACT_MM, REGIONS
+from bids_msseg.reports import model_checks
+from bids_msseg.reports.page import render
+from bids_msseg.reports.slices import DIVERGING, Frame
+from bids_msseg.reports.viewer import LISTED_LESIONS, Contrast, draw_planes
+
+# A sphere of 3 mm, the least that the McDonald criteria count as a lesion.
+COUNTED_MM3 = 14
+
+
+def write_participant_report(output_dir: Path, participant: str) -> Path:
+    """Write `sub-<participant>.html` with every session, failed ones included, and return its path."""
+    scans = find_scans(Path(output_dir), participant)
+    if not scans:
+        raise InputError(f"{output_dir} has no results for sub-{participant}. Run the participant level first.")
+    page = render(
+        "participant.html",
+        title=f"sub-{participant}",
+        scans=[_describe(scan) for scan in scans],
+        diverging=DIVERGING,
+        counted_mm3=COUNTED_MM3,
+        contact_mm=CONTACT_MM,
+    )
+    path = Path(output_dir) / f"sub-{participant}.html"
+    atomic_write(path, page)
+    return path
+
+
+def _describe(scan: SavedScan) -> dict[str, Any]:
+    quality = scan.quality()
+    about = {"scan": scan, "quality": quality, "provenance": None, "numbers": None, "figures": None}
+    if quality["Status"] == "missing" or (quality["Status"] == "fail" and not scan.has("dseg.json")):
+        return about
+    provenance, measures = scan.provenance(), read_measures(scan, quality)
+    lesions = scan.lesions() if "lesion_count" in measures else None
+    # A failed scan's pictures show what went wrong, but its numbers must not be used.
+    numbers = None if quality["Status"] == "fail" else _numbers(measures, lesions)
+    return about | {"provenance": provenance, "numbers": numbers, "figures": _figures(scan, provenance, lesions)}
+
+
+def _numbers(measures: dict[str, Any], lesions: list[dict[str, Any]] | None) -> dict[str, Any]:
+    structures = {name: [measures[half] / 1000 for half in label_names(name)] for name in MAIN_STRUCTURES}
+    if lesions is None:
+        return {"measures": measures, "structures": structures, "regions": None}
+    counted = [lesion["region"] for lesion in lesions if lesion["volume_mm3"] >= COUNTED_MM3]
+    regions = {
+        region: {
+            "count": measures[region_column(region, "count")],
+            "counted": counted.count(region),
+            "ml": measures[region_column(region, "volume_mm3")] / 1000,
+        }
+        for region in REGIONS
+    }
+    return {"measures": measures, "structures": structures, "regions": regions, "counted": len(counted)}
+
+
+def _figures(
+    scan: SavedScan, provenance: dict[str, Any], lesions: list[dict[str, Any]] | None
+) -> dict[str, Any] | None:
+    suffixes = {name: corrected_suffix(name, provenance["Reference"]) for name in provenance["Contrasts"]}
+    if not all(map(scan.has, ["dseg.nii.gz", "fit.npz", *suffixes.values()])):
+        return None
+    with ThreadPoolExecutor(2) as pool:
+        images = pool.map(scan.image, suffixes.values())
+        frame = Frame.around(scan.image("dseg.nii.gz"))
+        contrasts = {name: Contrast.within(frame, image) for name, image in zip(suffixes, images, strict=True)}
+    fit = scan.fit(*model_checks.FIT_ARRAYS)
+    histograms, histogram_keys = model_checks.draw_histograms(contrasts, fit)
+    colours = {label.structure: label.color for label in label_table().values()}
+    return {
+        "planes": draw_planes(frame, contrasts, lesions or []),
+        "largest": None if lesions is None else lesions[:LISTED_LESIONS],
+        "lesion_contrast": next(name for name in ("FLAIR", "T2w", provenance["Reference"]) if name in contrasts),
+        "lesion_colour": label_table()[LESION].color,
+        "colours": {name: colours[name] for name in (*MAIN_STRUCTURES, "VentralDC", "choroid-plexus", "CSF")},
+        "alignment": model_checks.draw_alignment(frame, contrasts) if len(contrasts) > 1 else None,
+        "bias": model_checks.draw_bias(frame, contrasts, fit, scan.transform("atlas")),
+        "histograms": histograms,
+        "histogram_keys": histogram_keys,
+    }

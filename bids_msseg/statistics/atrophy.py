@@ -1,0 +1,165 @@
+"""Volumes against group, lesion load and age."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import stats
+from statsmodels.stats.weightstats import ttest_ind
+
+from bids_msseg.statistics.design import (
+    Estimate,
+    Sample,
+    covariate_columns,
+    estimate_term,
+    has_scatter,
+    independent_columns,
+    rank,
+    residuals,
+)
+
+SIGNIFICANT = 0.05
+# Below these, a standard deviation is too uncertain to measure anyone against.
+FEWEST_Z_DEGREES = 3
+FEWEST_FOR_OUTLIERS = 10
+OUTLIER_SD = 4.0
+
+
+class Analysis(NamedTuple):
+    """Every result of the group level. A table is empty where the sample lacks what it needs."""
+
+    sample: Sample
+    atrophy: pd.DataFrame
+    z_scores: pd.DataFrame
+    lesion_trends: pd.DataFrame
+    age_trends: pd.DataFrame
+
+
+def analyse(sample: Sample) -> Analysis:
+    return Analysis(
+        sample, compare_groups(sample), z_scores(sample), relate_to_lesion_load(sample), relate_to_age(sample)
+    )
+
+
+def compare_groups(sample: Sample) -> pd.DataFrame:
+    """A row for each structure and compared group: the joint model's estimate, then the paper's Welch test."""
+    volumes, design = sample.volumes.to_numpy(float), sample.design()
+    tables = []
+    for term, group in enumerate(sample.compared, start=-len(sample.compared)):
+        difference = estimate_term(volumes, design, term)
+        # What the model expects of these same people had they been in the reference group.
+        expected = volumes[sample.members(group)].mean(axis=0) - difference.value
+        columns = {
+            "structure": sample.volumes.columns,
+            "group": group,
+            "reference_group": sample.reference,
+            "n": sample.members(group).sum(),
+            "n_reference": sample.members(sample.reference).sum(),
+            "expected_mm3": expected,
+            "difference_mm3": difference.value,
+            **_as_percent("difference_percent", difference, expected),
+            "effect_size": difference.value / difference.residual_sd,
+        }
+        tables.append(pd.DataFrame(columns | _welch_test(sample, group)))
+    return _with_fdr(pd.concat(tables, ignore_index=True)) if tables else pd.DataFrame()
+
+
+def relate_to_lesion_load(sample: Sample) -> pd.DataFrame:
+    """Each structure's change with each doubling of 1 + lesion load in ml."""
+    return _trend(sample, sample.covariates, np.log2(1 + sample.lesion_ml), "percent_per_doubling")
+
+
+def relate_to_age(sample: Sample) -> pd.DataFrame:
+    """Each structure's change per decade."""
+    return _trend(sample, sample.covariates.drop(columns="age", errors="ignore"), sample.age / 10, "percent_per_decade")
+
+
+def adjusted_volumes(sample: Sample, keep: str | None = None) -> pd.DataFrame:
+    """Volumes as the joint model has them at the sample's mean covariates, apart from the one to `keep`."""
+    volumes = sample.volumes.to_numpy(float)
+    removed = covariate_columns(sample.covariates.drop(columns=[keep] if keep else [], errors="ignore"))[:, 1:]
+    design = np.column_stack([removed, sample.design()])
+    kept = independent_columns(design)
+    slopes = np.zeros((design.shape[1], volumes.shape[1]))
+    slopes[kept] = np.linalg.lstsq(design[:, kept], volumes, rcond=None)[0]
+    return sample.volumes - (removed - removed.mean(axis=0)) @ slopes[: removed.shape[1]]
+
+
+def z_scores(sample: Sample) -> pd.DataFrame:
+    """For everyone outside the reference group: how far each volume lies from what a model of the reference group
+    predicts for them, in standard errors of that prediction. Empty when the reference group is too small."""
+    controls = sample.members(sample.reference)
+    volumes, design = sample.volumes.to_numpy(float), covariate_columns(sample.covariates)
+    design = design[:, independent_columns(design[controls])]
+    degrees = controls.sum() - design.shape[1]
+    if not sample.compared or degrees < FEWEST_Z_DEGREES:
+        return pd.DataFrame()
+    inverse = np.linalg.pinv(design[controls])
+    errors = volumes - design @ inverse @ volumes[controls]
+    variance = (errors[controls] ** 2).sum(axis=0) / degrees
+    variance[~has_scatter(volumes[controls], design[controls])] = np.nan
+    leverage = ((design @ (inverse @ inverse.T)) * design).sum(axis=1, keepdims=True)
+    scores = errors / np.sqrt(variance * (1 + leverage))
+    return pd.DataFrame(scores, sample.volumes.index, sample.volumes.columns)[~controls]
+
+
+def find_outliers(sample: Sample) -> pd.Series:
+    """Each participant's structures whose log volume is over `OUTLIER_SD` robust deviations from the joint model."""
+    logs, design = np.log1p(sample.volumes.to_numpy(float)), sample.design()
+    errors, degrees = residuals(logs, design), len(design) - rank(design)
+    # A median deviation is worth 37% of its sample. Allowing for that keeps false flags near 1 value in 2,000.
+    limit = max(OUTLIER_SD, stats.t.isf(1 / 4000, 0.37 * max(degrees, 1)))
+    far = np.abs(errors - np.median(errors, axis=0)) > limit * stats.median_abs_deviation(errors, scale="normal")
+    far &= has_scatter(logs, design) & (degrees >= FEWEST_FOR_OUTLIERS)
+    names = sample.volumes.columns.to_numpy()
+    return pd.Series([", ".join(names[row]) or None for row in far], sample.volumes.index, object)
+
+
+def _welch_test(sample: Sample, group: str) -> dict[str, np.ndarray]:
+    """The paper's analysis: regress the covariates out of everyone together, then compare the groups."""
+    volumes, design = sample.volumes.to_numpy(float), covariate_columns(sample.covariates)
+    normalised = residuals(volumes, design) + volumes.mean(axis=0)
+    ours, theirs = normalised[sample.members(group)], normalised[sample.members(sample.reference)]
+    found = np.full((4, volumes.shape[1]), np.nan)
+    usable = has_scatter(volumes, sample.design())
+    if min(len(ours), len(theirs)) > 1 and usable.any():
+        ours, theirs = ours[:, usable], theirs[:, usable]
+        found[:, usable] = (
+            100 * (ours.mean(axis=0) / theirs.mean(axis=0) - 1),
+            *ttest_ind(ours, theirs, usevar="unequal"),
+        )
+    return dict(zip(("welch_difference_percent", "welch_t", "welch_p", "welch_df"), found, strict=True))
+
+
+def _trend(sample: Sample, covariates: pd.DataFrame, predictor: pd.Series, name: str) -> pd.DataFrame:
+    known = predictor.notna().to_numpy()
+    if not known.any():
+        return pd.DataFrame()
+    volumes = sample.volumes.to_numpy(float)[known]
+    design = np.column_stack([covariate_columns(covariates), sample.group_columns(), predictor])[known]
+    slope = estimate_term(volumes, design, -1)
+    columns = {
+        "structure": sample.volumes.columns,
+        "n": known.sum(),
+        **_as_percent(name, slope, volumes.mean(axis=0)),
+        "partial_r": slope.t / np.sqrt(slope.t**2 + slope.df),
+    }
+    return _with_fdr(pd.DataFrame(columns))
+
+
+def _as_percent(name: str, estimate: Estimate, base: Float[np.ndarray, " outcomes"]) -> dict[str, np.ndarray]:
+    scale = 100 / np.where(base > 0, base, np.nan)
+    return {
+        name: estimate.value * scale,
+        "ci_low_percent": estimate.low * scale,
+        "ci_high_percent": estimate.high * scale,
+        "t": estimate.t,
+        "df": estimate.df,
+        "p": estimate.p,
+    }
+
+
+def _with_fdr(table: pd.DataFrame) -> pd.DataFrame:
+    tested = table["p"].dropna()
+    return table.assign(p_fdr=pd.Series(stats.false_discovery_control(tested), tested.index, dtype=float))

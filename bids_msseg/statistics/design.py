@@ -1,0 +1,113 @@
+"""The sample under analysis, and linear models of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from pandas.api.types import is_numeric_dtype
+from statsmodels.regression.linear_model import OLS
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A row per participant, with no gaps in `volumes`, `covariates` or `groups`. Volumes are in mm3."""
+
+    volumes: pd.DataFrame
+    covariates: pd.DataFrame
+    lesion_ml: pd.Series
+    age: pd.Series
+    groups: pd.Series | None = None
+    reference: str | None = None
+
+    @cached_property
+    def compared(self) -> list[str]:
+        """The groups other than the reference."""
+        return [] if self.groups is None else sorted(set(self.groups) - {self.reference})
+
+    @property
+    def levels(self) -> list[str]:
+        """Every group, the reference first. Without groups, the whole sample is one."""
+        return ["All"] if self.reference is None else [self.reference, *self.compared]
+
+    def members(self, group: str | None) -> np.ndarray:
+        return np.ones(len(self.volumes), bool) if self.groups is None else (self.groups == group).to_numpy(bool)
+
+    def group_columns(self) -> Float[np.ndarray, "n compared"]:
+        return np.array([self.members(group) for group in self.compared], float).reshape(-1, len(self.volumes)).T
+
+    def design(self) -> Float[np.ndarray, "n terms"]:
+        """The intercept, the covariates, and last a column for each compared group."""
+        return np.column_stack([covariate_columns(self.covariates), self.group_columns()])
+
+
+class Estimate(NamedTuple):
+    """One coefficient with its 95% interval, for each outcome. All are NaN where the data cannot tell it."""
+
+    value: Float[np.ndarray, " outcomes"]
+    low: Float[np.ndarray, " outcomes"]
+    high: Float[np.ndarray, " outcomes"]
+    t: Float[np.ndarray, " outcomes"]
+    p: Float[np.ndarray, " outcomes"]
+    df: Float[np.ndarray, " outcomes"]
+    residual_sd: Float[np.ndarray, " outcomes"]
+
+
+def covariate_columns(covariates: pd.DataFrame) -> Float[np.ndarray, "n terms"]:
+    """An intercept, each number standardised, and an indicator for each category but the first."""
+    columns = [np.ones(len(covariates))]
+    for _, values in covariates.items():
+        if is_numeric_dtype(values):
+            numbers = values.to_numpy(float)
+            columns.append((numbers - numbers.mean()) / (numbers.std() or 1))
+        else:
+            columns += [(values == level).to_numpy(float) for level in sorted(set(values))[1:]]
+    return np.column_stack(columns)
+
+
+def rank(design: Float[np.ndarray, "n terms"]) -> int:
+    return int(np.linalg.matrix_rank(design, rtol=1e-9))
+
+
+def independent_columns(design: Float[np.ndarray, "n terms"]) -> list[int]:
+    """The columns that are not combinations of earlier ones."""
+    if rank(design) == design.shape[1]:
+        return list(range(design.shape[1]))
+    kept: list[int] = []
+    for column in range(design.shape[1]):
+        if rank(design[:, [*kept, column]]) > len(kept):
+            kept.append(column)
+    return kept
+
+
+def is_estimable(design: Float[np.ndarray, "n terms"], term: int) -> bool:
+    """Whether the other columns leave something for `term` to explain, and the sample something to spare."""
+    return rank(np.delete(design, term, axis=1)) < rank(design) < len(design)
+
+
+def estimate_term(
+    outcomes: Float[np.ndarray, "n outcomes"], design: Float[np.ndarray, "n terms"], term: int
+) -> Estimate:
+    """Fit each outcome by ordinary least squares, and return the coefficient of column `term`."""
+    found = np.full((outcomes.shape[1], len(Estimate._fields)), np.nan)
+    if is_estimable(design, term):
+        kept = independent_columns(design)
+        at = kept.index(term % design.shape[1])
+        for index in np.flatnonzero(has_scatter(outcomes, design)):
+            fit = OLS(outcomes[:, index], design[:, kept]).fit()
+            test = (fit.tvalues[at], fit.pvalues[at], fit.df_resid, np.sqrt(fit.scale))
+            found[index] = (fit.params[at], *fit.conf_int()[at], *test)
+    return Estimate(*found.T)
+
+
+def residuals(
+    outcomes: Float[np.ndarray, "n outcomes"], design: Float[np.ndarray, "n terms"]
+) -> Float[np.ndarray, "n outcomes"]:
+    return outcomes - design @ np.linalg.lstsq(design, outcomes, rcond=1e-9)[0]
+
+
+def has_scatter(outcomes: Float[np.ndarray, "n outcomes"], design: Float[np.ndarray, "n terms"]) -> np.ndarray:
+    """For each outcome, whether more than rounding error is left once the design is fitted."""
+    return np.abs(residuals(outcomes, design)).max(axis=0) > 1e-9 * np.abs(outcomes).max(axis=0)

@@ -1,0 +1,157 @@
+"""Scoring saved results against manual labels, and choosing the lesion threshold from them."""
+
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.bids import evaluation_tables as tables
+from bids_msseg.bids.manual import LESION_MASK, STRUCTURES, Manual, find_manual
+from bids_msseg.bids.measures import MAIN_STRUCTURES
+from bids_msseg.bids.saved import SavedScan
+from bids_msseg.bids.writing import atomic_write, write_table
+from bids_msseg.errors import InputError
+from bids_msseg.reports.evaluation import calibration_plot, evaluation_plot
+from bids_msseg.reports.slices import is_intracranial
+from bids_msseg.statistics import agreement
+
+logger = logging.getLogger(__name__)
+
+
+class Evaluation(NamedTuple):
+    """`unscored` names the scans that have manual labels but no result to compare them with."""
+
+    scans: pd.DataFrame
+    bands: pd.DataFrame
+    structures: pd.DataFrame
+    unscored: list[str]
+
+
+class Calibration(NamedTuple):
+    scans: pd.DataFrame
+    threshold: float
+    unscored: list[str]
+
+
+def evaluate(output_dir: Path, manual_dir: Path) -> Evaluation:
+    """Score every manually labelled scan, and write `group/evaluation*`."""
+    masks, parcels = (find_manual(output_dir, manual_dir, kind) for kind in (LESION_MASK, STRUCTURES))
+    lesion_scored, parcel_scored = (
+        _with_result(masks, "dseg.nii.gz", "lesions.tsv"),
+        _with_result(parcels, "dseg.nii.gz"),
+    )
+    _require_any(lesion_scored | parcel_scored, masks | parcels, output_dir, manual_dir)
+    rows, structure_rows = [], []
+    for scan in masks | parcels:
+        row = _identity(scan) | {"qc_status": scan.quality()["Status"]}
+        if scan in lesion_scored:
+            row |= _score_lesions(Manual.load(scan, masks[scan]))
+        if scan in parcel_scored:
+            scores = _score_structures(Manual.load(scan, parcels[scan]))
+            structure_rows += [_identity(scan) | {"label": label} | score for label, score in scores.items()]
+            main = [scores[label]["dice"] for label in labels_of(*MAIN_STRUCTURES) if label in scores]
+            row["structure_dice"] = np.mean(main) if main else None
+        rows.append(row)
+    scans = pd.DataFrame(rows, columns=list(tables.SCAN_COLUMNS))
+    unscored = {scan.name for scan in (masks.keys() - lesion_scored) | (parcels.keys() - parcel_scored)}
+    result = Evaluation(scans, _by_band(scans), _by_structure(structure_rows), sorted(unscored))
+    folder = output_dir / "group"
+    write_table(folder / "evaluation.tsv", scans.to_dict("records"), tables.SCAN_COLUMNS)
+    write_table(folder / "evaluation_bands.tsv", result.bands.to_dict("records"), tables.BAND_COLUMNS)
+    write_table(folder / "evaluation_structures.tsv", result.structures.to_dict("records"), tables.STRUCTURE_COLUMNS)
+    atomic_write(folder / "evaluation.svg", evaluation_plot(scans, result.structures))
+    return result
+
+
+def calibrate(output_dir: Path, manual_dir: Path) -> Calibration:
+    """Choose the threshold from the saved probability maps, and write `group/calibration*`."""
+    masks = find_manual(output_dir, manual_dir, LESION_MASK)
+    scored = _with_result(masks, "dseg.nii.gz", "label-L_probseg.nii.gz")
+    _require_any(scored, masks, output_dir, manual_dir)
+    traced = [trace for scan, path in masks.items() if scan in scored and (trace := _trace(Manual.load(scan, path)))]
+    if not traced:
+        raise InputError(f"The lesion masks in {manual_dir} are all empty. Calibration needs scans with lesions.")
+    scans = pd.DataFrame([row for row, _ in traced])
+    curves = pd.DataFrame([curve for _, curve in traced], scans["participant_id"], agreement.THRESHOLDS)
+    scans["held_out_threshold"] = held_out = agreement.held_out_thresholds(curves)
+    scans["held_out_dice"] = [curves.iloc[row].get(threshold, np.nan) for row, threshold in enumerate(held_out)]
+    mean = curves.groupby(level=0).mean().mean().rename_axis("threshold").rename("dice")
+    result = Calibration(scans, agreement.best_threshold(curves), sorted(scan.name for scan in masks.keys() - scored))
+    folder = output_dir / "group"
+    write_table(folder / "calibration.tsv", scans.to_dict("records"), tables.CALIBRATION_COLUMNS)
+    write_table(folder / "calibration_curve.tsv", mean.reset_index().to_dict("records"), tables.CURVE_COLUMNS)
+    atomic_write(folder / "calibration.svg", calibration_plot(curves, mean, result.threshold))
+    return result
+
+
+def _identity(scan: SavedScan) -> dict[str, Any]:
+    return {"participant_id": f"sub-{scan.participant}", "session_id": scan.session and f"ses-{scan.session}"}
+
+
+def _with_result(scans: Iterable[SavedScan], *suffixes: str) -> set[SavedScan]:
+    return {scan for scan in scans if all(map(scan.has, suffixes))}
+
+
+def _require_any(scored: set[SavedScan], labelled: dict[SavedScan, Path], output_dir: Path, manual_dir: Path) -> None:
+    if not labelled:
+        raise InputError(
+            f"{manual_dir} has no manual labels. Name lesion masks sub-X/[ses-Y/]anat/<scan>_{LESION_MASK}.nii.gz."
+        )
+    if not scored:
+        raise InputError(
+            f"{output_dir} has no result to compare with {next(iter(labelled.values()))} or the other labels. "
+            "Run the participant level on those scans, with lesions if they are to be scored."
+        )
+
+
+def _lesion_mask(manual: Manual, labels: np.ndarray) -> np.ndarray:
+    mask = manual.mask()
+    if manual.scan.provenance()["Settings"]["lesion_masks"]:
+        logger.warning("%s took its lesions from a given mask, so its scores do not test the model", manual.scan.name)
+    if mask.any() and (outside := 1 - is_intracranial(labels[mask]).mean()) > 0.25:
+        logger.warning("%.0f%% of %s lies outside the brain. Check that it is aligned.", 100 * outside, manual.path)
+    return mask
+
+
+def _score_lesions(manual: Manual) -> dict[str, Any]:
+    labels = manual.onto_grid(manual.scan.image("dseg.nii.gz"))
+    return agreement.lesion_agreement(labels == LESION, _lesion_mask(manual, labels), manual.volume.voxel_mm3)
+
+
+def _score_structures(manual: Manual) -> dict[int, dict[str, float]]:
+    labels = manual.onto_grid(manual.scan.image("dseg.nii.gz"))
+    scores = agreement.structure_agreement(labels, manual.labels(), manual.volume.voxel_mm3)
+    inside = [label.number for label in label_table().values() if label.intracranial]
+    return {label: scores[label] for label in inside if label in scores}
+
+
+def _trace(manual: Manual) -> tuple[dict[str, Any], np.ndarray] | None:
+    """A scan's row, and its Dice at each threshold."""
+    scan, labels = manual.scan, manual.onto_grid(manual.scan.image("dseg.nii.gz"))
+    mask = _lesion_mask(manual, labels)
+    if not mask.any():
+        logger.warning("%s is left out: without manual lesions it has no Dice", scan.name)
+        return None
+    current = {
+        "current_threshold": scan.provenance()["Settings"]["lesion_threshold"],
+        "current_dice": agreement.lesion_agreement(labels == LESION, mask, manual.volume.voxel_mm3)["dice"],
+    }
+    probability = manual.onto_grid(scan.image("label-L_probseg.nii.gz"))
+    return _identity(scan) | current, agreement.dice_by_threshold(probability, mask)
+
+
+def _by_band(scans: pd.DataFrame) -> pd.DataFrame:
+    scored = scans.dropna(subset="band")
+    parts = {band: scored[scored["band"] == band] for band in agreement.LOAD_BANDS} | {"all": scored}
+    rows = [{"band": band, **agreement.summarise(part)} for band, part in parts.items() if len(part)]
+    return pd.DataFrame(rows, columns=list(tables.BAND_COLUMNS))
+
+
+def _by_structure(scores: list[dict[str, Any]]) -> pd.DataFrame:
+    parts = pd.DataFrame(scores).groupby("label") if scores else []
+    rows = [{"structure": label_table()[label].name, **agreement.summarise(part)} for label, part in parts]
+    return pd.DataFrame(rows, columns=list(tables.STRUCTURE_COLUMNS))

@@ -1,0 +1,82 @@
+import base64
+import io
+import re
+
+import nibabel as nib
+import numpy as np
+import pytest
+from PIL import Image
+
+from bids_msseg.bids.saved import SavedScan
+from bids_msseg.errors import InputError
+from bids_msseg.reports.participant import write_participant_report
+from bids_msseg.reports.slices import AXIAL, CORONAL, SAGITTAL, Frame, cut
+from bids_msseg.reports.viewer import choose_slices
+from tests.reports.studies import PHANTOM_AFFINE, phantom_labels, write_failure, write_phantom
+
+
+def report(root):
+    return write_participant_report(root, "01").read_text(encoding="utf-8")
+
+
+def test_the_verdict_comes_first_then_the_numbers(tmp_path):
+    write_phantom(SavedScan(tmp_path, "01", None), status="warn", reasons=["Slices are <thick>."], skull=False)
+    page = report(tmp_path)
+    assert page.index("Use with care") < page.index("Slices are &lt;thick&gt;.") < page.index("Lesion load")
+    assert "<b>0.58 <small>ml" in page
+    assert "Unreliable" in page
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+
+
+def test_every_session_is_shown_and_failed_ones_have_no_numbers(tmp_path):
+    write_failure(SavedScan(tmp_path, "01", "1"), "The file is cut off.")
+    write_phantom(SavedScan(tmp_path, "01", "2"), status="fail", reasons=["The atlas fits badly."])
+    write_phantom(SavedScan(tmp_path, "01", "3"), lesions=False)
+    raised, poor, good = report(tmp_path).split("<article")[1:]
+    assert "The file is cut off." in raised
+    assert ("<image" in poor, "Brain volume" in poor, "Brain volume" in good) == (True, False, True)
+    assert "Lesions were not modelled" in good
+
+
+def test_numbers_survive_the_loss_of_the_images(tmp_path):
+    scan = SavedScan(tmp_path, "01", None)
+    write_phantom(scan)
+    scan.path("dseg.nii.gz").unlink()
+    page = report(tmp_path)
+    assert "There are no pictures" in page
+    assert "Lesion load" in page
+
+
+def test_an_unknown_participant_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no results for sub-01"):
+        report(tmp_path)
+
+
+def test_pictures_do_not_depend_on_the_stored_axis_order(tmp_path):
+    for orientation in ("RAS", "PIL"):
+        write_phantom(SavedScan(tmp_path / orientation, "01", None), orientation)
+    assert report(tmp_path / "RAS") == report(tmp_path / "PIL")
+
+
+@pytest.mark.parametrize(("plane", "index"), [(AXIAL, 13), (CORONAL, 32), (SAGITTAL, 33)])
+def test_right_front_and_top_are_at_the_upper_left(plane, index):
+    frame = Frame.around(nib.Nifti1Image(phantom_labels(), PHANTOM_AFFINE))
+    picture = cut(frame.labels, plane, index - frame.box[plane.axis].start)
+    assert (np.argwhere(picture == 99).mean(axis=0) < np.array(picture.shape) / 2).all()
+    assert plane.left in "RA"
+
+
+def test_thick_slices_keep_their_true_shape(tmp_path):
+    write_phantom(SavedScan(tmp_path, "01", None))
+    address, width, height = re.search(
+        r'id="scan1-coronal-T1w" href="[^,]*,(.*?)" width="(.*?)" height="(.*?)"', report(tmp_path)
+    ).groups()
+    picture = Image.open(io.BytesIO(base64.b64decode(address)))
+    assert (float(width), float(height) % 80) == (96, 0)
+    assert picture.width / picture.height == pytest.approx(96 / float(height), rel=0.01)
+
+
+def test_slices_are_chosen_where_the_lesions_are():
+    brain, lesion = np.r_[np.zeros(10), np.ones(30), np.zeros(10)], np.zeros(50)
+    lesion[[11, 12, 39]] = 1, 5, 2
+    assert choose_slices(brain, lesion, 3) == [12, 25, 39]
