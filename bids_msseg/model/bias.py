@@ -1,73 +1,97 @@
-"""The bias field: separable cosines over the atlas's box, added to log intensities."""
+"""The bias field: separable cosines over the atlas's box, added to log intensities.
+
+While it is being fitted, the field is read at the nearest knot of a 3 mm lattice. That moves a value by about 0.2%,
+and makes both the field and its normal equations separable, whatever the scan's own grid.
+"""
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from bids_msseg.model.mesh import add_rows, dot, take
 
 # One function per 50 mm and a constant. Lying in atlas space, the basis does not depend on the field of view.
 SHAPE = (5, 6, 5)
 SPACING_MM = 50.0
 ORIGIN_MM = (-100.0, -143.0, -82.0)
+KNOTS = (61, 73, 61)
+KNOT_MM = 3.0
+FIRST_KNOT_MM = (-90.0, -126.0, -72.0)
 # A weak Gaussian prior keeps the field tame where there are no voxels, as around a stripped brain.
 PRIOR_PRECISION = 1000.0
 DAMPING = 1e-5
 
-Cosines = tuple[Float[Array, "x point"], Float[Array, "y point"], Float[Array, "z point"]]
+
+def _angles(axis: int, positions: ArrayLike) -> ArrayLike:
+    return (positions - ORIGIN_MM[axis]) * (math.pi / ((SHAPE[axis] - 1) * SPACING_MM))
 
 
-def cosines(points: Float[Array, "3 point"]) -> Cosines:
-    """Each axis's basis functions, continued to twice their frequency for the normal equations."""
+def _knot_basis(dtype: np.dtype) -> list[Float[np.ndarray, "knot function"]]:
+    positions = [first + KNOT_MM * np.arange(count) for first, count in zip(FIRST_KNOT_MM, KNOTS, strict=True)]
+    return [np.cos(np.outer(_angles(axis, positions[axis]), range(SHAPE[axis]))).astype(dtype) for axis in range(3)]
 
-    def along(axis: int) -> Array:
-        angle = (points[axis] - ORIGIN_MM[axis]) * (math.pi / ((SHAPE[axis] - 1) * SPACING_MM))
+
+def nearest_knots(points: Float[Array, "3 point"]) -> Int[Array, " point"]:
+    i, j, k = (
+        jnp.clip((points[axis] - FIRST_KNOT_MM[axis]) / KNOT_MM + 0.5, 0, KNOTS[axis] - 1).astype(jnp.int32)
+        for axis in range(3)
+    )
+    return (i * KNOTS[1] + j) * KNOTS[2] + k
+
+
+def at_knots(coefficients: Float[Array, "contrast 5 6 5"], knots: Int[Array, " point"]) -> Float[Array, "contrast point"]:
+    lattice = jnp.einsum("nabc,ia,jb,kc->nijk", coefficients, *_knot_basis(coefficients.dtype))
+    return jnp.stack([take(field.ravel(), knots) for field in lattice])
+
+
+@jax.jit
+def evaluate(coefficients: Float[Array, "contrast 5 6 5"], points: Float[Array, "3 point"]) -> Float[Array, "contrast point"]:
+    """The smooth field itself."""
+
+    def cosines(axis: int) -> Array:
         # Chebyshev's recurrence, since a cosine costs as much as dozens of products.
-        terms = [jnp.ones_like(angle), jnp.cos(angle)]
-        while len(terms) < 2 * SHAPE[axis] - 1:
+        terms = [jnp.ones_like(points[axis]), jnp.cos(_angles(axis, points[axis]))]
+        while len(terms) < SHAPE[axis]:
             terms.append(2 * terms[1] * terms[-1] - terms[-2])
         return jnp.stack(terms)
 
-    return along(0), along(1), along(2)
-
-
-def evaluate(coefficients: Float[Array, "contrast 5 6 5"], basis: Cosines) -> Float[Array, "contrast point"]:
-    x, y, z = (terms[:count] for terms, count in zip(basis, SHAPE, strict=True))
-    planes = (x[:, None] * y).reshape(-1, x.shape[1])
-    lines = coefficients.transpose(0, 3, 1, 2).reshape(-1, len(planes)) @ planes
-    return sum(lines.reshape(len(coefficients), len(z), -1)[:, k] * z[k] for k in range(len(z)))  # type: ignore[return-value]
+    lines = jnp.einsum("nabc,bp->nacp", coefficients, cosines(1))
+    x, z = cosines(0), cosines(2)
+    return jnp.stack([dot(x, [dot(z, row) for row in field]) for field in lines])
 
 
 def log_bias(coefficients: ArrayLike, points: ArrayLike) -> Float[np.ndarray, "point contrast"]:
     """The log of the field at `points`, of shape (point, 3) in atlas mm."""
-    return np.asarray(evaluate(jnp.asarray(coefficients), cosines(jnp.asarray(points).T))).T
+    return np.asarray(evaluate(coefficients, np.transpose(points))).T
 
 
 def prior_cost(coefficients: Float[Array, "contrast 5 6 5"]) -> Float[Array, ""]:
     return 0.5 * PRIOR_PRECISION * jnp.sum(coefficients**2)
 
 
-def project(values: Float[Array, "row point"], basis: Cosines, shape: tuple[int, ...]) -> Float[Array, "row x y z"]:
-    """The sum over points of each row times each basis function up to `shape`."""
-    x, y, z = (terms[:count] for terms, count in zip(basis, shape, strict=True))
-    return jnp.einsum("rxn,yzn->rxyz", values[:, None] * x, y[:, None] * z)
-
-
 def improve(
     coefficients: Float[Array, "contrast 5 6 5"],
-    precision_moments: Float[Array, "contrast contrast 9 11 9"],
-    residual_moments: Float[Array, "contrast 5 6 5"],
+    knots: Int[Array, " point"],
+    precisions: Float[Array, "contrast contrast point"],
+    residuals: Float[Array, "contrast point"],
 ) -> Float[Array, "contrast 5 6 5"]:
     """The paper's weighted least-squares update, solved for the change so that float32 is enough."""
-    x, y, z = (_product_to_sum(count).astype(coefficients.dtype) for count in SHAPE)
-    normal = jnp.einsum("mnpqr,aip,bjq,ckr->mabcnijk", precision_moments, x, y, z).reshape(coefficients.size, -1)
+    contrasts, basis = len(coefficients), _knot_basis(coefficients.dtype)
+
+    def on_lattice(values: Float[Array, " point"]) -> Float[Array, "61 73 61"]:
+        return add_rows(jnp.zeros(math.prod(KNOTS), values.dtype), knots, values).reshape(KNOTS)
+
+    def block(weights: Float[Array, " point"]) -> Float[Array, "150 150"]:
+        x, y, z = (terms[:, :, None] * terms[:, None] for terms in basis)
+        return jnp.einsum("ijk,iad,jbe,kcf->abcdef", on_lattice(weights), x, y, z).reshape(math.prod(SHAPE), -1)
+
+    blocks = {(m, n): block(precisions[m, n]) for m in range(contrasts) for n in range(m, contrasts)}
+    normal = jnp.block([[blocks[min(m, n), max(m, n)] for n in range(contrasts)] for m in range(contrasts)])
     normal += jnp.diag(PRIOR_PRECISION + DAMPING * jnp.diag(normal))
-    change = cho_solve(cho_factor(normal), (residual_moments - PRIOR_PRECISION * coefficients).ravel())
+    pull = jnp.stack([jnp.einsum("ijk,ia,jb,kc->abc", on_lattice(values), *basis) for values in residuals])
+    change = cho_solve(cho_factor(normal), (pull - PRIOR_PRECISION * coefficients).ravel())
     return coefficients + change.reshape(coefficients.shape)
-
-
-def _product_to_sum(count: int) -> Float[np.ndarray, "count count twice"]:
-    """cos(a t) cos(b t) = (cos((a + b) t) + cos((a - b) t)) / 2."""
-    a, b, frequency = np.ogrid[:count, :count, : 2 * count - 1]
-    return 0.5 * (frequency == a + b) + 0.5 * (frequency == abs(a - b))

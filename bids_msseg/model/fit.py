@@ -14,10 +14,10 @@ from bids_msseg.model.gem import Intensities, Layout, Sample
 from bids_msseg.model.mesh import Location, Mesh, interpolate
 from bids_msseg.model.mesh_fit import Evidence, approach, deform
 
-GEM_STEPS = 12
-GEM_TOLERANCE = 1e-4
+GEM_STEPS = 25
+GEM_TOLERANCE = 1e-5
 TRANSFER_STIFFNESS = 0.001
-TRANSFER_EVALUATIONS = 30
+TRANSFER_EVALUATIONS = 12
 
 
 class Level(NamedTuple):
@@ -43,8 +43,8 @@ class Schedule(NamedTuple):
     tolerance: float
 
 
-COARSE = Schedule(rounds=6, evaluations=12, tolerance=1e-3)
-FINE = Schedule(rounds=4, evaluations=12, tolerance=5e-4)
+COARSE = Schedule(rounds=7, evaluations=12, tolerance=2e-3)
+FINE = Schedule(rounds=5, evaluations=12, tolerance=2e-3)
 
 
 class Fit(NamedTuple):

@@ -1,6 +1,6 @@
 """Generalised EM for the Gaussians and the bias field, with the mesh held still."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -70,9 +70,9 @@ def class_likelihoods(
 ) -> tuple[Float[Array, "tissue point"], Float[Array, " point"]]:
     """Each class's likelihood relative to the voxel's best Gaussian, and the log of that best."""
     gaussians = intensities.gaussians
-    corrected = sample.values - bias.evaluate(intensities.bias, bias.cosines(sample.points))
+    corrected = sample.values - bias.at_knots(intensities.bias, bias.nearest_knots(sample.points))
     log_densities = mixture.log_densities(gaussians, corrected, sample.patterns)
-    best = log_densities.max(axis=0)
+    best = reduce(jnp.maximum, log_densities)
     classes = jnp.array(layout.gaussian_class)
     mixing = (jnp.arange(max(layout.gaussian_class) + 1)[:, None] == classes) * gaussians.weights
     return mixing @ jnp.exp(log_densities - best), best
@@ -88,7 +88,7 @@ def parameter_cost(layout: Layout, intensities: Intensities) -> Float[Array, ""]
 def step(
     layout: Layout,
     sample: Sample,
-    basis: bias.Cosines,
+    knots: Int[Array, " point"],
     priors: Float[Array, "tissue point"],
     intensities: Intensities,
     diagonal: Bool[Array, ""],
@@ -96,14 +96,14 @@ def step(
 ) -> tuple[Intensities, Float[Array, ""], Moments]:
     """One E-step and one M-step. Returns the new parameters, with the cost and the moments under the old."""
     old, classes = intensities.gaussians, jnp.array(layout.gaussian_class)
-    corrected = sample.values - bias.evaluate(intensities.bias, basis)
+    corrected = sample.values - bias.at_knots(intensities.bias, knots)
     features = mixture.monomials(corrected, sample.patterns)
     marginals = mixture.marginalize(old)
     log_densities = mixture.density_coefficients(old, marginals) @ features
-    best = log_densities.max(axis=0)
+    best = reduce(jnp.maximum, log_densities)
     joint = jnp.exp(log_densities - best) * old.weights[:, None] * priors[classes]
-    evidence = joint.sum(axis=0) + LIKELIHOOD_FLOOR
-    cost = parameter_cost(layout, intensities) - sample.weights @ (jnp.log(evidence) + best)
+    evidence = reduce(jnp.add, joint) + LIKELIHOOD_FLOOR
+    cost = parameter_cost(layout, intensities) - jnp.sum(sample.weights * (jnp.log(evidence) + best))
     responsibilities = joint * (sample.weights / evidence)
 
     moments = mixture.complete_moments(old, marginals, responsibilities @ features.T)
@@ -112,7 +112,7 @@ def step(
         gaussians = maximize_tied(old, gaussians, moments, layout.white, diagonal)
     coefficients = jax.lax.cond(
         fit_bias,
-        lambda: _improve_bias(gaussians, intensities.bias, responsibilities, corrected, sample.patterns, basis),
+        lambda: _improve_bias(gaussians, intensities.bias, responsibilities, corrected, sample.patterns, knots),
         lambda: intensities.bias,
     )
     return Intensities(gaussians, coefficients), cost, moments
@@ -124,7 +124,7 @@ def _improve_bias(
     responsibilities: Float[Array, "gaussian point"],
     corrected: Float[Array, "contrast point"],
     patterns: Int[Array, " point"],
-    basis: bias.Cosines,
+    knots: Int[Array, " point"],
 ) -> Float[Array, "contrast 5 6 5"]:
     contrasts = len(corrected)
     precisions = mixture.marginalize(gaussians).precisions
@@ -134,10 +134,7 @@ def _improve_bias(
     own = sum(jnp.where(chosen, terms, 0) for chosen, terms in zip(indicators, by_pattern, strict=True))
     precision, expected = jnp.split(own, [contrasts], axis=1)
     residual = sum(precision[:, n] * corrected[n] for n in range(contrasts)) - expected[:, 0]
-
-    twice = tuple(len(terms) for terms in basis)
-    moments = bias.project(precision.reshape(contrasts**2, -1), basis, twice).reshape(contrasts, contrasts, *twice)
-    return bias.improve(coefficients, moments, bias.project(residual, basis, bias.SHAPE))
+    return bias.improve(coefficients, knots, precision, residual)
 
 
 @partial(jax.jit, static_argnames="layout")
@@ -152,10 +149,10 @@ def converge(
     tolerance: float,
 ) -> Progress:
     """Step until the cost falls by less than `tolerance` per mm3."""
-    basis, volume = bias.cosines(sample.points), sample.weights.sum()
+    knots, volume = bias.nearest_knots(sample.points), sample.weights.sum()
 
     def advance(progress: Progress) -> Progress:
-        new, cost, moments = step(layout, sample, basis, priors, progress.intensities, diagonal, fit_bias)
+        new, cost, moments = step(layout, sample, knots, priors, progress.intensities, diagonal, fit_bias)
         return Progress(new, cost, moments.counts, (progress.cost - cost) / volume, progress.steps + 1)
 
     infinity = jnp.array(jnp.inf, volume.dtype)

@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from bids_msseg.model.mesh import Location, Mesh, barycentric, frames, take
+from bids_msseg.model.mesh import Location, Mesh, barycentric, frames, put, take
 
 # Rounding can put a point on a shared face slightly outside both tetrahedra.
 SLACK = 1e-4
 MAX_STEPS = 200
-BATCH = 512
+# A CPU wants batches that fit its cache, and a GPU wants few launches.
+CPU_BATCH = 1024
+GPU_BATCH = 65536
 HINT_CELLS = 64
 
 
@@ -24,45 +25,63 @@ class Locator(NamedTuple):
 
 
 def _step(
-    mesh: Mesh, tables: Float[Array, "tet 12"], points: Float[Array, "3 point"], cells: Int[Array, " point"], turn: Array
+    mesh: Mesh, tables: Float[Array, "tet 12"], points: Float[Array, "3 point"], cells: Int[Array, " point"], favored: Array
 ) -> Int[Array, " point"]:
     """Cross the face that the point is furthest beyond. A point that is home, or beyond the border, stays."""
     weights = barycentric(take(tables, cells), points)
     face, worst = jnp.zeros_like(cells), jnp.zeros_like(weights[0])
     for j, weight in enumerate(weights):
-        # The mesh is not Delaunay, so a long walk may be circling. Favouring other faces in turn breaks the circle.
-        favor = jnp.where((turn > 8) & ((turn * turn // 3 + j) % 4 == 0), 100, 1)
-        beyond = (weight + SLACK) * favor
+        beyond = (weight + SLACK) * jnp.where(favored == j, 100, 1)
         face, worst = jnp.where(beyond < worst, j, face), jnp.minimum(beyond, worst)
     return jnp.where(worst < 0, take(mesh.neighbors.ravel(), 4 * cells + face), cells)
+
+
+class _Queue(NamedTuple):
+    """A ring of the points that are still walking. Its last slot takes the writes that mean nothing."""
+
+    cells: Int[Array, " point"]
+    ring: Int[Array, " slot"]
+    head: Int[Array, ""]
+    tail: Int[Array, ""]
+    turn: Int[Array, ""]
+
+
+def _push(queue: _Queue, points: Int[Array, " batch"], wanted: Bool[Array, " batch"]) -> _Queue:
+    size, rank = len(queue.ring) - 1, jnp.cumsum(wanted, dtype=jnp.int32)
+    slots = jnp.where(wanted, (queue.tail + rank - 1) % size, size)
+    return queue._replace(ring=put(queue.ring, slots, points), tail=queue.tail + rank[-1])
+
+
+def _drain(mesh: Mesh, tables: Array, points: Array, queue: _Queue, batch: int) -> Int[Array, " point"]:
+    count = points.shape[1]
+
+    def advance(queue: _Queue) -> _Queue:
+        places = queue.head + jnp.arange(batch, dtype=jnp.int32)
+        waiting = places < queue.tail
+        index = take(queue.ring, jnp.where(waiting, places, queue.head) % count)
+        current = take(queue.cells, index)
+        # The mesh is not Delaunay, so the last few walks may be circling. Favouring each face in turn breaks circles.
+        favored = jnp.where(waiting[-1], -1, (queue.turn * queue.turn // 3) % 7)
+        following = _step(mesh, tables, jnp.stack([take(axis, index) for axis in points]), current, favored)
+        queue = _Queue(put(queue.cells, index, following), queue.ring, queue.head + waiting.sum(dtype=jnp.int32), queue.tail, queue.turn + 1)
+        return _push(queue, index, waiting & (following != current))
+
+    limit = MAX_STEPS * (count // batch + 1)
+    return jax.lax.while_loop(lambda queue: (queue.head < queue.tail) & (queue.turn < limit), advance, queue).cells
 
 
 def walk(
     mesh: Mesh, tables: Float[Array, "tet 12"], points: Float[Array, "3 point"], cells: Int[Array, " point"]
 ) -> Int[Array, " point"]:
     """Each point's tetrahedron, starting from `cells`. Only the points that had to move take further steps."""
-    count = len(cells)
-    stepped = _step(mesh, tables, points, cells, jnp.int32(0))
-    moved = stepped != cells
-    rank = jnp.cumsum(moved, dtype=jnp.int32)
-    stragglers = jnp.zeros(count + BATCH, jnp.int32).at[jnp.where(moved, rank - 1, count + BATCH - 1)]
-    queue = stragglers.set(jnp.arange(count, dtype=jnp.int32), mode="promise_in_bounds")
-
-    def finish(batch: Array, found: Array) -> Array:
-        index = jax.lax.dynamic_slice(queue, (batch * BATCH,), (BATCH,))
-        few = points[:, index]
-
-        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            turn, current, _ = state
-            following = _step(mesh, tables, few, current, turn)
-            return turn + 1, following, (following != current).any()
-
-        start = (jnp.int32(1), take(stepped, index), jnp.array(True))
-        _, home, _ = jax.lax.while_loop(lambda state: state[2] & (state[0] < MAX_STEPS), advance, start)
-        return jax.lax.dynamic_update_slice(found, home, (batch * BATCH,))
-
-    found = jax.lax.fori_loop(0, (rank[-1] + BATCH - 1) // BATCH, finish, jnp.zeros_like(queue))
-    return jnp.where(moved, take(found, jnp.maximum(rank - 1, 0)), cells)
+    count, zero = len(cells), jnp.int32(0)
+    stepped = _step(mesh, tables, points, cells, jnp.int32(-1))
+    queue = _Queue(stepped, jnp.zeros(count + 1, jnp.int32), zero, zero, zero)
+    queue = _push(queue, jnp.arange(count, dtype=jnp.int32), stepped != cells)
+    return jax.lax.platform_dependent(
+        cpu=lambda: _drain(mesh, tables, points, queue, CPU_BATCH),
+        default=lambda: _drain(mesh, tables, points, queue, GPU_BATCH),
+    )
 
 
 def _hint_cell(mesh: Mesh, points: Float[Array, "point 3"]) -> Int[Array, "point 3"]:
@@ -90,8 +109,3 @@ def locate(mesh: Mesh, locator: Locator, points: Float[Array, "3 point"]) -> Loc
     cells = walk(mesh, locator.frames, points, locator.hints[tuple(_hint_cell(mesh, points.T).T)])
     weights = jnp.maximum(jnp.stack(barycentric(take(locator.frames, cells), points), axis=1), 0)
     return Location(cells, weights / weights.sum(axis=1, keepdims=True))
-
-
-def box(mesh: Mesh) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3"]]:
-    nodes = np.asarray(mesh.nodes)
-    return nodes.min(axis=0), nodes.max(axis=0)

@@ -3,7 +3,7 @@
 Small matrices are nested lists of long arrays, which XLA turns into vector instructions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,11 +32,15 @@ def take(rows: Array, index: Array) -> Array:
     return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def put(rows: Array, index: Array, values: Array) -> Array:
+    return rows.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def add_rows(totals: Array, index: Array, rows: Array) -> Array:
     return totals.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
+def dot(a: Iterable[Array], b: Iterable[Array]) -> Array:
     terms = [x * y for x, y in zip(a, b, strict=True)]
     return sum(terms[1:], terms[0])
 

@@ -1,6 +1,6 @@
 """Moving the mesh's nodes, with the intensity model held still."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,15 @@ from bids_msseg.model import deformation
 from bids_msseg.model.deformation import Rest
 from bids_msseg.model.gem import LIKELIHOOD_FLOOR
 from bids_msseg.model.location import walk
-from bids_msseg.model.mesh import Mesh, add_rows, barycentric, dot, frames, take
-from bids_msseg.model.optimize import Solution, minimize
+from bids_msseg.model.mesh import Mesh, add_rows, barycentric, dot, edges, frames, inverse, take
+from bids_msseg.model.optimize import Objective, Solution, minimize
+
+# A voxel that its tetrahedron all but rules out has a huge log-likelihood slope over a negligible distance. Capping
+# the slope, per mm, keeps those few voxels from steering the search. The cost itself stays exact.
+MAX_SLOPE = 3.0
+# No step may leave a tetrahedron with less than this share of its volume.
+MAX_SQUEEZE = 0.4
+RESTRAINTS = 6
 
 
 class Evidence(NamedTuple):
@@ -38,10 +45,14 @@ def _explain(mesh: Mesh, evidence: Evidence, positions: Float[Array, "node 3"], 
     cells = walk(mesh, tables, evidence.points, cells)
     frame, nodes = take(tables, cells), take(mesh.tetrahedra, cells)
     weights = [jnp.maximum(weight, 0) for weight in barycentric(frame, evidence.points)]
-    at_corners = [(take(evidence.priors, nodes[:, j]) * evidence.likelihoods).sum(axis=1) for j in range(4)]
+    by_class = jnp.moveaxis(take(evidence.priors, nodes), 2, 0)
+    # The barrier keeps XLA from repeating this sum in everything that uses it.
+    at_corners = list(jax.lax.optimization_barrier(dot(by_class, evidence.likelihoods.T[:, :, None])).T)
     total = dot(weights, at_corners) + LIKELIHOOD_FLOOR
-    rises = [(corner - at_corners[0]) / total for corner in at_corners[1:]]
-    slope = [dot(rises, [frame[:, 3 * j + axis] for j in range(3)]) for axis in range(3)]
+    rises = [corner - at_corners[0] for corner in at_corners[1:]]
+    slope = [dot(rises, [frame[:, 3 * j + axis] for j in range(3)]) / total for axis in range(3)]
+    cap = jnp.minimum(1, MAX_SLOPE * jax.lax.rsqrt(dot(slope, slope) + 1e-12))
+    slope = [component * cap for component in slope]
     return _Voxels(-(evidence.weights * jnp.log(total)).sum(), cells, nodes, weights, slope)
 
 
@@ -50,18 +61,66 @@ def data_cost_and_gradient(
 ) -> tuple[Float[Array, ""], Float[Array, "node 3"], Int[Array, " point"]]:
     """Moving a node carries the atlas past a voxel as if the voxel had moved the other way, by the node's weight."""
     voxels = _explain(mesh, evidence, positions, cells)
-    weights, slope = jnp.stack(voxels.weights, axis=1), jnp.stack(voxels.slope, axis=1) * evidence.weights[:, None]
-    rows = (weights[:, :, None] * slope[:, None]).reshape(-1, 3)
-    return voxels.cost, add_rows(jnp.zeros_like(positions), voxels.nodes.ravel(), rows), voxels.cells
+    slope, gradient = jnp.stack(voxels.slope, axis=1), jnp.zeros_like(positions)
+    for j, weight in enumerate(voxels.weights):
+        gradient = add_rows(gradient, voxels.nodes[:, j], slope * (weight * evidence.weights)[:, None])
+    return voxels.cost, gradient, voxels.cells
 
 
 def _data_curvature(
     mesh: Mesh, evidence: Evidence, positions: Float[Array, "node 3"], cells: Int[Array, " point"]
 ) -> Float[Array, " node"]:
     voxels = _explain(mesh, evidence, positions, cells)
-    steepness = evidence.weights * jnp.minimum(dot(voxels.slope, voxels.slope), 25) / 2
+    steepness = evidence.weights * dot(voxels.slope, voxels.slope) / 2
     rows = jnp.stack([weight * steepness for weight in voxels.weights], axis=1)
     return add_rows(jnp.zeros_like(positions[:, 0]), voxels.nodes.ravel(), rows.ravel())
+
+
+def _safe_share(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 1"]:
+    """How much of its step each node may take. One sliver would otherwise shorten the step of the whole mesh."""
+
+    def volumes(moved: Float[Array, "node 3"]) -> Float[Array, " tet"]:
+        return inverse(edges(moved, mesh.tetrahedra)[1])[1]
+
+    least = MAX_SQUEEZE * volumes(positions)
+
+    def squeezed(share: Float[Array, " node"]) -> Array:
+        return volumes(positions + share[:, None] * step) < least
+
+    def hold_back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, share, tight = state
+        hit = jnp.zeros_like(share, jnp.int32)
+        for corner in mesh.tetrahedra.T:
+            hit = add_rows(hit, corner, tight.astype(jnp.int32))
+        share = jnp.where(hit > 0, jnp.where(turn < 2, 0.4 * share, 0), share)
+        return turn + 1, share, squeezed(share)
+
+    whole = jnp.ones_like(positions[:, 0])
+    start = (jnp.int32(0), whole, squeezed(whole))
+    return jax.lax.while_loop(lambda state: state[2].any() & (state[0] < RESTRAINTS), hold_back, start)[1][:, None]
+
+
+def descend(
+    mesh: Mesh,
+    objective: Objective,
+    curvature: Float[Array, " node"],
+    positions: Float[Array, "node 3"],
+    carry: Any,
+    max_evaluations: int,
+    tolerance: float,
+) -> Solution:
+    """L-BFGS on node positions. Tetrahedra range from 0.1 to 20,000 mm3, so each node is scaled by its curvature."""
+    units = mesh.mobile * jax.lax.rsqrt(curvature)[:, None]
+
+    def scaled(change: Float[Array, "node 3"], carry: Any) -> tuple[Array, Array, Any]:
+        cost, gradient, carry = objective(positions + units * change, carry)
+        return cost, units * gradient, carry
+
+    def restrain(change: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 3"]:
+        return step * _safe_share(mesh, positions + units * change, units * step)
+
+    solution = minimize(scaled, jnp.zeros_like(positions), carry, max_evaluations, tolerance, restrain)
+    return solution._replace(position=positions + units * solution.position)
 
 
 @jax.jit
@@ -74,25 +133,19 @@ def deform(
     max_evaluations: int,
     tolerance: float,
 ) -> Solution:
-    """Lower the sum of the data and deformation costs. The solution's carry is each point's tetrahedron.
+    """Lower the sum of the data and deformation costs. The solution's carry is each point's tetrahedron."""
 
-    Tetrahedra range from 0.1 to 20,000 mm3, so each node's step is scaled by its own curvature.
-    """
-    curvature = deformation.curvature(rest, positions, mesh.tetrahedra) + _data_curvature(mesh, evidence, positions, cells)
-    units = mesh.mobile * jax.lax.rsqrt(curvature)[:, None]
-
-    def objective(change: Float[Array, "node 3"], cells: Int[Array, " point"]) -> tuple[Array, Array, Array]:
-        moved = positions + units * change
+    def objective(moved: Float[Array, "node 3"], cells: Int[Array, " point"]) -> tuple[Array, Array, Array]:
         prior_cost, prior_gradient = deformation.cost_and_gradient(rest, moved, mesh.tetrahedra)
         cost, gradient, cells = jax.lax.cond(
             jnp.isfinite(prior_cost),
             lambda: data_cost_and_gradient(mesh, evidence, moved, cells),
             lambda: (prior_cost, prior_gradient, cells),
         )
-        return cost + prior_cost, units * (gradient + prior_gradient), cells
+        return cost + prior_cost, gradient + prior_gradient, cells
 
-    solution = minimize(objective, jnp.zeros_like(positions), cells, max_evaluations, tolerance)
-    return solution._replace(position=positions + units * solution.position)
+    curvature = deformation.curvature(rest, positions, mesh.tetrahedra) + _data_curvature(mesh, evidence, positions, cells)
+    return descend(mesh, objective, curvature, positions, cells, max_evaluations, tolerance)
 
 
 @jax.jit
@@ -100,12 +153,10 @@ def approach(
     mesh: Mesh, rest: Rest, positions: Float[Array, "node 3"], targets: Float[Array, "node 3"], max_evaluations: int
 ) -> Float[Array, "node 3"]:
     """Move the nodes towards `targets` without folding the mesh, which jumping there would."""
-    units = mesh.mobile * jax.lax.rsqrt(1 + deformation.curvature(rest, positions, mesh.tetrahedra))[:, None]
 
-    def objective(change: Float[Array, "node 3"], carry: tuple) -> tuple[Array, Array, tuple]:
-        moved = positions + units * change
+    def objective(moved: Float[Array, "node 3"], carry: tuple) -> tuple[Array, Array, tuple]:
         cost, gradient = deformation.cost_and_gradient(rest, moved, mesh.tetrahedra)
-        return cost + 0.5 * jnp.sum((moved - targets) ** 2), units * (gradient + moved - targets), carry
+        return cost + 0.5 * jnp.sum((moved - targets) ** 2), gradient + moved - targets, carry
 
-    tolerance = 1e-4 * len(positions)
-    return positions + units * minimize(objective, jnp.zeros_like(positions), (), max_evaluations, tolerance).position
+    curvature = 1 + deformation.curvature(rest, positions, mesh.tetrahedra)
+    return descend(mesh, objective, curvature, positions, (), max_evaluations, 1e-3 * len(positions)).position

@@ -73,8 +73,8 @@ def monomials(values: Float[Array, "contrast point"], patterns: Int[Array, " poi
     Log densities and sufficient statistics are both linear in these, so each is one matrix product.
     """
     augmented = [jnp.ones_like(values[0]), *values]
-    products = jnp.stack([augmented[i] * augmented[j] for i, j in zip(*np.triu_indices(len(augmented)), strict=True)])
-    return jnp.where(pattern_indicators(patterns, len(values))[:, None], products, 0).reshape(-1, values.shape[1])
+    products = [augmented[i] * augmented[j] for i, j in zip(*np.triu_indices(len(augmented)), strict=True)]
+    return jnp.stack([jnp.where(patterns == own, term, 0) for own in range(1, 2 ** len(values)) for term in products])
 
 
 def density_coefficients(gaussians: Gaussians, marginals: Marginals) -> Float[Array, "gaussian feature"]:

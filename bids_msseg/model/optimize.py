@@ -31,19 +31,25 @@ class Solution(NamedTuple):
 class _Search(NamedTuple):
     best: Solution
     direction: Array
-    slope: Array
+    gradient: Array
     step: Array
     backtracks: Array
     history: optax.OptState
 
 
 def minimize(
-    objective: Objective, start: Array, carry: Any, max_evaluations: Array | int, tolerance: Array | float
+    objective: Objective,
+    start: Array,
+    carry: Any,
+    max_evaluations: Array | int,
+    tolerance: Array | float,
+    restrain: Callable[[Array, Array], Array] | None = None,
 ) -> Solution:
     """Descend until a full step gains less than `tolerance`. A point of infinite or NaN cost is never accepted.
 
     The objective should be scaled so that its Hessian is near the identity. It is traced only once, which halves the
-    compile time against optax's own line searches, and those cannot pass a carry.
+    compile time against optax's own line searches, and those cannot pass a carry. `restrain` may shorten parts of a
+    proposed step from a given position.
     """
     lbfgs = optax.scale_by_lbfgs(memory_size=MEMORY)
     infinity, zero = jnp.array(jnp.inf, start.dtype), jnp.zeros((), start.dtype)
@@ -53,11 +59,11 @@ def minimize(
         ascent, history = lbfgs.update(gradient, search.history, position)
         # optax shortens its first direction to unit length, and negative curvature can turn a later one uphill.
         steepest = first | ~(jnp.vdot(ascent, gradient) > 0)
-        direction = jnp.where(steepest, -0.5 * gradient, -jnp.asarray(ascent))
+        direction = jnp.where(steepest, -gradient, -jnp.asarray(ascent))
         converged = (search.best.cost - cost < tolerance) & (search.backtracks == 0)
         first_cost = jnp.where(first, cost, search.best.first_cost)
         best = Solution(position, carry, cost, first_cost, search.best.evaluations + 1, converged)
-        return _Search(best, direction, jnp.vdot(direction, gradient), zero + 1, jnp.int32(0), history)
+        return _Search(best, direction, gradient, zero + 1, jnp.int32(0), history)
 
     def reject(search: _Search, *_: Any) -> _Search:
         stuck = search.backtracks >= MAX_BACKTRACKS
@@ -65,14 +71,18 @@ def minimize(
         return search._replace(best=best, step=search.step * BACKTRACK, backtracks=search.backtracks + 1)
 
     def attempt(search: _Search) -> _Search:
-        position = search.best.position + search.step * search.direction
+        step = search.step * search.direction
+        if restrain:
+            step = restrain(search.best.position, step)
+        position = search.best.position + step
         cost, gradient, carry = objective(position, search.best.carry)
-        good = jnp.isfinite(cost) & (cost <= search.best.cost + SUFFICIENT_DECREASE * search.step * search.slope)
+        promised = jnp.minimum(jnp.vdot(search.gradient, step), 0)
+        good = jnp.isfinite(cost) & (cost <= search.best.cost + SUFFICIENT_DECREASE * promised)
         return jax.lax.cond(good, accept, reject, search, position, cost, gradient, carry)
 
     def unfinished(search: _Search) -> Array:
         return ~search.best.converged & (search.best.evaluations < max_evaluations)
 
     origin = Solution(start, carry, infinity, infinity, jnp.int32(0), jnp.array(False))
-    search = _Search(origin, jnp.zeros_like(start), zero, zero, jnp.int32(0), lbfgs.init(start))
+    search = _Search(origin, jnp.zeros_like(start), jnp.zeros_like(start), zero, jnp.int32(0), lbfgs.init(start))
     return jax.lax.while_loop(unfinished, attempt, search).best

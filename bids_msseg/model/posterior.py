@@ -1,6 +1,6 @@
 """The probability of each structure at each voxel, given that it is not lesion (the paper's equation 2)."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -36,10 +36,10 @@ class Posterior(NamedTuple):
 @partial(jax.jit, static_argnames="layout")
 def classify(layout: Layout, anatomy: Anatomy, intensities: Intensities, voxels: Sample, location: Location) -> Posterior:
     gaussians = intensities.gaussians
-    corrected = voxels.values - bias.evaluate(intensities.bias, bias.cosines(voxels.points))
+    corrected = voxels.values - bias.evaluate(intensities.bias, voxels.points)
     log_densities = mixture.log_densities(gaussians, corrected, voxels.patterns)
     mixing = anatomy.fractions[:, jnp.array(layout.gaussian_class)] * gaussians.weights
-    best = log_densities.max(axis=0)
+    best = reduce(jnp.maximum, log_densities)
     # The floor leaves the decision to the atlas where every density that it allows has underflowed.
     likelihoods = (jnp.exp(log_densities - best) + 1e-30).T @ mixing.T
     joint = interpolate(anatomy.priors, anatomy.tetrahedra, location) * likelihoods

@@ -21,8 +21,6 @@ POINTS = 2**16
 SEARCH_POINTS = 2**12
 BINS = 24
 COST_SCALE = 30.0
-# Images that the headers already align this closely are left alone, as resampling would only blur them.
-NEGLIGIBLE_MM = 0.3
 
 Image = tuple[Float[np.ndarray, "x y z"], Grid]
 
@@ -61,10 +59,7 @@ def coregister(
     starts.append(poses[scores.argmax()])
     matrix, _ = max((_refine(blurred, start, 20) for start in starts), key=lambda candidate: candidate[1])
     matrix, _ = _refine(sharp, matrix, 30)
-
-    transform = shift(centre) @ matrix @ shift(-centre)
-    movement = np.linalg.norm(apply_affine(transform, points) - points, axis=1).mean()
-    return np.eye(4) if movement < NEGLIGIBLE_MM else transform
+    return shift(centre) @ matrix @ shift(-centre)
 
 
 def _levels(image: Image, sigma_mm: float) -> Float[np.ndarray, "x y z 2"]:

@@ -16,6 +16,7 @@ from bids_msseg.steps.trained import Trained
 
 # An image that is this thick in every direction shows enough of the brain to place the atlas by.
 ENOUGH_MM = 105.0
+NEGLIGIBLE_MM = 0.75
 
 Transforms = dict[str, Float[np.ndarray, "4 4"]]
 
@@ -29,9 +30,22 @@ def align(contrasts: Mapping[str, Contrast], trained: Trained) -> Transforms:
     from_anchor = {"atlas": to_atlas, anchor_name: np.eye(4)}
     for name, contrast in contrasts.items():
         if name != anchor_name:
-            from_anchor[name] = coregister((anchor.data, anchor.grid), (contrast.data, contrast.grid), region)
+            found = coregister((anchor.data, anchor.grid), (contrast.data, contrast.grid), region)
+            from_anchor[name] = voxel_for_voxel(found, anchor.grid, contrast.grid, region)
     to_anchor = np.linalg.inv(from_anchor[next(iter(contrasts))])
     return {name: matrix @ to_anchor for name, matrix in from_anchor.items()}
+
+
+def voxel_for_voxel(
+    found: Float[np.ndarray, "4 4"], fixed: Grid, moving: Grid, region: tuple[np.ndarray, Grid]
+) -> Float[np.ndarray, "4 4"]:
+    """The motion that lays two equal grids on each other if `found` nearly does, since resampling would only blur."""
+    exact = moving.affine @ np.linalg.inv(fixed.affine)
+    if fixed.shape != moving.shape or not np.allclose(exact[:3, :3].T @ exact[:3, :3], np.eye(3), atol=1e-3):
+        return found
+    points = apply_affine(region[1].affine, np.argwhere(region[0]))
+    distance = np.linalg.norm(apply_affine(found, points) - apply_affine(exact, points), axis=1).mean()
+    return exact if distance < NEGLIGIBLE_MM else found
 
 
 def _thickness(contrast: Contrast) -> float:

@@ -1,8 +1,10 @@
 """The probability of lesion at every voxel."""
 
+from functools import partial
+
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy.special import logit
 
 from bids_msseg.images.resampling import resample
@@ -19,8 +21,10 @@ BRIGHT_IN = ("FLAIR", "T2w")
 # The shape model can only lower a voxel's probability, so the sampler skips voxels that start below this.
 LEAST_CANDIDATE = 0.01
 LEAST_PROBABILITY = 1e-3
-DEFAULT_BURN_IN = 50
-DEFAULT_SAMPLES = 50
+# Sweeps of burn-in and of sampling. The quick chain first scouts all candidates, and keeps those that stay probable.
+FULL_CHAIN = (50, 50)
+SCOUTING = (0, 2)
+QUICK_CHAIN = (13, 25)
 
 
 def lesion_probabilities(scan: Scan, fit: Fit, labelling: Labelling, settings: Settings) -> Float[np.ndarray, " voxel"]:
@@ -43,29 +47,48 @@ def bright_enough(scan: Scan, fit: Fit, labelling: Labelling) -> Bool[np.ndarray
 
 
 def sample_lesions(scan: Scan, fit: Fit, labelling: Labelling, settings: Settings) -> Float[np.ndarray, " voxel"]:
-    voxels, atlas = scan.voxels, scan.trained.atlas
+    """The posterior of the paper's model. Giving either number of sweeps runs the plain chain."""
     log_odds = labelling.log_lesion - labelling.log_healthy + logit(labelling.lesion_prior)
-    chosen = np.flatnonzero(bright_enough(scan, fit, labelling) & (log_odds > logit(LEAST_CANDIDATE)))
-    probabilities = np.zeros(len(log_odds), np.float32)
-    if not len(chosen):
-        return probabilities
+    possible = bright_enough(scan, fit, labelling) & (log_odds > logit(LEAST_CANDIDATE))
+    chain = partial(_run_chain, scan, fit, labelling, settings)
+    key = jax.random.key(np.uint32(settings.random_seed))
+    if settings.shape_model and settings.burn_in is None and settings.samples is None:
+        scouted, room = chain(jax.random.fold_in(key, 2**31), possible, log_odds > 0, SCOUTING)
+        return chain(key, scouted > LEAST_PROBABILITY, scouted > 0.5, QUICK_CHAIN, room)[0]
+    burn_in = FULL_CHAIN[0] if settings.burn_in is None else settings.burn_in
+    return chain(key, possible, log_odds > 0, (burn_in, settings.samples or FULL_CHAIN[1]))[0]
 
-    shape, size = None, 1 << max(len(chosen).bit_length(), 16)
+
+def _run_chain(
+    scan: Scan,
+    fit: Fit,
+    labelling: Labelling,
+    settings: Settings,
+    key: PRNGKeyArray,
+    possible: Bool[np.ndarray, " voxel"],
+    start: Bool[np.ndarray, " voxel"],
+    sweeps: tuple[int, int],
+    room: int = 2**16,
+) -> tuple[Float[np.ndarray, " voxel"], int]:
+    """The probabilities, and the padded size. A later chain that asks for that `room` needs no new compilation."""
+    voxels, atlas = scan.voxels, scan.trained.atlas
+    chosen, probabilities = np.flatnonzero(possible), np.zeros(len(possible), np.float32)
+    if not len(chosen):
+        return probabilities, room
+
+    shape, room = None, max(room, 1 << len(chosen).bit_length())
     if settings.shape_model:
         to_network = np.linalg.solve(atlas.network_affine, voxels.to_atlas @ voxels.grid.affine)
-        shape = ShapeModel(atlas.network, make_plan(voxels.indices[:, chosen].T.astype(int), to_network))  # type: ignore[arg-type]
-        size = shape.plan.from_network.index.shape[1]
+        shape = ShapeModel(atlas.network, make_plan(voxels.indices[:, chosen].T.astype(int), to_network, room))
+        room = shape.plan.from_network.index.shape[1]
     fields = (labelling.corrected.T, np.asarray(voxels.sample.patterns), labelling.lesion_prior, labelling.log_healthy)
-    candidates = Candidates(*(padded(field[..., chosen], size) for field in fields))  # type: ignore[arg-type]
+    candidates = Candidates(*(padded(field[..., chosen], room) for field in fields))
 
     _, means, covariances = jax.device_get(fit.intensities.gaussians)
     white = scan.classes.gaussian("white")
     # Very large voxels would leave the inverse-Wishart prior without degrees of freedom.
     nu = max(PSEUDO_VOLUME_MM3 / voxels.grid.voxel_mm3, 2.0 * len(voxels.contrasts) + 4)
     tie = Tie(means[white], covariances[white], nu, scan.problem.diagonal)
-    burn_in = DEFAULT_BURN_IN if settings.burn_in is None else settings.burn_in
-    samples = DEFAULT_SAMPLES if settings.samples is None else settings.samples
-    start = padded(log_odds[chosen] > 0, size)
-    chain = run_chain(jax.random.key(np.uint32(settings.random_seed)), tie, candidates, shape, start, burn_in, samples)
-    probabilities[chosen] = np.asarray(chain)[: len(chosen)]
-    return probabilities
+    mean = run_chain(key, tie, candidates, shape, padded(start[chosen], room), *sweeps)
+    probabilities[chosen] = np.asarray(mean)[: len(chosen)]
+    return probabilities, room
