@@ -32,7 +32,7 @@ def at_rest(
 
 
 def _jacobians(rest: Rest, positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Matrix:
-    return jax.lax.optimization_barrier(product(edges(positions @ rest.metric.T, tetrahedra)[1], rest.inverse_edges))
+    return product(edges(positions @ rest.metric.T, tetrahedra)[1], rest.inverse_edges)
 
 
 def _squared_norm(matrix: Matrix) -> Array:
@@ -55,7 +55,7 @@ def cost_and_gradient(
     cubed = product(product(backward, transpose(backward)), backward)
     by_volume, by_strain = rest.scale * ratio * strain, 2 * rest.scale * (1 + ratio)
     stress = [[by_volume * backward[j][i] + by_strain * (forward[i][j] - cubed[j][i]) for j in range(3)] for i in range(3)]
-    by_edge = product(rest.inverse_edges, transpose(jax.lax.optimization_barrier(stress)))
+    by_edge = product(rest.inverse_edges, transpose(stress))
     by_corner = [[-(x + y + z) for x, y, z in transpose(by_edge)], *by_edge]
     rows = jnp.stack(flatten(by_corner), axis=1).reshape(-1, 3)
     return cost, add_rows(jnp.zeros_like(positions), tetrahedra.ravel(), rows) @ rest.metric

@@ -44,7 +44,7 @@ class Schedule(NamedTuple):
 
 
 COARSE = Schedule(rounds=7, evaluations=12, tolerance=2e-3)
-FINE = Schedule(rounds=5, evaluations=12, tolerance=2e-3)
+FINE = Schedule(rounds=4, evaluations=12, tolerance=4e-3)
 
 
 class Fit(NamedTuple):

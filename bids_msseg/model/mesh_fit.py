@@ -40,14 +40,24 @@ class _Voxels(NamedTuple):
     slope: list[Array]
 
 
+def _corner_likelihoods(evidence: Evidence, nodes: Int[Array, "point 4"]) -> Float[Array, "point 4"]:
+    """Each voxel's likelihood if it lay on each corner of its tetrahedron."""
+
+    def compute() -> Float[Array, "point 4"]:
+        priors, classes = take(evidence.priors, nodes), range(evidence.priors.shape[1])
+        return dot([priors[:, :, k] for k in classes], [evidence.likelihoods[:, k, None] for k in classes])
+
+    # The branch is always taken. Without it, XLA repeats the sum in each of its four uses, at a third more time.
+    return jax.lax.cond(nodes[0, 0] >= 0, compute, lambda: jnp.zeros(nodes.shape, evidence.priors.dtype))
+
+
 def _explain(mesh: Mesh, evidence: Evidence, positions: Float[Array, "node 3"], cells: Int[Array, " point"]) -> _Voxels:
     tables = frames(positions, mesh.tetrahedra)
     cells = walk(mesh, tables, evidence.points, cells)
     frame, nodes = take(tables, cells), take(mesh.tetrahedra, cells)
     weights = [jnp.maximum(weight, 0) for weight in barycentric(frame, evidence.points)]
-    by_class = jnp.moveaxis(take(evidence.priors, nodes), 2, 0)
-    # The barrier keeps XLA from repeating this sum in everything that uses it.
-    at_corners = list(jax.lax.optimization_barrier(dot(by_class, evidence.likelihoods.T[:, :, None])).T)
+    explained = _corner_likelihoods(evidence, nodes)
+    at_corners = [explained[:, j] for j in range(4)]
     total = dot(weights, at_corners) + LIKELIHOOD_FLOOR
     rises = [corner - at_corners[0] for corner in at_corners[1:]]
     slope = [dot(rises, [frame[:, 3 * j + axis] for j in range(3)]) / total for axis in range(3)]

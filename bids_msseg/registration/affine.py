@@ -20,7 +20,7 @@ from bids_msseg.model.optimize import minimize
 from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_voxels, foreground, shift, turn
 
 IMAGE_MM = 3.0
-POINTS = 2**15
+POINTS = 2**14
 SEARCH_POINTS = 2**12
 BINS = 24
 BRAIN_CENTRE_MM = np.array([0.0, -20.0, 12.0])
