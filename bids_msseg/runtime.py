@@ -98,7 +98,7 @@ def _enable_compilation_cache() -> None:
     import jax
     from jax._src import compilation_cache
 
-    if jax.config.jax_compilation_cache_dir is not None or (folder := _cache_folder()) is None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None or (folder := _cache_folder()) is None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -167,7 +167,7 @@ def peak_memory_mb() -> int:
 
 
 def release_memory() -> None:
-    """Hand a finished scan's memory back, and drop compiled programs once many image sizes have piled them up."""
+    """Hand earlier scans' memory back, and drop compiled programs once many image sizes have piled them up."""
     _trim_heap()
     pages = system_text("/proc/self/statm").split()
     if "jax" in sys.modules and pages and int(pages[1]) * resource.getpagesize() > _IDLE_BYTES_LIMIT:

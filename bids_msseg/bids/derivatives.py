@@ -24,7 +24,7 @@ _NOT_IN_BIDS = (
     "*_lesions.json",
 )
 _LABEL_COLUMNS = {
-    "index": {"Description": "FreeSurfer label number"},
+    "index": {"Description": "FreeSurfer label number", "Format": "integer"},
     "name": {"Description": "Name of the structure"},
     "color": {"Description": "Colour in the reports"},
 }

@@ -27,7 +27,7 @@ Filter = Mapping[str, Sequence[str | int | None]]
 def read_filters(path: Path, contrasts: Sequence[str]) -> dict[str, Filter]:
     """For each contrast that the file names, the allowed values of each entity."""
     known = {contrast.lower(): contrast for contrast in contrasts}
-    filters = {}
+    filters: dict[str, Filter] = {}
     for key, entities in read_json_object(path).items():
         if key.lower() not in known:
             raise InputError(

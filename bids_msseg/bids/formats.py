@@ -42,7 +42,7 @@ def read_transform(path: Path) -> Float[np.ndarray, "4 4"]:
 def write_fit(path: Path, fit: Mapping[str, np.ndarray]) -> None:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        for name, array in {**fit, "format_version": FORMAT_VERSION}.items():
+        for name, array in {**fit, "format_version": np.array(FORMAT_VERSION)}.items():
             content = io.BytesIO()
             np.save(content, array, allow_pickle=False)
             # A bare ZipInfo has a fixed date.

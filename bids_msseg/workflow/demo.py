@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.store import load_atlas
@@ -34,7 +34,7 @@ PEOPLE = (
     Person("sim06", "patient", 55, "F", 20.0, 0.08),
 )
 _NAME = "Simulated MS study (no real people)"
-_COLUMNS = {
+_COLUMNS: dict[str, dict[str, Any]] = {
     "participant_id": {"Description": "A simulated participant"},
     "group": {"Description": "Patients are simulated with lesions and atrophy"},
     "age": {"Description": "Simulated age", "Units": "year"},

@@ -54,10 +54,8 @@ def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> It
     changed = False
     for scan in scans:
         outcome = process_scan(scan, job)
+        changed |= not outcome.skipped
         yield outcome
-        if not outcome.skipped:
-            changed = True
-            runtime.release_memory()
     if changed or not report_path(job.output_dir, participant).exists():
         _draw_report(job.output_dir, participant)
 

@@ -118,6 +118,7 @@ def _segment(scan: Scan, job: Job, store: ScanStore, request: Record) -> None:
 
     for contrast, choice in scan.images.items():
         logger.info("%s: %s is %s (%s)", scan.name, contrast, choice.path.name, choice.reason)
+    runtime.release_memory()
     device = runtime.jax_device(job.settings.device)
     paths = {contrast: choice.path for contrast, choice in scan.images.items()}
     with runtime.watch_compilation() as compilation:

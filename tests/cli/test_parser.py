@@ -1,0 +1,61 @@
+import subprocess
+import sys
+
+import pytest
+
+from bids_msseg.cli.app import main
+from bids_msseg.cli.parser import build_parser, checked_settings
+from bids_msseg.settings import Settings
+
+
+def parse(options):
+    return build_parser().parse_args(["in", "out", "participant", *options.split()])
+
+
+def test_no_option_gives_the_default_settings():
+    assert checked_settings(parse("")) == Settings()
+
+
+def test_options_become_settings():
+    options = "--lesion-threshold 0.4 --samples 3 --burn-in 0 --no-shape-model --covariance full --random-seed 5"
+    assert checked_settings(parse(options)) == Settings(
+        lesion_threshold=0.4, samples=3, burn_in=0, shape_model=False, covariance="full", random_seed=5
+    )
+
+
+def test_underscores_aliases_and_prefixes():
+    assert parse("--participant_label sub-01 --participant_label 02 --n_cpus=3 --skip_bids_validator") == parse(
+        "--participant-label 01 02 --nprocs 3 --skip-bids-validation"
+    )
+    assert parse("--session-label ses-a b --contrasts flair").session_label == ["a", "b"]
+
+
+@pytest.mark.parametrize("options", ["--nprocs 0", "--contrasts bold", "--lesion-model none", "--overw"])
+def test_a_wrong_option_exits_with_2(options):
+    with pytest.raises(SystemExit, match="2"):
+        parse(options)
+
+
+@pytest.mark.parametrize(
+    ("call", "named"),
+    [
+        ("participant --no-lesions --burn-in 0", "--burn-in"),
+        ("participant --no-lesions --lesion-masks masks", "--lesion-masks"),
+        ("participant --lesion-masks masks --lesion-threshold 0.3", "--lesion-threshold"),
+        ("participant --reports-only --overwrite", "--overwrite"),
+        ("participant --covariates age", "--covariates"),
+        ("participant --lesion-threshold 1", "threshold"),
+        ("group --no-lesions", "--no-lesions"),
+        ("group --covariates none age", "--covariates"),
+    ],
+)
+def test_options_that_disagree_or_would_do_nothing_exit_with_2(tmp_path, capsys, call, named):
+    assert main([str(tmp_path / "in"), str(tmp_path / "out"), *call.split()]) == 2
+    assert named in capsys.readouterr().err
+
+
+def test_nothing_heavy_is_imported_before_the_cores_are_limited():
+    program = "import sys, bids_msseg.cli.tools, bids_msseg.workflow.participant; print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+    assert "bids_msseg.cli.app" in modules
+    assert not {"numpy", "jax", "bids", "matplotlib"} & set(modules)

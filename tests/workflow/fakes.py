@@ -1,0 +1,189 @@
+"""Tiny datasets, and an instant stand-in for `segment` that keeps its contract.
+
+`python -m tests.workflow.fakes ARGUMENTS` is `bids-msseg ARGUMENTS` with the stand-in, in its workers too.
+"""
+
+import json
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import bids_msseg
+from bids_msseg.cli.app import main
+from bids_msseg.images.loading import load_volume
+from bids_msseg.model import bias
+from bids_msseg.result import Quality, Segmentation
+
+SHAPE = (12, 14, 10)
+AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])
+WHITE_LEVEL = 500.0
+# A point of the reference lies this much further right in every other contrast.
+SHIFT_MM = 2.0
+# Probability 0.8 in the core, and 0.4 in the rest of the rim.
+RIM, CORE = np.s_[3:7, 4:9, 3:7], np.s_[4:6, 5:8, 4:6]
+REPOSITORY = Path(__file__).parents[2]
+
+
+def write_image(path, seed=0, shape=SHAPE, affine=AFFINE):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nib.save(nib.Nifti1Image(np.random.default_rng(seed).uniform(50, 100, shape).astype(np.float32), affine), path)
+    return path
+
+
+def make_dataset(root, *names):
+    """A dataset with an image for each name such as `sub-01_ses-1_T1w`."""
+    root.mkdir(parents=True, exist_ok=True)
+    (root / "dataset_description.json").write_text(json.dumps({"Name": "Test", "BIDSVersion": "1.10.0"}))
+    for seed, name in enumerate(names):
+        folders = [part for part in name.split("_") if part.startswith(("sub-", "ses-"))]
+        write_image(root.joinpath(*folders, "anat", f"{name}.nii.gz"), seed)
+    return root
+
+
+def contents(folder, but=()):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if not path.name.endswith(but)}
+
+
+def read_json(output, scan, ending):
+    return json.loads(output.joinpath(*scan.split("_"), "anat", f"{scan}_{ending}").read_bytes())
+
+
+def fake_segment(images, settings, *, lesion_mask=None, on_stage=None):
+    """A participant's label can ask for trouble: `bug`, `poor`, `killed` or `slow`."""
+    on_stage("fitting")
+    volumes = {contrast: load_volume(path) for contrast, path in images.items()}
+    reference = next(iter(volumes))
+    name, affine, shape = Path(images[reference]).name, volumes[reference].affine, volumes[reference].data.shape
+    _make_trouble(name)
+    labels = np.full(shape, 2, np.int16)
+    labels[:2], labels[-2:] = 165, 3
+    probability = np.zeros(shape, np.float32)
+    if lesion_mask is not None:
+        probability[load_volume(lesion_mask, mask=True).data > 0] = 1
+    elif settings.lesions:
+        probability[RIM], probability[CORE] = 0.4, 0.8
+    sums = {number: 8.0 * float((1 - probability)[labels == number].sum()) for number in (2, 3, 165)}
+    sums |= {99: 8.0 * float(probability.sum())} if settings.lesions else {}
+    fit = _fit(list(images), labels, probability)
+    labels[probability > settings.threshold] = 99
+    shift = nib.affines.from_matvec(np.eye(3), [SHIFT_MM, 0, 0])
+
+    def image(data):
+        return nib.Nifti1Image(data, affine)
+
+    verdict = ("fail", ("The atlas fits badly.",)) if "poor" in name else ("pass", ())
+    return Segmentation(
+        reference=reference,
+        labels=image(labels),
+        lesion_probability=image(probability) if settings.lesions else None,
+        probabilities=image(np.stack([labels == number for number in sums], -1).astype(np.float32))
+        if settings.save_probabilities
+        else None,
+        brain_mask=image((labels != 165).astype(np.uint8)),
+        volumes=sums,
+        intracranial_volume=sum(sums.values()) - sums[165],
+        corrected={contrast: image(volumes[reference].data) for contrast in images},
+        transforms={"atlas": np.eye(4)} | {contrast: shift for contrast in images if contrast != reference},
+        fit=fit,
+        quality=Quality(*verdict, {"fit": 1.0}, dict.fromkeys(images, False), True),
+        stage_seconds={"fitting": 0.0},
+    )
+
+
+def _make_trouble(name):
+    if "bug" in name:
+        raise ZeroDivisionError("a bug")
+    if "killed" in name:
+        os.kill(os.getpid(), signal.SIGKILL)
+    if "slow" in name:
+        time.sleep(60)
+
+
+def _fit(contrasts, labels, probability):
+    count, candidates = len(contrasts), np.flatnonzero(probability)
+    coefficients = np.zeros((count, *bias.SHAPE), np.float32)
+    coefficients[:, 0, 0, 0] = np.log(2)
+    return {
+        "contrasts": np.array(contrasts),
+        "class_names": np.array(["gray", "white"]),
+        "gaussian_class": np.array([0, 1]),
+        "gaussian_mm3": np.array([9.0, 5.0]),
+        "means": np.log([[10.0] * count, [WHITE_LEVEL / 2] * count]),
+        "covariances": np.stack([1e-4 * np.eye(count)] * 2),
+        "bias_coefficients": coefficients,
+        "candidate_voxels": candidates,
+        "candidate_probability": probability.ravel()[candidates],
+        "candidate_labels": labels.ravel()[candidates],
+    }
+
+
+def _fake_report(output_dir, participant):
+    path = output_dir / f"sub-{participant}.html"
+    path.write_text("report")
+    return path
+
+
+def install(monkeypatch):
+    """Replace the model, the atlas and the report. Returns the list of the `images` of each call of `segment`."""
+    calls = []
+
+    def segment(images, *arguments, **keywords):
+        calls.append(images)
+        return fake_segment(images, *arguments, **keywords)
+
+    monkeypatch.setitem(vars(bids_msseg), "segment", segment)
+    monkeypatch.setattr("bids_msseg.atlas.cache.atlas_folder", lambda folder: folder)
+    monkeypatch.setattr("bids_msseg.atlas.store.atlas_identity", str)
+    monkeypatch.setattr("bids_msseg.runtime.release_memory", lambda: None)
+    # Importing the real one would double the time that a process takes to start.
+    reports = type(sys)("reports")
+    reports.write_participant_report = _fake_report
+    monkeypatch.setitem(sys.modules, "bids_msseg.reports.participant", reports)
+    return calls
+
+
+class Study:
+    """A dataset and its output folder. Runs take place in this process, with the stand-in."""
+
+    def __init__(self, folder, monkeypatch):
+        self.dataset, self.output = folder / "bids", folder / "out"
+        self.calls = install(monkeypatch)
+        monkeypatch.setattr("bids_msseg.workflow.workers.Worker.run", lambda _, work, *arguments: work(*arguments))
+        monkeypatch.setattr("bids_msseg.workflow.participant.worker_count", lambda *_: 1)
+        monkeypatch.setattr("bids_msseg.workflow.resources.limit_cores", lambda _: None)
+
+    @property
+    def anat(self):
+        return self.output / "sub-01" / "anat"
+
+    def add(self, *names):
+        make_dataset(self.dataset, *names)
+        return self
+
+    def run(self, *options, level="participant"):
+        return main([str(self.dataset), str(self.output), level, *map(str, options)])
+
+    def json(self, ending, scan="sub-01"):
+        return read_json(self.output, scan, ending)
+
+    def voxels(self, name):
+        return np.asarray(nib.load(self.anat / f"sub-01_{name}.nii.gz").dataobj)
+
+    def log(self):
+        return "".join(path.read_text() for path in (self.output / "logs").iterdir())
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "tests.workflow.fakes", *map(str, arguments)]
+
+
+if __name__ in ("__main__", "__mp_main__"):
+    install(pytest.MonkeyPatch())
+if __name__ == "__main__":
+    sys.exit(main())
