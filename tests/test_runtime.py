@@ -11,30 +11,32 @@ from bids_msseg.errors import InputError
 
 without_gpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has a GPU")
 COMPILE = """
-import jax, numpy
+import pathlib, sys, jax, numpy
 from bids_msseg import runtime
 runtime.jax_device("cpu")
-with runtime.watch_compilation() as seen:
-    assert jax.jit(lambda x: 2 * x + 1)(numpy.float32(3)) == 7
-assert seen.seconds > 0
-print(seen.cache_misses)
+for step in sys.argv[1:]:
+    if step == "damaged":
+        for entry in pathlib.Path.home().glob("**/compiled/*/*"):
+            entry.write_bytes(entry.read_bytes()[:20])
+    with runtime.watch_compilation() as seen:
+        assert jax.jit(lambda x: 2 * x + 1)(numpy.float32(3)) == 7
+    assert seen.seconds > 0
+    print(seen.cache_misses)
 """
 
 
-def cache_misses(cache):
+def cache_misses(cache, *steps):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     environment |= {"XDG_CACHE_HOME": str(cache), "HOME": str(cache)}
-    done = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True, check=True)
+    command = [sys.executable, "-c", COMPILE, *steps]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert "Warning" not in done.stderr
-    return int(done.stdout)
+    return [int(count) for count in done.stdout.split()]
 
 
 def test_a_damaged_cache_heals_and_a_later_process_hits_it(tmp_path):
-    assert cache_misses(tmp_path) > 0
-    for entry in tmp_path.glob("**/compiled/*/*"):
-        entry.write_bytes(entry.read_bytes()[:20])
-    assert cache_misses(tmp_path) > 0
-    assert cache_misses(tmp_path) == 0
+    assert min(cache_misses(tmp_path, "cold", "damaged")) > 0
+    assert cache_misses(tmp_path, "warm") == [0]
 
 
 def test_an_unwritable_cache_stores_nothing_and_raises_nothing(tmp_path):

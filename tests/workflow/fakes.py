@@ -17,7 +17,6 @@ import pytest
 import bids_msseg
 from bids_msseg.cli.app import main
 from bids_msseg.images.loading import load_volume
-from bids_msseg.model import bias
 from bids_msseg.result import Quality, Segmentation
 
 SHAPE = (12, 14, 10)
@@ -107,7 +106,7 @@ def _make_trouble(name):
 
 def _fit(contrasts, labels, probability):
     count, candidates = len(contrasts), np.flatnonzero(probability)
-    coefficients = np.zeros((count, *bias.SHAPE), np.float32)
+    coefficients = np.zeros((count, 5, 6, 5), np.float32)
     coefficients[:, 0, 0, 0] = np.log(2)
     return {
         "contrasts": np.array(contrasts),
