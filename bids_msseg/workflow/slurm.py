@@ -118,7 +118,7 @@ def write_scripts(
             "esac",
             f'exec {commands.launcher} {shlex.join(commands.participant)} "$@"',
         ]
-    scripts["submit.sh"] = _submission(output_dir, tasks, resources)
+    scripts["submit.sh"] = _submission(output_dir, folder, tasks, resources)
     for name, lines in scripts.items():
         atomic_write(folder / name, "\n".join(["#!/bin/sh", "set -eu", *lines, ""]).encode(errors="surrogateescape"))
     return folder / "submit.sh"
@@ -132,8 +132,12 @@ def _labels(task: Sequence[Scan], by_session: bool) -> list[str]:
     return words
 
 
-def _submission(output_dir: Path, tasks: Sequence[Sequence[Scan]], resources: Resources) -> list[str]:
+def _submission(output_dir: Path, folder: Path, tasks: Sequence[Sequence[Scan]], resources: Resources) -> list[str]:
     name = f"bids-msseg-{hashlib.sha256(bytes(output_dir)).hexdigest()[:8]}"
+    if "\\" in str(folder):
+        raise InputError(f"Slurm cannot write logs in {output_dir}. Choose an output folder without a backslash.")
+    # Slurm expands % in the whole path of a log, also in the working directory before a relative one.
+    logs = str(folder).replace("%", "%%")
     scans = max(map(len, tasks), default=1)
     shared = {
         "job-name": name,
@@ -156,11 +160,11 @@ def _submission(output_dir: Path, tasks: Sequence[Sequence[Scan]], resources: Re
         "    exit 2",
         "fi",
     ]
-    group = sbatch(partition=resources.group_partition or resources.partition, output="group_%j.log")
+    group = sbatch(partition=resources.group_partition or resources.partition, output=f"{logs}/group_%j.log")
     if tasks:
         indices = f"0-{len(tasks) - 1}" + (f"%{resources.max_running}" if resources.max_running else "")
         gres = resources.gpu and f"gpu:{resources.gpu}"
-        array = sbatch(partition=resources.partition, gres=gres, array=indices, output="participant_%A_%a.log")
+        array = sbatch(partition=resources.partition, gres=gres, array=indices, output=f"{logs}/participant_%A_%a.log")
         lines += [f"array=$({array} participant.sh)", 'echo "Submitted the job array $array"']
         # Not afterok: one failed scan would hold the group job back for ever. It lists what is missing instead.
         group += ' --dependency="afterany:${array%%;*}"'

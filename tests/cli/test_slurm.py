@@ -156,6 +156,15 @@ def test_inside_an_image_the_jobs_run_that_image(cluster, monkeypatch):
     assert "/images/app.sif" in group and "--nv" not in group
 
 
+def test_log_paths_are_safe_from_slurms_patterns(cluster, capsys):
+    cluster.submit()
+    (folder,) = (cluster.study.output / "logs").iterdir()
+    assert cluster.requests["group.sh"]["output"] == str(folder).replace("100%j", "100%%j") + "/group_%j.log"
+    cluster.study.output /= "back\\slash"
+    assert cluster.call() == 2
+    assert "without a backslash" in capsys.readouterr().err
+
+
 def test_without_submit_it_prints_the_command_that_submits(cluster, capsys):
     assert cluster.call() == 0
     assert cluster.calls("sbatch") == []
