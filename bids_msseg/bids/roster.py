@@ -81,7 +81,7 @@ def _earliest_first(sessions: set, table: Table) -> list[str | None]:
         times = [cell.text for cell in cells if cell]
         # Only ISO dates sort as text.
         if len(times) == len(ordered) and (column == "age" or all(time[4:5] == "-" for time in times)):
-            keys = as_variable("age", cells) if column == "age" else times
+            keys: list = as_variable("age", cells) if column == "age" else times
             return sorted(ordered, key=dict(zip(ordered, keys, strict=True)).__getitem__)
     return ordered
 

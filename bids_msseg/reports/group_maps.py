@@ -12,6 +12,7 @@ from scipy import ndimage
 from bids_msseg.atlas.labels import LESION, label_table, labels_of
 from bids_msseg.bids.saved import SavedScan
 from bids_msseg.reports import slices
+from bids_msseg.reports.page import number
 from bids_msseg.reports.slices import AXIAL, CORONAL, SAGITTAL, Frame, cut
 from bids_msseg.statistics.atrophy import SIGNIFICANT
 
@@ -38,7 +39,9 @@ def paint_effects(frame: Frame, rows: pd.DataFrame) -> dict[str, Any] | None:
     if rows.empty:
         return None
     limit = float(np.ceil(2 * rows["effect_size"].abs().max()) / 2) or 0.5
-    colours = ["#30343a", "#555b63", *slices.scale_colours(slices.DIVERGING, 0.5 + rows["effect_size"] / (2 * limit))]
+    painted = slices.scale_colours(slices.DIVERGING, 0.5 + rows["effect_size"] / (2 * limit))
+    faded = [slices.scale_colours((colour, "#c4c4c0"), [0.6])[0] for colour in painted]
+    colours = ["#30343a", "#555b63", *painted, *faded]
     entries = np.zeros(max(label_table()) + 1, np.uint8)
     entries[[label.number for label in label_table().values() if label.parenchyma]] = 2
     for entry, structure in enumerate(rows["structure"], start=3):
@@ -47,15 +50,16 @@ def paint_effects(frame: Frame, rows: pd.DataFrame) -> dict[str, Any] | None:
     unsure = 3 + np.flatnonzero(rows["p_fdr"] >= SIGNIFICANT)
     tiles = []
     for plane, through in (
-        (AXIAL, "Putamen"),
+        (AXIAL, "Thalamus"),
         (CORONAL, "Accumbens-area"),
         (CORONAL, "Thalamus"),
         (SAGITTAL, "Hippocampus"),
     ):
         size, index = frame.size_mm(plane), frame.centre_of(labels_of(through)[:1])[plane.axis]
         tile = slices.enlarged(entries[cut(frame.labels, plane, index)], size)
-        stripes = np.isin(tile, unsure) & (np.indices(tile.shape).sum(axis=0) % 10 < 2)
-        tile[(slices.edges(tile) & (tile > 0)) | stripes] = 1
+        borders = slices.edges(tile) & (tile > 0)
+        tile[np.isin(tile, unsure) & (np.indices(tile.shape).sum(axis=0) % 14 < 6)] += len(painted)
+        tile[borders] = 1
         tiles.append({"plane": plane, "size": size, "pictures": [slices.indexed_picture(tile, colours)], "caption": ""})
     return {"tiles": tiles, "limit": limit}
 
@@ -115,5 +119,5 @@ def _frequency_tiles(labels: np.ndarray, frequency: Float[np.ndarray, "91 109 91
         shares = ndimage.zoom(cut(frequency, AXIAL, index), 3, order=1, grid_mode=True, mode="nearest")
         heat = slices.heat_picture(np.where(shares >= LEAST_SHOWN, shares / limit, np.nan), slices.SEQUENTIAL)
         pictures = [slices.label_strip([cut(labels, AXIAL, index)], size, greys), heat]
-        tiles.append({"plane": AXIAL, "size": size, "pictures": pictures, "caption": f"z = {z_mm} mm"})
+        tiles.append({"plane": AXIAL, "size": size, "pictures": pictures, "caption": f"z = {number(z_mm, 0)} mm"})
     return tiles

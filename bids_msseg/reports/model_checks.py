@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 from jaxtyping import Float
 from markupsafe import Markup
+from PIL import Image
 
 from bids_msseg.atlas.labels import LESION, labels_of
 from bids_msseg.reports import svg
@@ -22,7 +23,9 @@ from bids_msseg.reports.viewer import Contrast
 
 FIT_ARRAYS = ("contrasts", "class_names", "gaussian_class", "gaussian_mm3", "means", "covariances", "bias_coefficients")
 _CLASS_NAMES = {"white": "White matter", "gray": "Grey matter", "csf": "CSF", "soft": "Soft tissue"}
-_OUTLINE = "#56e0ff"
+_OUTLINE = ("#ffd60a", "#ffd60a")
+# The field is smooth, and a lattice of one size is compiled once for all scans.
+_FIELD_POINTS = 32
 
 
 def draw_alignment(frame: Frame, contrasts: dict[str, Contrast]) -> dict[str, list[dict]]:
@@ -47,12 +50,15 @@ def draw_bias(
 
     index, size = frame.centre_of(labels_of("Lateral-Ventricle"))[AXIAL.axis], frame.size_mm(AXIAL)
     inside = is_intracranial(cut(frame.labels, AXIAL, index))
-    voxels = np.indices((*frame.labels.shape[:2], 1)).reshape(3, -1).T + np.array([0, 0, index])
+    cells = (np.arange(_FIELD_POINTS) + 0.5) / _FIELD_POINTS
+    lattice = np.meshgrid(*(cells * count - 0.5 for count in frame.labels.shape[:2]), [index], indexing="ij")
+    voxels = np.stack(lattice, axis=-1).reshape(-1, 3)
     points = nib.affines.apply_affine(to_atlas @ frame.affine, voxels)
-    fields = np.exp(log_bias(fit["bias_coefficients"], points)).T.reshape(-1, *frame.labels.shape[:2], 1)
+    fields = np.exp(log_bias(fit["bias_coefficients"], points)).T.reshape(-1, _FIELD_POINTS, _FIELD_POINTS, 1)
     figures = {}
     for name, volume in zip(fit["contrasts"].tolist(), fields, strict=True):
-        after, field = cut(contrasts[name].voxels, AXIAL, index), cut(volume, AXIAL, 0)
+        after, coarse = cut(contrasts[name].voxels, AXIAL, index), cut(volume, AXIAL, 0).astype(np.float32)
+        field = np.asarray(Image.fromarray(coarse).resize(after.shape[::-1], Image.Resampling.BILINEAR))
         field = field / (np.median(field[inside]) if inside.any() else 1)
         limit = max(0.1, np.ceil(20 * np.abs(field[inside] - 1).max(initial=0)) / 20)
         pictures = {
@@ -91,7 +97,7 @@ def _class_style(series: int) -> dict:
 
 
 def _histogram(name: str, contrast: Contrast, gaussians: tuple[np.ndarray, ...], classes: list[np.ndarray]) -> Markup:
-    top = 1.1 * contrast.white
+    top = contrast.white
     counts, bounds = np.histogram(contrast.sample, 90, (0, top))
     observed = counts / (contrast.sample.size * bounds[1])
     x = np.linspace(0, top, 241)[1:]

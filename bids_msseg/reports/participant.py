@@ -71,21 +71,24 @@ def _figures(
     suffixes = {name: corrected_suffix(name, provenance["Reference"]) for name in provenance["Contrasts"]}
     if not all(map(scan.has, ["dseg.nii.gz", "fit.npz", *suffixes.values()])):
         return None
-    with ThreadPoolExecutor(2) as pool:
+    fit = scan.fit(*model_checks.FIT_ARRAYS)
+    # Decompressing, compiling and encoding all release the interpreter, so a second thread saves time.
+    with ThreadPoolExecutor(1) as pool:
         images = pool.map(scan.image, suffixes.values())
         frame = Frame.around(scan.image("dseg.nii.gz"))
         contrasts = {name: Contrast.within(frame, image) for name, image in zip(suffixes, images, strict=True)}
-    fit = scan.fit(*model_checks.FIT_ARRAYS)
+        planes = pool.submit(draw_planes, frame, contrasts, lesions or [])
+        bias = model_checks.draw_bias(frame, contrasts, fit, scan.transform("atlas"))
     histograms, histogram_keys = model_checks.draw_histograms(contrasts, fit)
     colours = {label.structure: label.color for label in label_table().values()}
     return {
-        "planes": draw_planes(frame, contrasts, lesions or []),
+        "planes": planes.result(),
         "largest": None if lesions is None else lesions[:LISTED_LESIONS],
         "lesion_contrast": next(name for name in ("FLAIR", "T2w", provenance["Reference"]) if name in contrasts),
         "lesion_colour": label_table()[LESION].color,
         "colours": {name: colours[name] for name in (*MAIN_STRUCTURES, "VentralDC", "choroid-plexus", "CSF")},
         "alignment": model_checks.draw_alignment(frame, contrasts) if len(contrasts) > 1 else None,
-        "bias": model_checks.draw_bias(frame, contrasts, fit, scan.transform("atlas")),
+        "bias": bias,
         "histograms": histograms,
         "histogram_keys": histogram_keys,
     }

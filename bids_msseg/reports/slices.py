@@ -88,7 +88,7 @@ def grey_strip(slices: Sequence[np.ndarray], size_mm: tuple[float, float], white
     """Slices one under another, as a data address."""
     levels = [np.clip(values * (255 / white), 0, 255).astype(np.uint8) for values in slices]
     size = _pixels(size_mm, GREY_PIXELS)
-    tiles = [Image.fromarray(tile).resize(size, Image.Resampling.BICUBIC) for tile in levels]
+    tiles = [np.asarray(Image.fromarray(tile).resize(size, Image.Resampling.BICUBIC)) for tile in levels]
     return _address(Image.fromarray(np.vstack(tiles)), "jpeg", quality=80)
 
 
@@ -99,10 +99,13 @@ def label_strip(slices: Sequence[np.ndarray], size_mm: tuple[float, float], colo
     return indexed_picture(np.vstack([enlarged(entries[labels], size_mm) for labels in slices]), list(colours.values()))
 
 
-def outline_strip(masks: Sequence[np.ndarray], size_mm: tuple[float, float], colour: str) -> str:
-    """A line just outside each mask, which leaves what is inside to be judged."""
+def outline_strip(masks: Sequence[np.ndarray], size_mm: tuple[float, float], rings: Sequence[str]) -> str:
+    """Rings of one pixel, in these colours, outside each mask. What is inside is left to be judged."""
     tiles = [enlarged(mask.astype(np.uint8), size_mm) for mask in masks]
-    return indexed_picture(np.vstack([edges(tile) & (tile == 0) for tile in tiles]).astype(np.uint8), [colour])
+    for tile in filter(np.any, tiles):
+        for entry in range(2, len(rings) + 2):
+            tile[edges(tile) & (tile == 0)] = entry
+    return indexed_picture(np.maximum(np.vstack(tiles), 1) - 1, rings)
 
 
 def enlarged(entries: UInt8[np.ndarray, "rows columns"], size_mm: tuple[float, float]) -> UInt8[np.ndarray, "h w"]:

@@ -39,7 +39,7 @@ def drawing(parts: Sequence[Markup], width: int, height: int, label: str) -> Mar
         viewBox=f"0 0 {width} {height}",
         role="img",
         aria_label=label,
-        font_family="system-ui, sans-serif",
+        font_family="Inter, system-ui, sans-serif",
         font_size=11,
     )
 
@@ -110,7 +110,7 @@ class Chart:
             self.marks += [marker(series, *point) for point in placed]
             return
         dots = "".join(f"M{a:.0f} {b:.1f}h0" for a, b, _ in placed)
-        style = {"stroke_width": 2, "stroke_linecap": "round", "stroke_opacity": "0.5"}
+        style: dict[str, Any] = {"stroke_width": 2, "stroke_linecap": "round", "stroke_opacity": "0.5"}
         self.marks.append(tag("path", d=dots, stroke=colour(series), **style))
 
     def swarm(self, series: int, values: Float[np.ndarray, " n"], names: Sequence[str], centre: float) -> None:

@@ -38,7 +38,7 @@ class Contrast(NamedTuple):
         voxels = frame.arrange(image)
         sparse = (slice(None, None, 2 if voxels.size > 1e6 else 1),) * 3
         sample = voxels[sparse][is_intracranial(frame.labels[sparse]) & (voxels[sparse] > 0)]
-        return cls(voxels, sample, 1.1 * float(np.percentile(sample, 99.8)) if sample.size else 1.0)
+        return cls(voxels, sample, 1.4 * float(np.percentile(sample, 97)) if sample.size else 1.0)
 
 
 def structure_colours() -> dict[int, str]:
@@ -82,7 +82,9 @@ def _draw_plane(
         for name, contrast in contrasts.items()
     }
     layers["structures"] = label_strip(labels, size, structure_colours())
-    layers["lesions"] = outline_strip([tile == LESION for tile in labels], size, label_table()[LESION].color)
+    # The dark ring keeps the outline visible in grey print.
+    rings = [label_table()[LESION].color] * 2 + ["#301400"]
+    layers["lesions"] = outline_strip([tile == LESION for tile in labels], size, rings)
     return {
         "plane": plane,
         "size": size,

@@ -96,7 +96,8 @@ def choose_covariates(
 def exclusions(scans: pd.DataFrame, covariates: pd.DataFrame, groups: pd.Series | None) -> pd.Series:
     """Why each scan is left out of the statistics; None for the earliest complete scan of each participant."""
     needed = covariates if groups is None else covariates.join(groups)
-    reasons, counted = [], set()
+    reasons: list[str | None] = []
+    counted = set()
     for scan, gaps in zip(scans.itertuples(), needed.isna().to_numpy(bool), strict=True):
         if not scan.usable:
             reasons.append("failed" if scan.qc_status == "fail" else "no result")
@@ -141,7 +142,7 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
     if len(lost):
         causes = lost.drop_duplicates("participant_id")["excluded_because"].value_counts()
         yield (
-            f"{causes.sum()} of {scans['participant_id'].nunique()} participants are left out of the statistics "
+            f"The statistics leave out {causes.sum()} of {scans['participant_id'].nunique()} participants "
             f"({', '.join(f'{cause}: {count}' for cause, count in causes.items())}). volumes.tsv lists them."
         )
     chosen = scans[scans["analysed"]]

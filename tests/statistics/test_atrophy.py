@@ -87,7 +87,7 @@ def test_plotted_volumes_differ_by_the_reported_difference():
 
 
 def test_only_a_far_volume_is_an_outlier():
-    sample = simulate({"control": 30, "MS": 30})
+    sample = simulate({"control": 30, "MS": 30}, seed=1)
     sample.volumes.loc[7, "s1"] /= 2
     assert atrophy.find_outliers(sample).dropna().to_dict() == {7: "s1"}
 

@@ -63,7 +63,7 @@ def test_every_scan_is_listed_with_why_it_is_left_out(study, caplog):
     assert volumes.loc[["sub-02", "sub-25"], "qc_status"].tolist() == ["fail", "missing"]
     assert np.isnan(volumes.loc["sub-02", "brain_mm3"])
     assert read_result(output, "atrophy").loc[0, ["n", "n_reference"]].tolist() == [12, 9]
-    assert "6 of 27 participants are left out" in caplog.text
+    assert "leave out 6 of 27 participants" in caplog.text
 
 
 def test_a_participant_counts_once_by_the_earliest_usable_session(study):
