@@ -69,5 +69,9 @@ def conclude(scan: Scan, fit: Fit, settings: Settings, stage: Stopwatch) -> Segm
 @contextmanager
 def computing(settings: Settings) -> Iterator[None]:
     """Full float32 on the chosen device. A GPU would otherwise multiply in TF32, too coarse for the moments."""
-    with jax.default_device(jax_device(settings.device)), jax.default_matmul_precision("highest"), jax.enable_x64(False):
+    with (
+        jax.default_device(jax_device(settings.device)),
+        jax.default_matmul_precision("highest"),
+        jax.enable_x64(False),
+    ):
         yield

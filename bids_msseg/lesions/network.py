@@ -18,7 +18,9 @@ def activate(weights: Weights, layer: Layer, sums: Float[Array, "... channel"]) 
         values = jax.nn.relu(values)
     if layer.norm is None:
         return values
-    scale = weights[f"{layer.norm}/gamma"] * jax.lax.rsqrt(weights[f"{layer.norm}/moving_variance"] + BATCH_NORM_EPSILON)
+    scale = weights[f"{layer.norm}/gamma"] * jax.lax.rsqrt(
+        weights[f"{layer.norm}/moving_variance"] + BATCH_NORM_EPSILON
+    )
     return (values - weights[f"{layer.norm}/moving_mean"]) * scale + weights[f"{layer.norm}/beta"]
 
 

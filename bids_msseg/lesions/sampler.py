@@ -43,7 +43,9 @@ def lesion_probability(
     return jax.nn.sigmoid(log_lesion - log_healthy + jnp.log(prior) - jnp.log1p(-prior))
 
 
-def draw_intensities(key: PRNGKeyArray, tie: Tie, candidates: Candidates, lesions: Bool[Array, " candidate"]) -> Gaussians:
+def draw_intensities(
+    key: PRNGKeyArray, tie: Tie, candidates: Candidates, lesions: Bool[Array, " candidate"]
+) -> Gaussians:
     """The lesion Gaussian from its normal-inverse-Wishart conditional, given the lesion voxels with every contrast."""
     contrasts = len(tie.mean)
     weights = (lesions & (candidates.patterns == 2**contrasts - 1)).astype(tie.mean.dtype)

@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from bids_msseg.lesions.architecture import DECODER, ENCODER, GRID, Layer
 from bids_msseg.lesions.network import Weights, activate, decode_through, encode_through, split_phases
 from bids_msseg.lesions.sparse_plan import BLOCK, Interpolation, Plan, coarser
+from bids_msseg.model.mesh import take
 
 
 def encode(
@@ -29,7 +31,10 @@ def encode(
 
     values = _spread(weights, second, changes, links.inner, links.inner_count, math.prod(shape))
     values += constant @ weights[f"{second.name}/kernel"].sum(axis=(0, 1, 2))
-    return encode_through(weights, ENCODER[2:], activate(weights, second, values).reshape(1, *shape, -1))
+    values = activate(weights, second, values).reshape(*shape, -1)
+    for layer in ENCODER[2:4]:
+        values = _by_planes(weights, layer, values)
+    return encode_through(weights, ENCODER[4:], values[None])
 
 
 def decode(weights: Weights, plan: Plan, code: Float[Array, "1 5 7 5 16"]) -> Float[Array, " candidate"]:
@@ -43,7 +48,7 @@ def decode(weights: Weights, plan: Plan, code: Float[Array, "1 5 7 5 16"]) -> Fl
 
 
 def _interpolate(table: Interpolation, values: Float[Array, " source"]) -> Float[Array, " row"]:
-    terms = [weight * values.at[index].get(mode="promise_in_bounds") for index, weight in zip(*table, strict=True)]
+    terms = [weight * take(values, index) for index, weight in zip(*table, strict=True)]
     return sum(terms[1:], terms[0])
 
 
@@ -71,6 +76,20 @@ def _spread(
         return sums.at[_block(links, start).ravel()].add(contributions, mode="drop", wrap_negative_indices=False)
 
     return _by_blocks(count, update, jnp.zeros((sites, layer.outputs)))
+
+
+def _by_planes(weights: Weights, layer: Layer, values: Float[Array, "x y z inputs"]) -> Float[Array, "u v w outputs"]:
+    """A dense strided layer, one plane of windows at a time. XLA's own convolution is several times slower on a CPU."""
+    shape, rows = coarser(values.shape[:3]), values.reshape(-1, layer.inputs)
+    strides = np.array([values.shape[1] * values.shape[2], values.shape[2], 1])
+    corners = 2 * strides[1:] @ np.indices(shape[1:]).reshape(2, -1)
+    windows = (corners[:, None] + strides @ np.indices((layer.width,) * 3).reshape(3, -1)).astype(np.int32)
+    kernel = weights[f"{layer.name}/kernel"].reshape(-1, layer.outputs)
+
+    def plane(x: Array) -> Float[Array, "site outputs"]:
+        return take(rows, windows + 2 * int(strides[0]) * x).reshape(len(windows), -1) @ kernel
+
+    return activate(weights, layer, jax.lax.map(plane, jnp.arange(shape[0]))).reshape(*shape, -1)
 
 
 def _collect(

@@ -17,7 +17,7 @@ TAPS = np.array(list(itertools.product(range(3), repeat=3)))
 PHASES = np.array(list(itertools.product(range(2), repeat=3)))
 # Tables are padded to a power of two for the sake of compilation, and worked through in blocks up to their true size.
 BLOCK = 512
-SMALLEST_CAPACITY = 2**14
+SMALLEST_CAPACITY = 2**13
 
 
 class Links(NamedTuple):
@@ -47,11 +47,8 @@ def coarser(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple((size - 5) // 2 + 1 for size in shape)
 
 
-def make_plan(voxels: Int[np.ndarray, "candidate 3"], to_network: Float[np.ndarray, "4 4"], room: int = 0) -> Plan:
-    """`to_network` takes the candidates' voxel indices to those of the network's grid.
-
-    The plan is padded for at least `room` candidates.
-    """
+def make_plan(voxels: Int[np.ndarray, "candidate 3"], to_network: Float[np.ndarray, "4 4"]) -> Plan:
+    """`to_network` takes the candidates' voxel indices to those of the network's grid."""
     input_cells, to_input = _plan_input(voxels, to_network)
     neighbors, weights = _neighbors(voxels @ to_network[:3, :3].T + to_network[:3, 3] - DECODED_OFFSET)
     output_cells, slots = _group(neighbors, _within(neighbors, DECODED), DECODED)
@@ -59,7 +56,7 @@ def make_plan(voxels: Int[np.ndarray, "candidate 3"], to_network: Float[np.ndarr
 
     encoder, decoder = _link(input_cells, GRID), _link(output_cells, DECODED)
     largest = max(len(voxels) // 4 + 1, *(len(table) for table in (*encoder, *decoder)))
-    capacity = max(SMALLEST_CAPACITY, room // 4, 1 << largest.bit_length())
+    capacity = max(SMALLEST_CAPACITY, 1 << largest.bit_length())
     return Plan(
         _pad_interpolation(to_input, 8 * capacity),
         _pad_links(*encoder, capacity),

@@ -43,13 +43,17 @@ def nearest_knots(points: Float[Array, "3 point"]) -> Int[Array, " point"]:
     return (i * KNOTS[1] + j) * KNOTS[2] + k
 
 
-def at_knots(coefficients: Float[Array, "contrast 5 6 5"], knots: Int[Array, " point"]) -> Float[Array, "contrast point"]:
+def at_knots(
+    coefficients: Float[Array, "contrast 5 6 5"], knots: Int[Array, " point"]
+) -> Float[Array, "contrast point"]:
     lattice = jnp.einsum("nabc,ia,jb,kc->nijk", coefficients, *_knot_basis(coefficients.dtype))
     return jnp.stack([take(field.ravel(), knots) for field in lattice])
 
 
 @jax.jit
-def evaluate(coefficients: Float[Array, "contrast 5 6 5"], points: Float[Array, "3 point"]) -> Float[Array, "contrast point"]:
+def evaluate(
+    coefficients: Float[Array, "contrast 5 6 5"], points: Float[Array, "3 point"]
+) -> Float[Array, "contrast point"]:
     """The smooth field itself."""
 
     def cosines(axis: int) -> Array:

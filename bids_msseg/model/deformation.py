@@ -40,7 +40,9 @@ def _squared_norm(matrix: Matrix) -> Array:
 
 
 @jax.jit
-def volume_ratios(rest: Rest, positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Float[Array, " tet"]:
+def volume_ratios(
+    rest: Rest, positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]
+) -> Float[Array, " tet"]:
     return inverse(_jacobians(rest, positions, tetrahedra))[1]
 
 
@@ -54,7 +56,9 @@ def cost_and_gradient(
 
     cubed = product(product(backward, transpose(backward)), backward)
     by_volume, by_strain = rest.scale * ratio * strain, 2 * rest.scale * (1 + ratio)
-    stress = [[by_volume * backward[j][i] + by_strain * (forward[i][j] - cubed[j][i]) for j in range(3)] for i in range(3)]
+    stress = [
+        [by_volume * backward[j][i] + by_strain * (forward[i][j] - cubed[j][i]) for j in range(3)] for i in range(3)
+    ]
     by_edge = product(rest.inverse_edges, transpose(stress))
     by_corner = [[-(x + y + z) for x, y, z in transpose(by_edge)], *by_edge]
     rows = jnp.stack(flatten(by_corner), axis=1).reshape(-1, 3)

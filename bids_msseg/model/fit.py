@@ -72,7 +72,9 @@ def likelihoods(layout: Layout, intensities: Intensities, sample: Sample) -> Flo
 
 def priors_at(level: Level, positions: Array, sample: Sample) -> Float[np.ndarray, "tissue point"]:
     found = queries.locations(level.mesh, positions, np.asarray(sample.points))
-    return np.hstack([np.asarray(_priors_at(level, location))[:, : chunk.stop - chunk.start] for chunk, location in found])
+    return np.hstack(
+        [np.asarray(_priors_at(level, location))[:, : chunk.stop - chunk.start] for chunk, location in found]
+    )
 
 
 def fit_intensities(problem: Problem, level: Level, positions: Array, start: Intensities | None) -> gem.Progress:

@@ -157,4 +157,6 @@ def converge(
 
     infinity = jnp.array(jnp.inf, volume.dtype)
     start = Progress(intensities, infinity, jnp.zeros_like(intensities.gaussians.weights), infinity, jnp.int32(0))
-    return jax.lax.while_loop(lambda progress: (progress.gain > tolerance) & (progress.steps < max_steps), advance, start)
+    return jax.lax.while_loop(
+        lambda progress: (progress.gain > tolerance) & (progress.steps < max_steps), advance, start
+    )

@@ -50,7 +50,9 @@ def maximize_tied(old: Gaussians, untied: Gaussians, moments: Moments, white: in
     shift, floor = moments.means[white] - white_mean, floor_count(contrasts)
     scatter = white_count * (moments.covariances[white] + jnp.outer(shift, shift)) + floor * identity
     scatter += old.covariances[white] @ lesion_precision @ psi
-    white_covariance = restrict(scatter + scatter.T, diagonal) / 2 / (white_count + floor + lesion_count + contrasts + 2)
+    white_covariance = (
+        restrict(scatter + scatter.T, diagonal) / 2 / (white_count + floor + lesion_count + contrasts + 2)
+    )
     lesion_covariance = (psi + nu * SPREAD * white_covariance) / (lesion_count + nu)
     return untied._replace(
         means=untied.means.at[white].set(white_mean).at[-1].set(lesion_mean),

@@ -25,7 +25,11 @@ class Locator(NamedTuple):
 
 
 def _step(
-    mesh: Mesh, tables: Float[Array, "tet 12"], points: Float[Array, "3 point"], cells: Int[Array, " point"], favored: Array
+    mesh: Mesh,
+    tables: Float[Array, "tet 12"],
+    points: Float[Array, "3 point"],
+    cells: Int[Array, " point"],
+    favored: Array,
 ) -> Int[Array, " point"]:
     """Cross the face that the point is furthest beyond. A point that is home, or beyond the border, stays."""
     weights = barycentric(take(tables, cells), points)
@@ -63,7 +67,13 @@ def _drain(mesh: Mesh, tables: Array, points: Array, queue: _Queue, batch: int) 
         # The mesh is not Delaunay, so the last few walks may be circling. Favouring each face in turn breaks circles.
         favored = jnp.where(waiting[-1], -1, (queue.turn * queue.turn // 3) % 7)
         following = _step(mesh, tables, jnp.stack([take(axis, index) for axis in points]), current, favored)
-        queue = _Queue(put(queue.cells, index, following), queue.ring, queue.head + waiting.sum(dtype=jnp.int32), queue.tail, queue.turn + 1)
+        queue = _Queue(
+            put(queue.cells, index, following),
+            queue.ring,
+            queue.head + waiting.sum(dtype=jnp.int32),
+            queue.tail,
+            queue.turn + 1,
+        )
         return _push(queue, index, waiting & (following != current))
 
     limit = MAX_STEPS * (count // batch + 1)
@@ -97,7 +107,11 @@ def prepare(mesh: Mesh, positions: Float[Array, "node 3"]) -> Locator:
     for size in (8, 16, HINT_CELLS):
         for axis in range(3):
             hints = jnp.repeat(hints, size // hints.shape[axis], axis)
-        own = jnp.full_like(hints, -1).at[tuple(cell.T // (HINT_CELLS // size))].max(jnp.arange(len(cell), dtype=jnp.int32))
+        own = (
+            jnp.full_like(hints, -1)
+            .at[tuple(cell.T // (HINT_CELLS // size))]
+            .max(jnp.arange(len(cell), dtype=jnp.int32))
+        )
         hints = jnp.where(own < 0, hints, own)
     return Locator(frames(positions, mesh.tetrahedra), hints)
 

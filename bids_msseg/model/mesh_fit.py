@@ -154,7 +154,9 @@ def deform(
         )
         return cost + prior_cost, gradient + prior_gradient, cells
 
-    curvature = deformation.curvature(rest, positions, mesh.tetrahedra) + _data_curvature(mesh, evidence, positions, cells)
+    curvature = deformation.curvature(rest, positions, mesh.tetrahedra) + _data_curvature(
+        mesh, evidence, positions, cells
+    )
     return descend(mesh, objective, curvature, positions, cells, max_evaluations, tolerance)
 
 

@@ -34,7 +34,9 @@ class Posterior(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="layout")
-def classify(layout: Layout, anatomy: Anatomy, intensities: Intensities, voxels: Sample, location: Location) -> Posterior:
+def classify(
+    layout: Layout, anatomy: Anatomy, intensities: Intensities, voxels: Sample, location: Location
+) -> Posterior:
     gaussians = intensities.gaussians
     corrected = voxels.values - bias.evaluate(intensities.bias, voxels.points)
     log_densities = mixture.log_densities(gaussians, corrected, voxels.patterns)

@@ -53,7 +53,9 @@ def coregister(
     # Matrices here act about the centre, which keeps float32 exact when the origin is far away.
     starts = [np.eye(4) if guess is None else shift(-centre) @ guess @ shift(centre)]
     anchors = [starts[0], shift(cranium_centre(*moving) - cranium_centre(*fixed))]
-    offsets = [shift(np.array(offset)) for offset in itertools.product((-12, 0, 12), (-12, 0, 12), (-24, -12, 0, 12, 24))]
+    offsets = [
+        shift(np.array(offset)) for offset in itertools.product((-12, 0, 12), (-12, 0, 12), (-24, -12, 0, 12, 24))
+    ]
     poses = [anchor @ offset for anchor in anchors for offset in offsets]
     scores = np.array([_score(blurred, _aim(blurred, pose)) for pose in poses])
     starts.append(poses[scores.argmax()])
@@ -111,7 +113,9 @@ def _information(problem: _Problem, to_voxels: Float[Array, "3 4"]) -> tuple[Flo
 
 @jax.jit
 def _score(problem: _Problem, to_voxels: Float[Array, "3 4"]) -> Float[Array, ""]:
-    few = problem._replace(positions=problem.positions[:, :SEARCH_POINTS], fixed_bins=problem.fixed_bins[:SEARCH_POINTS])
+    few = problem._replace(
+        positions=problem.positions[:, :SEARCH_POINTS], fixed_bins=problem.fixed_bins[:SEARCH_POINTS]
+    )
     information, overlap = _information(few, to_voxels)
     return information * overlap
 

@@ -17,6 +17,9 @@ from bids_msseg.steps.trained import Trained
 # An image that is this thick in every direction shows enough of the brain to place the atlas by.
 ENOUGH_MM = 105.0
 NEGLIGIBLE_MM = 0.75
+# Stripped images on one grid were already co-registered, and their owner's masks and maps rely on that alignment.
+PREPROCESSED_MM = 2.0
+STRIPPED_MM3 = 3e6
 
 Transforms = dict[str, Float[np.ndarray, "4 4"]]
 
@@ -31,21 +34,22 @@ def align(contrasts: Mapping[str, Contrast], trained: Trained) -> Transforms:
     for name, contrast in contrasts.items():
         if name != anchor_name:
             found = coregister((anchor.data, anchor.grid), (contrast.data, contrast.grid), region)
-            from_anchor[name] = voxel_for_voxel(found, anchor.grid, contrast.grid, region)
+            from_anchor[name] = voxel_for_voxel(found, anchor, contrast, region)
     to_anchor = np.linalg.inv(from_anchor[next(iter(contrasts))])
     return {name: matrix @ to_anchor for name, matrix in from_anchor.items()}
 
 
 def voxel_for_voxel(
-    found: Float[np.ndarray, "4 4"], fixed: Grid, moving: Grid, region: tuple[np.ndarray, Grid]
+    found: Float[np.ndarray, "4 4"], fixed: Contrast, moving: Contrast, region: tuple[np.ndarray, Grid]
 ) -> Float[np.ndarray, "4 4"]:
     """The motion that lays two equal grids on each other if `found` nearly does, since resampling would only blur."""
-    exact = moving.affine @ np.linalg.inv(fixed.affine)
-    if fixed.shape != moving.shape or not np.allclose(exact[:3, :3].T @ exact[:3, :3], np.eye(3), atol=1e-3):
+    exact = moving.grid.affine @ np.linalg.inv(fixed.grid.affine)
+    if fixed.grid.shape != moving.grid.shape or not np.allclose(exact[:3, :3].T @ exact[:3, :3], np.eye(3), atol=1e-3):
         return found
     points = apply_affine(region[1].affine, np.argwhere(region[0]))
     distance = np.linalg.norm(apply_affine(found, points) - apply_affine(exact, points), axis=1).mean()
-    return exact if distance < NEGLIGIBLE_MM else found
+    stripped = all(np.count_nonzero(each.data) * each.grid.voxel_mm3 < STRIPPED_MM3 for each in (fixed, moving))
+    return exact if distance < (PREPROCESSED_MM if stripped else NEGLIGIBLE_MM) else found
 
 
 def _thickness(contrast: Contrast) -> float:

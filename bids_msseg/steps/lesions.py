@@ -53,10 +53,10 @@ def sample_lesions(scan: Scan, fit: Fit, labelling: Labelling, settings: Setting
     chain = partial(_run_chain, scan, fit, labelling, settings)
     key = jax.random.key(np.uint32(settings.random_seed))
     if settings.shape_model and settings.burn_in is None and settings.samples is None:
-        scouted, room = chain(jax.random.fold_in(key, 2**31), possible, log_odds > 0, SCOUTING)
-        return chain(key, scouted > LEAST_PROBABILITY, scouted > 0.5, QUICK_CHAIN, room)[0]
+        scouted = chain(jax.random.fold_in(key, 2**31), possible, log_odds > 0, SCOUTING)
+        return chain(key, scouted > LEAST_PROBABILITY, scouted > 0.5, QUICK_CHAIN)
     burn_in = FULL_CHAIN[0] if settings.burn_in is None else settings.burn_in
-    return chain(key, possible, log_odds > 0, (burn_in, settings.samples or FULL_CHAIN[1]))[0]
+    return chain(key, possible, log_odds > 0, (burn_in, settings.samples or FULL_CHAIN[1]))
 
 
 def _run_chain(
@@ -68,18 +68,16 @@ def _run_chain(
     possible: Bool[np.ndarray, " voxel"],
     start: Bool[np.ndarray, " voxel"],
     sweeps: tuple[int, int],
-    room: int = 2**16,
-) -> tuple[Float[np.ndarray, " voxel"], int]:
-    """The probabilities, and the padded size. A later chain that asks for that `room` needs no new compilation."""
+) -> Float[np.ndarray, " voxel"]:
     voxels, atlas = scan.voxels, scan.trained.atlas
     chosen, probabilities = np.flatnonzero(possible), np.zeros(len(possible), np.float32)
     if not len(chosen):
-        return probabilities, room
+        return probabilities
 
-    shape, room = None, max(room, 1 << len(chosen).bit_length())
+    shape, room = None, 1 << max(len(chosen).bit_length(), 16)
     if settings.shape_model:
         to_network = np.linalg.solve(atlas.network_affine, voxels.to_atlas @ voxels.grid.affine)
-        shape = ShapeModel(atlas.network, make_plan(voxels.indices[:, chosen].T.astype(int), to_network, room))
+        shape = ShapeModel(atlas.network, make_plan(voxels.indices[:, chosen].T.astype(int), to_network))
         room = shape.plan.from_network.index.shape[1]
     fields = (labelling.corrected.T, np.asarray(voxels.sample.patterns), labelling.lesion_prior, labelling.log_healthy)
     candidates = Candidates(*(padded(field[..., chosen], room) for field in fields))
@@ -91,4 +89,4 @@ def _run_chain(
     tie = Tie(means[white], covariances[white], nu, scan.problem.diagonal)
     mean = run_chain(key, tie, candidates, shape, padded(start[chosen], room), *sweeps)
     probabilities[chosen] = np.asarray(mean)[: len(chosen)]
-    return probabilities, room
+    return probabilities

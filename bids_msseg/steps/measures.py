@@ -40,7 +40,9 @@ def _atlas_fit(scan: Scan, fit: Fit) -> float:
     outside = priors[:, np.isin(scan.classes.names, ["background", "soft"])].sum(axis=1)
     weights = np.asarray(sample.weights) * (outside < 0.5) + 1e-12
     anywhere = np.average(priors, axis=0, weights=weights)
-    return np.average(np.log(((priors * likelihood).sum(axis=1) + 1e-9) / (likelihood @ anywhere + 1e-9)), weights=weights)
+    return np.average(
+        np.log(((priors * likelihood).sum(axis=1) + 1e-9) / (likelihood @ anywhere + 1e-9)), weights=weights
+    )
 
 
 def _tissue_contrast(scan: Scan, fit: Fit) -> float:
@@ -74,7 +76,9 @@ def _coverage(scan: Scan) -> dict[str, float]:
 
     measures, anywhere = {}, np.zeros(len(points["Brain"]), bool)
     for name, contrast in scan.contrasts.items():
-        to_voxels = np.linalg.solve(contrast.grid.affine, scan.transforms[name] @ np.linalg.inv(scan.transforms["atlas"]))
+        to_voxels = np.linalg.solve(
+            contrast.grid.affine, scan.transforms[name] @ np.linalg.inv(scan.transforms["atlas"])
+        )
         shown = {}
         for region, where in points.items():
             voxels = apply_affine(to_voxels, where).T
@@ -124,11 +128,14 @@ def _edge_agreement(a: Float[np.ndarray, "x y z"], b: Float[np.ndarray, "x y z"]
 def _plausibility(volumes: dict[int, float]) -> dict[str, float]:
     table = label_table()
     tissue = {label: volume for label, volume in volumes.items() if table[label].parenchyma}
-    left, right = (sum(volume for label, volume in tissue.items() if table[label].side == side) for side in ("left", "right"))
+    left, right = (
+        sum(volume for label, volume in tissue.items() if table[label].side == side) for side in ("left", "right")
+    )
     brain = sum(tissue.values())
     return {
         "BrainVolumeMl": brain / 1000,
-        "GrayMatterFraction": sum(volume for label, volume in tissue.items() if table[label].tissue == "gray") / max(brain, 1),
+        "GrayMatterFraction": sum(volume for label, volume in tissue.items() if table[label].tissue == "gray")
+        / max(brain, 1),
         "Asymmetry": abs(left - right) / max((left + right) / 2, 1),
         "LesionFraction": volumes.get(LESION, 0) / max(brain, 1),
     }

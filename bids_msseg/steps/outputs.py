@@ -117,7 +117,9 @@ def _lesion_record(
         "candidate_voxels": index,
         "candidate_probability": flat[index],
         "candidate_labels": structures[where],
-        "candidate_atlas_mm": queries.values_at(mesh, fit.positions, np.asarray(mesh.nodes), points.T).astype(np.float16),
+        "candidate_atlas_mm": queries.values_at(mesh, fit.positions, np.asarray(mesh.nodes), points.T).astype(
+            np.float16
+        ),
     }
 
 
@@ -127,7 +129,9 @@ def _corrected(scan: Scan, coefficients: Float[np.ndarray, "contrast 5 6 5"]) ->
     points = apply_affine(scan.transforms["atlas"] @ native.affine, knots).clip(nodes.min(axis=0), nodes.max(axis=0))
     gains = np.exp(-log_bias(coefficients, points.astype(np.float32))).T.reshape(-1, *(BIAS_KNOTS,) * 3)
     x, y, z = (
-        np.maximum(1 - np.abs(np.linspace(0, BIAS_KNOTS - 1, size, dtype="f4")[:, None] - np.arange(BIAS_KNOTS, dtype="f4")), 0)
+        np.maximum(
+            1 - np.abs(np.linspace(0, BIAS_KNOTS - 1, size, dtype="f4")[:, None] - np.arange(BIAS_KNOTS, dtype="f4")), 0
+        )
         for size in native.shape
     )
     corrected = {}
@@ -136,7 +140,11 @@ def _corrected(scan: Scan, coefficients: Float[np.ndarray, "contrast 5 6 5"]) ->
         if name != scan.reference:
             data = resample(data, in_reference(grid_of(contrast.native), scan.transforms[name]), native, gaps=True)
         # Built with the first axis fastest, the order in which NIfTI stores it.
-        field = (np.einsum("abc,jb,kc->kja", gain, y, z, optimize=True).reshape(-1, BIAS_KNOTS) @ x.T).reshape(native.shape[::-1]).T
+        field = (
+            (np.einsum("abc,jb,kc->kja", gain, y, z, optimize=True).reshape(-1, BIAS_KNOTS) @ x.T)
+            .reshape(native.shape[::-1])
+            .T
+        )
         field *= data
         corrected[name] = _image(field, scan)
     return corrected

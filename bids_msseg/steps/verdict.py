@@ -32,7 +32,9 @@ LOOK = "Look at the overlays before using the volumes."
 HEADER = "Check that the image is a brain and that its header has the right orientation and voxel size."
 CHECKS = (
     _at_least("AtlasFit", 0.15, 0.08, f"The atlas explains the image poorly. {HEADER}"),
-    _at_least("TissueContrast", 1.0, 0.2, "Gray and white matter are hard to tell apart. Add a T1w image if there is one."),
+    _at_least(
+        "TissueContrast", 1.0, 0.2, "Gray and white matter are hard to tell apart. Add a T1w image if there is one."
+    ),
     _at_most("MeshDistortion", 0.45, 0.8, f"The atlas had to be deformed unusually far. {LOOK}"),
     _at_most("AffineAnisotropy", 1.3, 1.6, f"The head has unusual proportions. {HEADER}"),
     _at_most("LastRoundGain", 0.01, math.inf, f"The fit was still improving when it ended. {LOOK}"),

@@ -66,7 +66,10 @@ def mask_grid(mask: Volume, contrasts: Mapping[str, Contrast], transforms: Trans
 
 
 def gather_voxels(
-    contrasts: Mapping[str, Contrast], transforms: Transforms, trained: Trained, left_out: tuple[np.ndarray, Grid] | None
+    contrasts: Mapping[str, Contrast],
+    transforms: Transforms,
+    trained: Trained,
+    left_out: tuple[np.ndarray, Grid] | None,
 ) -> Voxels:
     """The voxels of the head that any contrast shows. Those in `left_out` are kept, but count as unobserved."""
     reference = next(iter(contrasts.values()))
@@ -124,4 +127,6 @@ def pose_problem(voxels: Voxels, classes: Classes, covariance: str) -> Problem:
     dense = sparse if few else jax.device_put(subsample(voxels.sample, ranks, importance, DENSE_POINTS))
     white = classes.gaussian("white") if "lesion" in classes.names else None
     metric = np.linalg.inv(voxels.to_atlas[:3, :3]).astype(np.float32)
-    return Problem(Layout(tuple(classes.gaussian_class.tolist()), white), covariance == "diagonal", metric, sparse, dense)
+    return Problem(
+        Layout(tuple(classes.gaussian_class.tolist()), white), covariance == "diagonal", metric, sparse, dense
+    )

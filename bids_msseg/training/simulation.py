@@ -85,7 +85,9 @@ def _image(data: np.ndarray, affine: Float[np.ndarray, "4 4"]) -> nb.Nifti1Image
 
 def _brightness(number: int, contrast: str) -> float:
     label = label_table()[number]
-    return BRIGHTNESS[label.structure if label.structure in BRIGHTNESS else label.tissue][CONTRAST_ORDER.index(contrast)]
+    return BRIGHTNESS[label.structure if label.structure in BRIGHTNESS else label.tissue][
+        CONTRAST_ORDER.index(contrast)
+    ]
 
 
 def _smooth_noise(
