@@ -34,7 +34,7 @@ def forest(table: pd.DataFrame, estimate: str) -> list[dict[str, Any]]:
 def structure_charts(sample: Sample, names: pd.Series) -> list[Markup]:
     """Every participant's adjusted volumes: by group, or else against age."""
     by_age = sample.groups is None and sample.age.nunique() > 1
-    volumes = adjusted_volumes(sample, keep="age" if by_age else None) / 1000
+    volumes = (adjusted_volumes(sample, keep="age" if by_age else None) if sample.testable else sample.volumes) / 1000
     charts = []
     for structure in (name for name in SHOWN if name in volumes):
         values, axis = volumes[structure], svg.Axis.around(volumes[structure], "ml", 4)
@@ -42,9 +42,8 @@ def structure_charts(sample: Sample, names: pd.Series) -> list[Markup]:
             chart = svg.Chart(plain_name(structure), svg.Axis.around(sample.age, "Age (years)"), axis)
             chart.points(sample.age, values, 0, names.tolist())
             known, ends = sample.age.notna(), [sample.age.min(), sample.age.max()]
-            chart.line(
-                ends, np.polyval(np.polyfit(sample.age[known], values[known], 1), ends).clip(axis.low, axis.high)
-            )
+            if sample.testable and known.sum() > 2:
+                chart.line(ends, np.polyval(np.polyfit(sample.age[known], values[known], 1), ends))
         else:
             chart = _by_group(plain_name(structure), axis, sample, values, names, "mean")
         charts.append(chart.svg())

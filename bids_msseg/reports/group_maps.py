@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import ndimage
 
-from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.atlas.labels import HYPOINTENSITIES, LESION, label_table, labels_of
 from bids_msseg.bids.saved import SavedScan
 from bids_msseg.reports import slices
 from bids_msseg.reports.page import number
@@ -40,13 +40,13 @@ def paint_effects(frame: Frame, rows: pd.DataFrame) -> dict[str, Any] | None:
         return None
     limit = float(np.ceil(2 * rows["effect_size"].abs().max()) / 2) or 0.5
     painted = slices.scale_colours(slices.DIVERGING, 0.5 + rows["effect_size"] / (2 * limit))
-    faded = [slices.scale_colours((colour, "#c4c4c0"), [0.6])[0] for colour in painted]
+    faded = [slices.scale_colours((colour, "#c4c4c0"), [0.85])[0] for colour in painted]
     colours = ["#30343a", "#555b63", *painted, *faded]
     entries = np.zeros(max(label_table()) + 1, np.uint8)
     entries[[label.number for label in label_table().values() if label.parenchyma]] = 2
     for entry, structure in enumerate(rows["structure"], start=3):
         entries[labels_of(structure)] = entry
-    entries[LESION] = entries[labels_of("Cerebral-White-Matter")[0]]
+    entries[[LESION, *HYPOINTENSITIES]] = entries[labels_of("Cerebral-White-Matter")[0]]
     unsure = 3 + np.flatnonzero(rows["p_fdr"] >= SIGNIFICANT)
     tiles = []
     for plane, through in (

@@ -25,9 +25,9 @@ def statistical_cautions(sample: Sample) -> list[str]:
 def _small_samples(sample: Sample) -> Iterator[str]:
     design = sample.design()
     sizes = {"the cohort": len(design)} if sample.groups is None else sample.groups.value_counts().to_dict()
-    if rank(design) >= len(design):
+    if not sample.testable:
         yield (
-            f"The sample is too small to test anything: {len(design)} participants for a model of "
+            f"The sample is too small to test anything: n = {len(design)} for a model of "
             f"{design.shape[1]} terms. Add participants, or name fewer --covariates."
         )
     elif small := [f"{name} has {size}" for name, size in sorted(sizes.items()) if size < SMALL_GROUP]:
@@ -59,8 +59,7 @@ def _confounding(sample: Sample, group: str, term: int) -> Iterator[str]:
             )
         elif share >= max(UNBALANCED, chance):
             yield f"{between} differ in {name}. The joint model allows for that; Welch's test understates the effects."
-    design = sample.design()
-    if rank(design) < len(design) and not is_estimable(design, term):
+    if sample.testable and not is_estimable(sample.design(), term):
         yield f"The covariates tell {between} apart completely, so no difference between them can be estimated."
     elif shares and max(shares.values())[0] < CONFOUNDED <= (together := explained(list(shares))[0]):
         yield f"Together the covariates are confounded with group: they explain {together:.0%} of who is in {between}."

@@ -32,6 +32,11 @@ class Sample:
         """Every group, the reference first. Without groups, the whole sample is one."""
         return ["All"] if self.reference is None else [self.reference, *self.compared]
 
+    @cached_property
+    def testable(self) -> bool:
+        """Whether there are more participants than the joint model can fit exactly."""
+        return rank(self.design()) < len(self.volumes)
+
     def members(self, group: str | None) -> np.ndarray:
         return np.ones(len(self.volumes), bool) if self.groups is None else (self.groups == group).to_numpy(bool)
 
