@@ -16,6 +16,7 @@ from bids_msseg import runtime
 runtime.jax_device("cpu")
 for step in sys.argv[1:]:
     if step == "damaged":
+        jax.clear_caches()
         for entry in pathlib.Path.home().glob("**/compiled/*/*"):
             entry.write_bytes(entry.read_bytes()[:20])
     with runtime.watch_compilation() as seen:
