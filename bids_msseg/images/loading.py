@@ -70,7 +70,7 @@ def _errors_naming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: permission denied. Make the file readable for this user.") from error
     except HeaderDataError as error:
         raise InputError(f"{name}: the header is damaged ({error}). {RECONVERT}") from error
-    except (OSError, EOFError, zlib.error, isal_zlib.error) as error:
+    except (OSError, EOFError, zlib.error, isal_zlib.error) as error:  # type: ignore[misc]
         raise InputError(f"{name}: the file is truncated or damaged ({error}). Copy or download it again.") from error
 
 
