@@ -9,7 +9,7 @@ from bids_msseg.errors import InputError
 # In order of preference as the reference image.
 CONTRASTS = ("T1w", "UNIT1", "FLAIR", "T2w", "PDw")
 DEFAULT_CONTRASTS = ("T1w", "FLAIR", "T2w")
-DEFAULT_THRESHOLDS = {"paper": 0.3}
+DEFAULT_THRESHOLDS = {"paper": 0.3, "refined": 0.3}
 CHOICES = {
     "lesion_model": tuple(DEFAULT_THRESHOLDS),
     "covariance": ("diagonal", "full"),
@@ -22,7 +22,7 @@ class Settings:
     """Options of `segment`. Each matches the command-line flag of the same name; None takes the default."""
 
     lesions: bool = True
-    lesion_model: Literal["paper"] = "paper"
+    lesion_model: Literal["paper", "refined"] = "refined"
     lesion_threshold: float | None = None
     shape_model: bool = True
     samples: int | None = None

@@ -32,3 +32,15 @@ def segmented(simulated):
     from bids_msseg import Settings, segment
 
     return segment(simulated.images, Settings(save_probabilities=True))
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """Far fewer mesh steps, for tests that need the real pipeline but not its last percent."""
+    from bids_msseg.model import fit
+    from bids_msseg.steps import lesions
+
+    monkeypatch.setattr(fit, "COARSE", fit.Schedule(rounds=2, evaluations=6, tolerance=0.0))
+    monkeypatch.setattr(fit, "FINE", fit.Schedule(rounds=1, evaluations=3, tolerance=0.0))
+    monkeypatch.setattr(fit, "TRANSFER_EVALUATIONS", 5)
+    monkeypatch.setattr(lesions, "QUICK_CHAIN", (1, 2))

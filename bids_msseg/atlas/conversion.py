@@ -20,7 +20,9 @@ def convert_wheel(wheel: Path, manifest: dict[str, Any]) -> Atlas:
     with zipfile.ZipFile(wheel) as archive:
         members = {role: archive.read(name) for role, name in manifest["members"].items()}
     template = nb.Nifti1Image.from_bytes(gzip.decompress(members["template"])).affine
-    columns = dict(sorted(tuple(map(int, line.split()[:2])) for line in members["labels"].splitlines() if line))
+    columns = dict(
+        sorted((int(row[0]), int(row[1])) for row in map(bytes.split, members["labels"].splitlines()) if row)
+    )
     lesion_prior = np.load(io.BytesIO(members["lesion_prior"]))
     coarse, fine = (
         parse_mesh(gzip.decompress(members[role]), template, list(columns.values()), lesion_prior[key])

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -84,9 +85,10 @@ def shrink(data: Float[np.ndarray, "x y z"], grid: Grid, spacing_mm: Any) -> tup
     for axis in np.argsort(np.abs(data.strides))[::-1]:
         step = factors[axis]
         parts = [(slice(None),) * axis + (slice(first, shape[axis] * step, step),) for first in range(step)]
-        sums, counts = sum(sums[part] for part in parts), sum(counts[part].astype(np.uint16) for part in parts)
+        sums = reduce(np.add, [sums[part] for part in parts])
+        counts = reduce(np.add, [counts[part].astype(np.uint16) for part in parts])
     means = np.where(2 * counts >= factors.prod(), sums / np.maximum(counts, 1), 0).astype(np.float32)
-    return means, Grid(shape, grid.affine @ from_matvec(np.diag(factors), (factors - 1) / 2))
+    return means, Grid(shape, grid.affine @ from_matvec(np.diag(factors).astype(float), (factors - 1) / 2))
 
 
 def smooth(data: Float[np.ndarray, "x y z ..."], grid: Grid, sigma_mm: float) -> Float[np.ndarray, "x y z ..."]:

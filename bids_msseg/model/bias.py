@@ -6,7 +6,6 @@ and makes both the field and its normal equations separable, whatever the scan's
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
@@ -50,7 +49,6 @@ def at_knots(
     return jnp.stack([take(field.ravel(), knots) for field in lattice])
 
 
-@jax.jit
 def evaluate(
     coefficients: Float[Array, "contrast 5 6 5"], points: Float[Array, "3 point"]
 ) -> Float[Array, "contrast point"]:
@@ -69,8 +67,9 @@ def evaluate(
 
 
 def log_bias(coefficients: ArrayLike, points: ArrayLike) -> Float[np.ndarray, "point contrast"]:
-    """The log of the field at `points`, of shape (point, 3) in atlas mm."""
-    return np.asarray(evaluate(coefficients, np.transpose(points))).T
+    """The field at any number of `points`, (point, 3) in atlas mm. NumPy spares a compilation for each number."""
+    x, y, z = (np.cos(np.outer(_angles(axis, np.asarray(points)[:, axis]), range(SHAPE[axis]))) for axis in range(3))
+    return np.einsum("nabc,pa,pb,pc->pn", coefficients, x, y, z, optimize=["einsum_path", (0, 2), (0, 2), (0, 1)])
 
 
 def prior_cost(coefficients: Float[Array, "contrast 5 6 5"]) -> Float[Array, ""]:

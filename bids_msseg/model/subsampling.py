@@ -25,4 +25,4 @@ def subsample(
     chosen = np.flatnonzero(keys < limit)
     points, values, patterns, weights = (np.asarray(field)[..., chosen] for field in voxels)
     weights = weights / np.minimum(limit * importance[chosen], 1)
-    return Sample(*(padded(field, size) for field in (points, values, patterns, weights.astype(np.float32))))  # type: ignore[arg-type]
+    return Sample._make(padded(field, size) for field in (points, values, patterns, weights.astype(np.float32)))

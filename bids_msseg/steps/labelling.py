@@ -35,9 +35,9 @@ def posteriors(scan: Scan, fit: Fit, chosen: np.ndarray | slice = slice(None)) -
     anatomy = jax.device_put(Anatomy(mesh.tetrahedra, priors, lesion_prior, scan.classes.fractions))  # type: ignore[arg-type]
     fields = [np.asarray(field)[..., chosen] for field in scan.voxels.sample]
     for chunk, location in locations(mesh, fit.positions, fields[0]):
-        voxels = Sample(*(padded(field[..., chunk]) for field in fields))  # type: ignore[arg-type]
+        voxels = Sample._make(padded(field[..., chunk]) for field in fields)
         posterior = classify(scan.problem.layout, anatomy, fit.intensities, voxels, location)
-        yield chunk, Posterior(*(np.asarray(field)[: chunk.stop - chunk.start] for field in posterior))  # type: ignore[arg-type]
+        yield chunk, Posterior._make(np.asarray(field)[: chunk.stop - chunk.start] for field in posterior)
 
 
 def label_voxels(scan: Scan, fit: Fit) -> Labelling:

@@ -15,6 +15,7 @@ from bids_msseg.model.lesion_tie import PSEUDO_VOLUME_MM3
 from bids_msseg.model.queries import padded
 from bids_msseg.settings import Settings
 from bids_msseg.steps.labelling import Labelling
+from bids_msseg.steps.refinement import refine_lesions
 from bids_msseg.steps.scan import Scan
 
 BRIGHT_IN = ("FLAIR", "T2w")
@@ -32,6 +33,8 @@ def lesion_probabilities(scan: Scan, fit: Fit, labelling: Labelling, settings: S
     if scan.given_lesions is not None:
         return (resample(*scan.given_lesions, voxels.grid)[voxels.mask] > 0.5).astype(np.float32)
     probabilities = sample_lesions(scan, fit, labelling, settings)
+    if settings.lesion_model == "refined":
+        probabilities = refine_lesions(scan, fit, labelling, probabilities)
     return np.where(probabilities < LEAST_PROBABILITY, np.float32(0), probabilities)
 
 
@@ -77,10 +80,12 @@ def _run_chain(
     shape, room = None, 1 << max(len(chosen).bit_length(), 16)
     if settings.shape_model:
         to_network = np.linalg.solve(atlas.network_affine, voxels.to_atlas @ voxels.grid.affine)
-        shape = ShapeModel(atlas.network, make_plan(voxels.indices[:, chosen].T.astype(int), to_network))
+        shape = ShapeModel(
+            jax.device_put(atlas.network), make_plan(voxels.indices[:, chosen].T.astype(int), to_network)
+        )
         room = shape.plan.from_network.index.shape[1]
     fields = (labelling.corrected.T, np.asarray(voxels.sample.patterns), labelling.lesion_prior, labelling.log_healthy)
-    candidates = Candidates(*(padded(field[..., chosen], room) for field in fields))
+    candidates = Candidates._make(padded(field[..., chosen], room) for field in fields)
 
     _, means, covariances = jax.device_get(fit.intensities.gaussians)
     white = scan.classes.gaussian("white")

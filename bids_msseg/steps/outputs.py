@@ -84,10 +84,10 @@ def _native_lesions(scan: Scan, lesions: Float[np.ndarray, " voxel"]) -> Float[n
 
 
 def _record(scan: Scan, fit: Fit) -> dict[str, np.ndarray]:
-    """The fitted parameters, with the bias field averaging zero in the brain so that correction keeps the scale."""
+    """The fitted parameters, with the bias field averaging zero over the head so that correction keeps the scale."""
     (weights, means, covariances), coefficients = jax.device_get(fit.intensities)
     sample = jax.device_get(scan.problem.sparse)
-    offset = np.average(log_bias(coefficients, sample.points.T), axis=0, weights=sample.weights * (sample.weights > 0))
+    offset = np.average(log_bias(coefficients, sample.points.T), axis=0, weights=sample.weights)
     coefficients = coefficients.copy()
     coefficients[:, 0, 0, 0] -= offset
     outside = np.isin(np.array(scan.classes.names)[scan.classes.gaussian_class], ["background", "soft"])
@@ -127,7 +127,7 @@ def _corrected(scan: Scan, coefficients: Float[np.ndarray, "contrast 5 6 5"]) ->
     native, nodes = scan.native_grid, scan.trained.atlas.coarse.nodes
     knots = np.indices((BIAS_KNOTS,) * 3).reshape(3, -1).T * (np.array(native.shape) - 1) / (BIAS_KNOTS - 1)
     points = apply_affine(scan.transforms["atlas"] @ native.affine, knots).clip(nodes.min(axis=0), nodes.max(axis=0))
-    gains = np.exp(-log_bias(coefficients, points.astype(np.float32))).T.reshape(-1, *(BIAS_KNOTS,) * 3)
+    gains = np.exp(-log_bias(coefficients, points), dtype=np.float32).T.reshape(-1, *(BIAS_KNOTS,) * 3)
     x, y, z = (
         np.maximum(
             1 - np.abs(np.linspace(0, BIAS_KNOTS - 1, size, dtype="f4")[:, None] - np.arange(BIAS_KNOTS, dtype="f4")), 0

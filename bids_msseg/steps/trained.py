@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
@@ -36,7 +36,7 @@ class Trained:
 
 
 def load_trained(folder: Path) -> Trained:
-    return _cached(folder, atlas_identity(folder), jax.config.jax_default_device)
+    return _cached(folder, atlas_identity(folder), jax.default_device.value)
 
 
 @lru_cache(maxsize=1)
@@ -45,7 +45,7 @@ def _cached(folder: Path, identity: str, device: object) -> Trained:
 
 
 def mesh_of(level: AtlasLevel) -> Mesh:
-    return jax.device_put(Mesh(level.nodes, level.tetrahedra, level.neighbors, level.mobile))
+    return Mesh(*jax.device_put((level.nodes, level.tetrahedra, level.neighbors, level.mobile)))
 
 
 def make_ready(atlas: Atlas) -> Trained:

@@ -47,7 +47,8 @@ CHECKS = (
 
 
 def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Sequence[str]) -> Quality:
-    failures, doubts = [], list(warnings)
+    failures: list[str] = []
+    doubts = list(warnings)
     for check in (*CHECKS, *_contrast_checks(contrasts)):
         value = measures[check.measure]
         low, high = check.usual

@@ -6,7 +6,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import jax
 import nibabel as nib
 import numpy as np
 from jaxtyping import Bool, Float
@@ -27,7 +26,6 @@ from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
 from bids_msseg.lesions.filling import fill_lesions, white_matter_gaussian
 from bids_msseg.model.bias import log_bias
 from bids_msseg.result import Quality, Segmentation
-from bids_msseg.runtime import jax_device
 
 VOLUME_COLUMNS = {
     "index": {"Description": "FreeSurfer label number; n/a for the intracranial volume"},
@@ -35,7 +33,6 @@ VOLUME_COLUMNS = {
     "volume_mm3": {"Description": "Sum of the structure's posterior probabilities", "Units": "mm^3"},
     "label_volume_mm3": {"Description": "Volume of the voxels that have this label in the dseg image", "Units": "mm^3"},
 }
-_BLOCK = 2**14
 _FIT_FOR_LESIONS = (
     "candidate_voxels",
     "candidate_probability",
@@ -124,7 +121,7 @@ class OutputWriter:
 
     def _write_filled(self, grid: Nifti1Image, lesions: Bool[np.ndarray, "x y z"], fit: Mapping[str, Any]) -> None:
         to_atlas = read_transform(self.files / self._transform_name("atlas")) @ _stored_affine(grid)
-        bias = _log_bias_at(fit["bias_coefficients"], apply_affine(to_atlas, np.argwhere(lesions)))
+        bias = log_bias(fit["bias_coefficients"], apply_affine(to_atlas, np.argwhere(lesions)))
         filled = fill_lesions(
             load_volume(self.scan.images[self.reference].path).data,
             lesions,
@@ -171,13 +168,6 @@ def _quality_record(quality: Quality) -> dict[str, Any]:
         "SkullStripped": quality.skull_stripped,
         "IntracranialVolumeReliable": quality.intracranial_volume_reliable,
     }
-
-
-def _log_bias_at(coefficients: np.ndarray, points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n contrast"]:
-    """In blocks of one size, as JAX would otherwise compile anew for every number of lesion voxels."""
-    blocks = np.resize(points, (len(points) // _BLOCK + 1, _BLOCK, 3))
-    with jax.default_device(jax_device("cpu")):
-        return np.concatenate([log_bias(coefficients, block) for block in blocks])[: len(points)]
 
 
 def _stored_affine(image: Nifti1Image) -> Float[np.ndarray, "4 4"]:

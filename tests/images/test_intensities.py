@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from bids_msseg import InputError
+from bids_msseg.images.intensities import fill_enclosed, shift_ratio_image, usable
+from bids_msseg.images.volume import Volume
+
+
+def volume_of(data):
+    return Volume(data.astype("f4"), np.diag([3.0, 3, 3, 1]), "scan.nii")
+
+
+def noise():
+    return np.random.default_rng(0).uniform(100, 900, (20, 20, 20))
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_saturated_slice_becomes_missing_with_a_warning(axis):
+    data = noise()
+    np.moveaxis(data, axis, 0)[7] = 65535
+    clean, saturated = usable(volume_of(data))
+    np.testing.assert_array_equal(saturated, data == 65535)
+    np.testing.assert_array_equal(clean.data == 0, data == 65535)
+    assert "scan.nii has a saturated slice" in clean.warnings[0]
+
+
+def test_clipped_highlights_are_kept_and_negative_voxels_are_missing():
+    data = np.minimum(noise(), 850) - 110
+    clean, saturated = usable(volume_of(data))
+    assert saturated is None
+    np.testing.assert_array_equal(clean.data[data > 1], data[data > 1].astype("f4"))
+    assert (clean.data[data < 0] == 0).all()
+
+
+@pytest.mark.parametrize(("data", "cause"), [(-noise(), "positive voxels"), (noise() > 500, "like a mask")])
+def test_what_is_no_magnitude_image_is_refused(data, cause):
+    with pytest.raises(InputError, match=f"scan.nii.*{cause}"):
+        usable(volume_of(data))
+
+
+def test_a_signed_ratio_image_is_shifted_and_an_unsigned_one_is_not():
+    unsigned = noise()
+    np.testing.assert_array_equal(shift_ratio_image(volume_of(unsigned)).data, unsigned.astype("f4"))
+    np.testing.assert_allclose(shift_ratio_image(volume_of(unsigned - 500)).data, unsigned - unsigned.min(), atol=1e-3)
+
+
+def test_only_enclosed_holes_are_filled():
+    mask = np.ones((7, 7, 7), bool)
+    mask[3, 3, 3] = mask[0, 1, 1] = False
+    assert np.argwhere(~fill_enclosed(mask)).tolist() == [[0, 1, 1]]

@@ -1,0 +1,98 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from bids_msseg.model import bias, gem, lesion_tie, mixture
+
+LAYOUT = gem.Layout(gaussian_class=(0, 1, 1, 2), white=0)
+COUNT = 6000
+
+
+def draw_scan():
+    """Correlated contrasts under a known bias field, with a fifth of the voxels lacking one of them."""
+    random = np.random.default_rng(0)
+    points = random.uniform(-1, 1, (3, COUNT)) * np.array([[90], [108], [90]]) + np.array([[0], [-18], [18]])
+    priors = random.dirichlet([1.0, 1.0, 0.1], COUNT).T
+    tissue = (random.uniform(size=COUNT) > priors.cumsum(axis=0)).sum(axis=0)
+    gaussian = np.array([0, 1, 3])[tissue] + (tissue == 1) * random.integers(2, size=COUNT)
+    means = np.array([[0.3, -0.1], [-0.4, 0.3], [-1.0, -0.6], [0.0, 0.9]])
+    noise = random.multivariate_normal([0, 0], [[0.004, 0.002], [0.002, 0.006]], COUNT)
+    coefficients = np.zeros((2, *bias.SHAPE))
+    coefficients[0, 1, 0, 0], coefficients[0, 0, 2, 1], coefficients[1, 0, 1, 0] = 0.1, -0.06, 0.08
+    field = np.asarray(bias.evaluate(jnp.asarray(coefficients), jnp.asarray(points)))
+    patterns = random.choice([1, 2, 3], COUNT, p=[0.1, 0.1, 0.8])
+    values = ((means[gaussian] + noise).T + field) * (patterns >> np.arange(2)[:, None] & 1)
+    sample = gem.Sample(*(jnp.asarray(part) for part in (points, values, patterns, np.full(COUNT, 8.0))))
+    return sample, jnp.asarray(priors), field
+
+
+def objective(intensities, sample, priors):
+    likelihoods, scale = gem.class_likelihoods(LAYOUT, intensities, sample)
+    evidence = jnp.log((priors * likelihoods).sum(axis=0) + gem.LIKELIHOOD_FLOOR) + scale
+    return gem.parameter_cost(LAYOUT, intensities) - sample.weights @ evidence
+
+
+@pytest.fixture(scope="module", params=[True, False], ids=["diagonal", "full"])
+def history(request):
+    with jax.enable_x64(True):
+        sample, priors, field = draw_scan()
+        intensities, costs = gem.initial_intensities(LAYOUT, sample, priors), []
+        for _ in range(250):
+            progress = gem.converge(LAYOUT, sample, priors, intensities, request.param, len(costs) > 10, 1, 0.0)
+            intensities = progress.intensities
+            costs.append(float(progress.cost))
+    return request.param, sample, priors, field, intensities, np.array(costs)
+
+
+def test_the_objective_never_worsens(history):
+    costs = history[-1]
+    assert np.diff(costs).max() < 1e-6
+    assert costs[-1] < costs[0] - 1000
+
+
+def test_the_fixed_point_is_stationary(history, float64):
+    diagonal, sample, priors, _, intensities, costs = history
+    cost, gradient = jax.jit(jax.value_and_grad(objective))(intensities, sample, priors)
+    assert cost == pytest.approx(costs[-1], abs=1e-2)
+    # In units of each parameter's own spread; any of the paper's misprints leaves more than 1.
+    covariances = np.asarray(intensities.gaussians.covariances)
+    by_covariance = np.asarray(gradient.gaussians.covariances + gradient.gaussians.covariances.swapaxes(1, 2))
+    by_covariance = by_covariance * np.eye(2) if diagonal else by_covariance
+    assert np.abs(by_covariance @ covariances).max() < 0.05
+    assert np.abs(gradient.gaussians.means * np.sqrt(np.einsum("gcc->gc", covariances))).max() < 0.5
+    assert np.abs(gradient.bias).max() * 0.06 < 0.5
+    assert gradient.gaussians.weights[1] == pytest.approx(float(gradient.gaussians.weights[2]), rel=1e-5)
+    assert (covariances[:, 0, 1] == 0).all() == diagonal
+
+
+def test_a_known_bias_field_is_recovered(history, float64):
+    _, sample, _, field, intensities, _ = history
+    error = bias.log_bias(intensities.bias, sample.points.T).T - field
+    assert error.std(axis=1).max() < 0.3 * field.std(axis=1).min()
+
+
+def test_densities_are_scipys_with_missing_contrasts_marginalised(float64):
+    random = np.random.default_rng(1)
+    root = random.normal(size=(3, 3))
+    mean, covariance, values = random.normal(size=3), root @ root.T + np.eye(3), random.normal(size=(3, 8))
+    gaussians = mixture.Gaussians(jnp.ones(1), jnp.asarray(mean[None]), jnp.asarray(covariance[None]))
+    densities = jax.jit(mixture.log_densities)(gaussians, jnp.asarray(values), jnp.arange(8))[0]
+    assert densities[0] == 0
+    for pattern, kept in enumerate(mixture.pattern_masks(3), start=1):
+        expected = stats.multivariate_normal(mean[kept], covariance[np.ix_(kept, kept)]).logpdf(values[kept, pattern])
+        assert densities[pattern] == pytest.approx(expected)
+
+
+def test_the_tie_is_the_papers_normal_inverse_wishart(float64):
+    def difference(seed):
+        random = np.random.default_rng(seed)
+        roots = random.normal(size=(2, 2, 2))
+        means, (white, lesion) = random.normal(size=(2, 2)), roots @ roots.swapaxes(1, 2) + np.eye(2)
+        log_density = stats.multivariate_normal(means[0], lesion / 500).logpdf(means[1])
+        log_density += stats.invwishart(500 - 2 - 2, 50 * 500 * white).logpdf(lesion)
+        gaussians = mixture.Gaussians(jnp.ones(2), jnp.asarray(means), jnp.stack([white, lesion]))
+        return float(lesion_tie.tie_cost(gaussians, 0)) + log_density
+
+    assert difference(0) == pytest.approx(difference(1))

@@ -1,0 +1,49 @@
+"""Every compiled step of a real run lowers for CUDA, without calls back to the host."""
+
+import sys
+
+import jax
+import pytest
+
+from bids_msseg import segment
+from bids_msseg.images.grid import Grid
+from bids_msseg.images.resampling import resample_labels
+from bids_msseg.registration.transforms import turn
+
+HOT = {"deform", "approach", "converge", "locate", "classify", "run_chain", "_descend", "_linear_tile", "log_odds"}
+JITTED = type(jax.jit(abs))
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The first arguments with which each jitted function of the package is called from outside a trace."""
+    seen = {}
+
+    def recording(function):
+        def call(*arguments):
+            if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+                seen.setdefault(function, arguments)
+            return function(*arguments)
+
+        return call
+
+    for module in [module for name, module in sys.modules.items() if name.startswith("bids_msseg.")]:
+        for name, value in list(vars(module).items()):
+            if isinstance(value, JITTED):
+                monkeypatch.setattr(module, name, recording(value))
+    return seen
+
+
+def test_every_step_lowers_for_cuda_in_full_precision(simulated, segmented, hasty, calls):
+    labels = segment(simulated.images).labels
+    grid = Grid(labels.shape, labels.affine)
+    resample_labels(labels.get_fdata().astype("i2"), labels.get_fdata(dtype="f4"), grid, grid.moved(turn((5, 0, 0))))
+    assert {function.__name__ for function in calls} >= HOT
+
+    for function, arguments in calls.items():
+        with jax.default_matmul_precision("highest"):
+            module = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+        assert "callback" not in module, function.__name__
+        assert "precision = [DEFAULT" not in module, function.__name__
+        if function.__name__ in {"deform", "approach", "converge", "run_chain", "_descend"}:
+            assert "stablehlo.while" in module
