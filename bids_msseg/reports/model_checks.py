@@ -23,7 +23,7 @@ from bids_msseg.reports.viewer import Contrast
 
 FIT_ARRAYS = ("contrasts", "class_names", "gaussian_class", "gaussian_mm3", "means", "covariances", "bias_coefficients")
 _CLASS_NAMES = {"white": "White matter", "gray": "Grey matter", "csf": "CSF", "soft": "Soft tissue"}
-_OUTLINE = ("#ffd60a", "#ffd60a")
+_OUTLINE = ("#ffd60a", "#ffd60a", "#301400")
 # The field is smooth, and a lattice of one size is compiled once for all scans.
 _FIELD_POINTS = 32
 
