@@ -31,5 +31,9 @@ class Scan:
         return Path(f"sub-{self.participant}", f"ses-{self.session}" if self.session else "", "anat")
 
     @property
+    def paths(self) -> dict[str, Path]:
+        return {contrast: choice.path for contrast, choice in self.images.items()}
+
+    @property
     def name(self) -> str:
         return "_".join(self.folder.parts[:-1])

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -95,3 +95,13 @@ class ScanStore:
         for leftover in (self._previous, self._staged):
             if leftover.exists():
                 shutil.rmtree(leftover)
+
+
+@contextlib.contextmanager
+def all_locked(output_dir: Path, scans: Sequence[Scan]) -> Iterator[list[ScanStore]]:
+    """The scans' stores. Every job locks them in the same order, so that no two wait for each other."""
+    stores = [ScanStore(output_dir, scan) for scan in scans]
+    with contextlib.ExitStack() as locks:
+        for store in sorted(stores, key=lambda store: store.files.scan_name):
+            locks.enter_context(store.locked())
+        yield stores

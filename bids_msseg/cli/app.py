@@ -48,7 +48,9 @@ def _segment(args: argparse.Namespace, settings: Settings, cores: int) -> int:
         print(_table_of_choices(scans))
         return FAILED if any(scan.problem for scan in scans) else DONE
     with log_file(args.output_dir, held):
-        job = prepare_job(args.bids_dir, args.output_dir, settings, overwrite=args.overwrite)
+        job = prepare_job(
+            args.bids_dir, args.output_dir, settings, overwrite=args.overwrite, longitudinal=args.longitudinal
+        )
         return DONE if run_participants(scans, job, cores) else FAILED
 
 

@@ -17,7 +17,10 @@ from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS, Settings
 
 _GROUP_OPTIONS = ("group_column", "reference_group", "covariates")
-_SEGMENTING_OPTIONS = (*SETTINGS_OPTIONS, "bids_filter_file", "contrasts", "dry_run", "lesion_masks", "overwrite")
+_SEGMENTING_OPTIONS = (
+    *SETTINGS_OPTIONS,
+    *("bids_filter_file", "contrasts", "dry_run", "lesion_masks", "longitudinal", "overwrite"),
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -33,11 +36,17 @@ def build_parser() -> argparse.ArgumentParser:
         "analysis_level", choices=("participant", "group"), help="segment each scan, or compare the saved results"
     )
     _add_selection_options(parser)
-    add_model_options(parser).add_argument(
+    add = add_model_options(parser).add_argument
+    add(
         "--lesion-masks",
         type=Path,
         metavar="DERIVATIVES_DIR",
         help="take the lesions from each scan's _label-L_mask.nii.gz in this dataset, and leave them out of the fit",
+    )
+    add(
+        "--longitudinal",
+        action="store_true",
+        help="fit each participant's sessions together, and measure the changes between them",
     )
     add = add_running_options(parser).add_argument
     add("--reports-only", action="store_true", help="redraw the participants' reports from saved results")

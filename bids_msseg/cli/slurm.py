@@ -129,7 +129,12 @@ def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
     # This also fetches the atlas, here where there is a network.
     atlas = atlas_identity(atlas_folder(settings.atlas_dir))
     job = Job(
-        bids_dir=call.bids_dir, output_dir=call.output_dir, settings=settings, atlas=atlas, overwrite=call.overwrite
+        bids_dir=call.bids_dir,
+        output_dir=call.output_dir,
+        settings=settings,
+        atlas=atlas,
+        overwrite=call.overwrite,
+        longitudinal=call.longitudinal,
     )
     participants = unfinished_participants(scans, job)
     logger.info("Unfinished participants: %d of %d.", len(participants), len({scan.participant for scan in scans}))

@@ -16,13 +16,16 @@ from bids_msseg.bids.staging import exclusive
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
 from bids_msseg.workflow.resources import worker_count
-from bids_msseg.workflow.scan import Job, Outcome, process_scan, record_failure, report_path
+from bids_msseg.workflow.scan import Job, Outcome, process_together, record_failure, report_path
+from bids_msseg.workflow.sessions import joinable, split_into_fits
 from bids_msseg.workflow.workers import Worker, WorkerDied, map_on_workers
 
 logger = logging.getLogger(__name__)
 
 
-def prepare_job(bids_dir: Path | None, output_dir: Path, settings: Settings, *, overwrite: bool) -> Job:
+def prepare_job(
+    bids_dir: Path | None, output_dir: Path, settings: Settings, *, overwrite: bool, longitudinal: bool = False
+) -> Job:
     """Check what every scan needs, so that a wrong call ends before the first of them."""
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.atlas.store import atlas_identity
@@ -31,7 +34,14 @@ def prepare_job(bids_dir: Path | None, output_dir: Path, settings: Settings, *, 
         runtime.jax_device("gpu")
     atlas = atlas_identity(atlas_folder(settings.atlas_dir))
     describe_dataset(output_dir, bids_dir)
-    return Job(bids_dir=bids_dir, output_dir=output_dir, settings=settings, atlas=atlas, overwrite=overwrite)
+    return Job(
+        bids_dir=bids_dir,
+        output_dir=output_dir,
+        settings=settings,
+        atlas=atlas,
+        overwrite=overwrite,
+        longitudinal=longitudinal,
+    )
 
 
 def run_participants(scans: Sequence[Scan], job: Job, cores: int) -> bool:
@@ -52,10 +62,10 @@ def run_participants(scans: Sequence[Scan], job: Job, cores: int) -> bool:
 def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> Iterator[Outcome]:
     """Yield the outcome of each scan as it ends, then draw the report if it is out of date."""
     changed = False
-    for scan in scans:
-        outcome = process_scan(scan, job)
-        changed |= not outcome.skipped
-        yield outcome
+    for fit in split_into_fits(scans, job):
+        for outcome in process_together(fit, job):
+            changed |= not outcome.skipped
+            yield outcome
     if changed or not report_path(job.output_dir, participant).exists():
         _draw_report(job.output_dir, participant)
 
@@ -69,19 +79,24 @@ def redraw_reports(output_dir: Path, participants: Sequence[str] | None) -> bool
 
 
 def _on_worker(job: Job, worker: Worker, scans: Sequence[Scan]) -> list[Outcome]:
-    """After a crash, fail the scan that was under way and go on with the rest."""
+    """After a crash, fail the fit that was under way and go on with the rest."""
     participant = scans[0].participant
     outcomes: list[Outcome] = []
+
+    def remaining() -> list[Scan]:
+        return [scan for scan in scans if all(outcome.name != scan.name for outcome in outcomes)]
+
     while True:
         try:
-            for outcome in worker.run(process_participant, participant, scans[len(outcomes) :], job):
+            for outcome in worker.run(process_participant, participant, remaining(), job):
                 outcomes.append(outcome)
             return outcomes
         except WorkerDied as error:
-            if len(outcomes) == len(scans):
+            if not (left := remaining()):
                 logger.error("sub-%s: the report could not be drawn. %s", participant, error)
                 return outcomes
-            outcomes.append(record_failure(scans[len(outcomes)], job, str(error)))
+            together = joinable(left, job)
+            outcomes += [record_failure(scan, job, str(error)) for scan in (together or left[:1])]
 
 
 def _draw_report(output_dir: Path, participant: str) -> bool:

@@ -2,7 +2,7 @@
 
 import hashlib
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -21,9 +21,23 @@ from bids_msseg.settings import Settings
 Record = dict[str, Any]
 
 THRESHOLD = "lesion_threshold"
+TOGETHER = "FittedTogether"
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "nibabel")
 # These say where the work is done, and what is saved of it; they do not change a result.
 _INCIDENTAL_SETTINGS = ("atlas_dir", "device", "save_probabilities")
+
+
+def describe_requests(scans: Sequence[Scan], settings: Settings, atlas: str, bids_dir: Path | None) -> list[Record]:
+    """The request of each scan of one fit. Sessions that share a fit each depend on the inputs of all."""
+    requests = [describe_request(scan, settings, atlas, bids_dir) for scan in scans]
+    together = {f"ses-{scan.session}": input_identity(own) for scan, own in zip(scans, requests, strict=True)}
+    return [request | {TOGETHER: together} for request in requests] if len(scans) > 1 else requests
+
+
+def input_identity(record: Mapping[str, Any]) -> Record:
+    """The path and checksum of each image of a record, and the checksum of its lesion mask."""
+    images = {name: {key: entry[key] for key in ("Path", "SHA256")} for name, entry in record["Inputs"].items()}
+    return images | ({"LesionMask": {"SHA256": record["LesionMask"]["SHA256"]}} if "LesionMask" in record else {})
 
 
 def describe_request(scan: Scan, settings: Settings, atlas: str, bids_dir: Path | None) -> Record:
@@ -66,7 +80,19 @@ def changes(earlier: Record, request: Record) -> dict[str, str]:
             found[name] = f"{name} changed{values}"
     if request["Settings"]["save_probabilities"] and not earlier["Settings"]["save_probabilities"]:
         found["save_probabilities"] = "probabilities were not saved"
-    return found
+    return found | _session_changes(earlier.get(TOGETHER, {}), request.get(TOGETHER, {}))
+
+
+def _session_changes(old: Record, new: Record) -> dict[str, str]:
+    if old and not new:
+        return {TOGETHER: "it was fitted together with other sessions and is now to be fitted alone"}
+    if new and not old:
+        return {TOGETHER: "sessions that were fitted alone are now to be fitted together"}
+    return {
+        name: f"{name} {'was added' if name not in old else 'changed' if name in new else 'is now left out'}"
+        for name in old | new
+        if old.get(name) != new.get(name)
+    }
 
 
 def _determinants(record: Mapping[str, Any]) -> dict[str, Any]:

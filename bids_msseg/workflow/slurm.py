@@ -17,9 +17,10 @@ from bids_msseg.bids.scan import Scan
 from bids_msseg.bids.staging import ScanStore
 from bids_msseg.bids.writing import atomic_write
 from bids_msseg.errors import InputError
-from bids_msseg.workflow.provenance import changes, describe_request, finished_record
+from bids_msseg.workflow.provenance import changes, describe_requests, finished_record
 from bids_msseg.workflow.resources import CORES_PER_WORKER
 from bids_msseg.workflow.scan import Job, report_path
+from bids_msseg.workflow.sessions import joinable
 
 logger = logging.getLogger(__name__)
 
@@ -58,17 +59,22 @@ def unfinished_participants(scans: Sequence[Scan], job: Job) -> list[list[Scan]]
     return [
         own
         for own in participants
-        if job.overwrite
-        or not report_path(job.output_dir, own[0].participant).exists()
-        or not all(_is_finished(scan, job) for scan in own)
+        if job.overwrite or not report_path(job.output_dir, own[0].participant).exists() or not _is_finished(own, job)
     ]
 
 
-def _is_finished(scan: Scan, job: Job) -> bool:
-    files = ScanStore(job.output_dir, scan).files
-    if scan.problem is not None or (files / "failure.json").exists() or (record := finished_record(files)) is None:
-        return False
-    return not changes(record, describe_request(scan, job.settings, job.atlas, job.bids_dir))
+def _is_finished(scans: Sequence[Scan], job: Job) -> bool:
+    together = joinable(scans, job)
+    fits = [together, *([scan] for scan in scans if scan not in together)]
+    return all(scan.problem is None for scan in scans) and all(_is_fitted(fit, job) for fit in fits)
+
+
+def _is_fitted(scans: Sequence[Scan], job: Job) -> bool:
+    for scan, request in zip(scans, describe_requests(scans, job.settings, job.atlas, job.bids_dir), strict=True):
+        files = ScanStore(job.output_dir, scan).files
+        if (files / "failure.json").exists() or (record := finished_record(files)) is None or changes(record, request):
+            return False
+    return True
 
 
 def array_limit() -> int | None:

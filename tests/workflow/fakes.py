@@ -129,13 +129,25 @@ def _fake_report(output_dir, participant):
 
 
 def install(monkeypatch):
-    """Replace the model, the atlas and the report. Returns the list of the `images` of each call of `segment`."""
+    """Replace the model, the atlas and the report. Returns the list of the images or sessions of each fit."""
     calls = []
 
     def segment(images, *arguments, **keywords):
         calls.append(images)
         return fake_segment(images, *arguments, **keywords)
 
+    def segment_sessions(sessions, settings, *, lesion_masks, on_stage):
+        calls.append(sessions)
+        return {
+            name: fake_segment(images, settings, lesion_mask=lesion_masks.get(name), on_stage=on_stage)
+            for name, images in sessions.items()
+        }
+
+    joint = type(sys)("longitudinal")
+    joint.segment_sessions = segment_sessions
+    monkeypatch.setitem(sys.modules, "bids_msseg.longitudinal", joint)
+    # The real check would refuse these tiny images as too small for a brain.
+    monkeypatch.setattr("bids_msseg.workflow.sessions._read", lambda scan, _: [*map(load_volume, scan.paths.values())])
     monkeypatch.setitem(vars(bids_msseg), "segment", segment)
     monkeypatch.setattr("bids_msseg.atlas.cache.atlas_folder", lambda folder: folder)
     monkeypatch.setattr("bids_msseg.atlas.store.atlas_identity", str)
