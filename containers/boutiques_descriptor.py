@@ -21,6 +21,8 @@ STUDY_FILES = {
     "dseg.tsv": "Label numbers, names and colours",
     "logs": "Logs",
     "sub-*.html": "Participants' reports",
+    "sub-*/sub-*_changes.tsv": "Changes between sessions",
+    "sub-*/ses-*/anat/*_desc-change_dseg.nii.gz": "Lesion change maps",
     "group/report.html": "Group report",
     "group/*.tsv": "Group tables",
 }

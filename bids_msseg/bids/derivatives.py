@@ -22,6 +22,8 @@ _NOT_IN_BIDS = (
     "*_volumes.json",
     "*_lesions.tsv",
     "*_lesions.json",
+    "*_changes.tsv",
+    "*_changes.json",
 )
 _LABEL_COLUMNS = {
     "index": {"Description": "FreeSurfer label number", "Format": "integer"},

@@ -99,6 +99,10 @@ class SavedScan:
         with _reading(self.path(f"from-{moving}_to-{self.provenance()['Reference']}_mode-image_xfm.txt")) as path:
             return read_transform(path)
 
+    def motion_to(self, other: "SavedScan") -> np.ndarray:
+        """The matrix from this scan's points to those of a session that was fitted together with it."""
+        return np.linalg.solve(other.transform("atlas"), self.transform("atlas"))
+
     def image(self, suffix: str) -> nib.Nifti1Image:
         """A saved image with its voxels in memory, in their stored type."""
         with _reading(self.path(suffix)) as path:

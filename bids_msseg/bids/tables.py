@@ -66,13 +66,18 @@ def read_table(path: Path, entity: str, known_labels: Iterable[str] = ()) -> Tab
                 f"{place} has more cells than the header's {len(header)}. "
                 "Look for a stray separator or a decimal comma, or save the table with tabs."
             )
-        pairs = zip(header, cells, strict=False)
-        row = {name: Cell(text, place) for name, text in pairs if name and text.casefold() not in _MISSING}
+        row = _filled(header, cells, place)
         label = _label(row.get(id_column, Cell("", place)), entity, spellings)
         if label in rows:
             raise InputError(f"{place} repeats {entity}-{label} of {rows[label][id_column].place}. Keep one row.")
         rows[label] = row
     return Table(tuple(name for name in header if name and name != id_column), rows, notes)
+
+
+def read_rows(path: Path, id_column: str) -> list[dict[str, Cell]]:
+    """The filled cells of each row of a table whose ids are not labels, such as a scans table."""
+    header, records = _split(path, _decode(path)[0], [id_column])
+    return [_filled(header, cells, place) for place, cells in records]
 
 
 def as_categories(cells: Sequence[Cell | None]) -> list[str | None]:
@@ -96,6 +101,11 @@ def as_variable(
         return as_categories(cells)
     decimal_commas = any("," in cell.text and not _MAYBE_THOUSANDS.fullmatch(cell.text) for cell in filled)
     return [_as_number(name, cell, decimal_commas) if cell else None for cell in cells]
+
+
+def _filled(header: Sequence[str], cells: Sequence[str], place: str) -> dict[str, Cell]:
+    pairs = zip(header, cells, strict=False)
+    return {name: Cell(text, place) for name, text in pairs if name and text.casefold() not in _MISSING}
 
 
 def _as_number(name: str, cell: Cell, decimal_commas: bool) -> float:

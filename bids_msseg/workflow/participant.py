@@ -17,7 +17,7 @@ from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
 from bids_msseg.workflow.resources import worker_count
 from bids_msseg.workflow.scan import Job, Outcome, process_together, record_failure, report_path
-from bids_msseg.workflow.sessions import joinable, split_into_fits
+from bids_msseg.workflow.sessions import joinable, lacks_changes, split_into_fits
 from bids_msseg.workflow.workers import Worker, WorkerDied, map_on_workers
 
 logger = logging.getLogger(__name__)
@@ -56,16 +56,23 @@ def run_participants(scans: Sequence[Scan], job: Job, cores: int) -> bool:
         results = map_on_workers(partial(_on_worker, job), participants.values(), count=count, cores=cores // count)
         outcomes = [outcome for result in results for outcome in result]
     unreported = [label for label in participants if not report_path(job.output_dir, label).exists()]
-    return _summarise(outcomes, unreported, job.output_dir)
+    done = _summarise(outcomes, unreported, job.output_dir)
+    if unmeasured := [label for label, own in participants.items() if lacks_changes(own, job)]:
+        logger.error("No changes for: %s. The log says why.", ", ".join(unmeasured))
+    return done and not unmeasured
 
 
 def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> Iterator[Outcome]:
-    """Yield the outcome of each scan as it ends, then draw the report if it is out of date."""
+    """Yield the outcome of each scan as it ends, then update the changes and the report."""
     changed = False
     for fit in split_into_fits(scans, job):
         for outcome in process_together(fit, job):
             changed |= not outcome.skipped
             yield outcome
+    if lacks_changes(scans, job):
+        from bids_msseg.workflow.changes import update_changes
+
+        update_changes(scans, job)
     if changed or not report_path(job.output_dir, participant).exists():
         _draw_report(job.output_dir, participant)
 

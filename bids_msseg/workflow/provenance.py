@@ -83,6 +83,11 @@ def changes(earlier: Record, request: Record) -> dict[str, str]:
     return found | _session_changes(earlier.get(TOGETHER, {}), request.get(TOGETHER, {}))
 
 
+def shared_part(record: Record) -> Record:
+    """What is equal in the records of all sessions of one joint fit."""
+    return _determinants({**record, "Inputs": {}, "LesionMask": {}}) | {TOGETHER: record[TOGETHER]}
+
+
 def _session_changes(old: Record, new: Record) -> dict[str, str]:
     if old and not new:
         return {TOGETHER: "it was fitted together with other sessions and is now to be fitted alone"}

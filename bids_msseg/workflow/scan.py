@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import bids_msseg
 from bids_msseg import runtime
+from bids_msseg.bids.changes import ChangeFiles
 from bids_msseg.bids.scan import Scan
 from bids_msseg.bids.sidecars import read_json_object
 from bids_msseg.bids.staging import ScanFiles, ScanStore, all_locked
@@ -198,3 +199,4 @@ def _finish(files: ScanFiles, scan: Scan, job: Job, record: Record) -> None:
     write_json(files / "dseg.json", record | {"Outputs": sorted(path.name for path in files.folder.iterdir())})
     # Should the run stop before it draws a new report, no report is better than that of another result.
     report_path(job.output_dir, scan.participant).unlink(missing_ok=True)
+    ChangeFiles(job.output_dir, scan.participant).remove()

@@ -24,6 +24,15 @@ def joinable(scans: Sequence[Scan], job: Job) -> list[Scan]:
     return [scan for scan in scans if job.longitudinal and scan.session and scan.problem is None]
 
 
+def lacks_changes(scans: Sequence[Scan], job: Job) -> bool:
+    """Whether the changes between one participant's sessions are still to be measured."""
+    if not job.longitudinal or len(scans) < 2:
+        return False
+    from bids_msseg.workflow.changes import changes_are_current
+
+    return not changes_are_current(scans, job)
+
+
 def _is_readable(scan: Scan, job: Job) -> bool:
     try:
         earlier = finished_record(ScanStore(job.output_dir, scan).files)

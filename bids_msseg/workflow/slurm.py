@@ -20,7 +20,7 @@ from bids_msseg.errors import InputError
 from bids_msseg.workflow.provenance import changes, describe_requests, finished_record
 from bids_msseg.workflow.resources import CORES_PER_WORKER
 from bids_msseg.workflow.scan import Job, report_path
-from bids_msseg.workflow.sessions import joinable
+from bids_msseg.workflow.sessions import joinable, lacks_changes
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +59,10 @@ def unfinished_participants(scans: Sequence[Scan], job: Job) -> list[list[Scan]]
     return [
         own
         for own in participants
-        if job.overwrite or not report_path(job.output_dir, own[0].participant).exists() or not _is_finished(own, job)
+        if job.overwrite
+        or not report_path(job.output_dir, own[0].participant).exists()
+        or not _is_finished(own, job)
+        or lacks_changes(own, job)
     ]
 
 

@@ -1,5 +1,10 @@
+import pandas as pd
 import pytest
 
+from bids_msseg.bids.dataset import Query, find_scans
+from bids_msseg.settings import Settings
+from bids_msseg.workflow.scan import Job
+from bids_msseg.workflow.slurm import unfinished_participants
 from bids_msseg.workflow.workers import WorkerDied
 from tests.workflow.fakes import write_image
 
@@ -50,3 +55,67 @@ def test_a_crash_fails_every_session_of_the_fit(study, monkeypatch):
     monkeypatch.setattr("bids_msseg.workflow.participant.process_together", crash)
     assert study.add(*SESSIONS).run(FLAG) == 1
     assert [study.json("qc.json", f"sub-01_ses-{n}")["Reasons"] for n in (1, 2)] == [["It was killed."]] * 2
+
+
+def changes(study, name="changes"):
+    return pd.read_csv(study.output / f"sub-01/sub-01_{name}.tsv", sep="\t")
+
+
+def change_files(study):
+    return sorted(path.name for path in study.output.rglob("sub-*change*"))
+
+
+def test_changes_follow_the_times_and_the_threshold_without_a_new_fit(study):
+    assert study.add(*SESSIONS, "sub-01_ses-10_T1w").run(FLAG) == 0
+    load = changes(study).query("structure == 'Lesion-Load'")
+    assert (load["from_session"] + load["to_session"]).tolist() == ["ses-1ses-2", "ses-2ses-10", "ses-1ses-10"]
+    assert load["change_percent_per_year"].isna().all()
+    assert changes(study, "desc-lesions_changes")["change"].tolist() == ["stable", "stable"]
+
+    (study.dataset / "sub-01/sub-01_sessions.tsv").write_text("session_id\tage\nses-1\t40\nses-2\t42.5\nses-10\t41\n")
+    assert study.run(FLAG) == 0
+    assert changes(study).query("structure == 'Whole-Brain'")["interval_years"].tolist() == [1, 1.5, 2.5]
+
+    assert study.run(FLAG, "--lesion-threshold", 0.6) == 0
+    assert changes(study).query("structure == 'Lesion-Load'")["to_volume_mm3"].tolist() == [96] * 3
+    written = (study.output / "sub-01/sub-01_changes.tsv").stat().st_mtime_ns
+    assert (study.run(FLAG, "--lesion-threshold", 0.6), len(study.calls)) == (0, 1)
+    assert (study.output / "sub-01/sub-01_changes.tsv").stat().st_mtime_ns == written
+
+
+def test_changes_do_not_outlive_their_results(study, capsys):
+    study.add(*SESSIONS, "sub-01_ses-3_T1w").run(FLAG)
+    assert "sub-01_ses-3_desc-change_dseg.nii.gz" in change_files(study)
+    assert study.run(FLAG, "--session-label", 1, 2) == 0
+    assert set(changes(study)["to_session"]) == {"ses-2"}
+    assert not any("ses-3" in name for name in change_files(study))
+    assert study.run("--session-label", 1) == 0
+    assert (change_files(study), fitted_with(study, 1)) == ([], [])
+    assert "is now to be fitted alone" in capsys.readouterr().err
+
+
+def test_a_bad_time_loses_no_fit_and_leaves_work_for_slurm(study, capsys):
+    def unfinished():
+        job = Job(
+            bids_dir=study.dataset,
+            output_dir=study.output,
+            settings=Settings(),
+            atlas="None",
+            overwrite=False,
+            longitudinal=True,
+        )
+        return unfinished_participants(find_scans(study.dataset, Query()), job)
+
+    table = study.add(*SESSIONS).dataset / "sub-01/sub-01_sessions.tsv"
+    table.write_text("session_id\tacq_time\nses-1\t2020-01-01\nses-2\t03/04/21\n")
+    assert (study.run(FLAG), change_files(study), len(unfinished())) == (1, [], 1)
+    assert "sub-01_sessions.tsv line 3" in capsys.readouterr().err
+    table.unlink()
+    assert (study.run(FLAG), len(study.calls), unfinished()) == (0, 1, [])
+
+
+def test_sessions_without_a_common_contrast_get_volumes_and_cautions(study):
+    assert study.add("sub-01_ses-1_T1w", "sub-01_ses-2_FLAIR").run(FLAG) == 0
+    assert changes(study)["protocol_changed"].all()
+    assert changes(study, "desc-lesions_changes").empty
+    assert "are not compared" in study.log()
