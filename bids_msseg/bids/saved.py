@@ -23,7 +23,7 @@ from bids_msseg.bids.writing import FORMAT_VERSION, MISSING, check_format_versio
 from bids_msseg.errors import InputError
 
 INTRACRANIAL = "Intracranial"
-_DAMAGE: tuple[type[Exception], ...] = (
+_DAMAGE: tuple[Any, ...] = (
     *(OSError, ValueError, KeyError, TypeError, EOFError),
     *(zipfile.BadZipFile, zlib.error, isal_zlib.error, HeaderDataError, WrapStructError),
 )
