@@ -62,7 +62,7 @@ def compare_groups(sample: Sample) -> pd.DataFrame:
             "effect_size": difference.value / difference.residual_sd,
         }
         tables.append(pd.DataFrame(columns | _welch_test(sample, group)))
-    return _with_fdr(pd.concat(tables, ignore_index=True)) if tables else pd.DataFrame()
+    return with_fdr(pd.concat(tables, ignore_index=True)) if tables else pd.DataFrame()
 
 
 def relate_to_lesion_load(sample: Sample) -> pd.DataFrame:
@@ -145,7 +145,7 @@ def _trend(sample: Sample, covariates: pd.DataFrame, predictor: pd.Series, name:
         **_as_percent(name, slope, volumes.mean(axis=0)),
         "partial_r": slope.t / np.sqrt(slope.t**2 + slope.df),
     }
-    return _with_fdr(pd.DataFrame(columns))
+    return with_fdr(pd.DataFrame(columns))
 
 
 def _as_percent(name: str, estimate: Estimate, base: Float[np.ndarray, " outcomes"]) -> dict[str, np.ndarray]:
@@ -160,6 +160,6 @@ def _as_percent(name: str, estimate: Estimate, base: Float[np.ndarray, " outcome
     }
 
 
-def _with_fdr(table: pd.DataFrame) -> pd.DataFrame:
+def with_fdr(table: pd.DataFrame) -> pd.DataFrame:
     tested = table["p"].dropna()
     return table.assign(p_fdr=pd.Series(stats.false_discovery_control(tested), tested.index, dtype=float))
