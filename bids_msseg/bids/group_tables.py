@@ -61,6 +61,15 @@ _ATROPHY = (
         welch_p="Its two-sided p value, uncorrected.",
     )
 )
+_RATES = (
+    {name: _ATROPHY[name] for name in ("structure", "group", "reference_group", "n", "n_reference")}
+    | described(
+        percent_per_year="The group's mean rate, in a mixed model of 100 ln(volume) on years. Negative means loss.",
+        expected_percent_per_year="The rate expected of reference participants with this group's covariates.",
+        difference_percent_per_year="The difference of the two: the coefficient of group by years.",
+    )
+    | _TEST
+)
 
 
 def _trend_columns(**slope: str) -> Columns:
@@ -68,7 +77,9 @@ def _trend_columns(**slope: str) -> Columns:
     return _STRUCTURE | described(n="Participants.", **slope) | _TEST | partial
 
 
-def write_group_tables(folder: Path, scans: pd.DataFrame, variables: pd.DataFrame, analysis: Analysis) -> None:
+def write_group_tables(
+    folder: Path, scans: pd.DataFrame, variables: pd.DataFrame, analysis: Analysis, rates: pd.DataFrame
+) -> None:
     """Write every table. One with nothing to say has only its header, so that no earlier result lingers."""
     before, after = SCAN | _GROUP, _STATUS | measure_columns()
     # A study's own column must not displace one of ours.
@@ -78,6 +89,7 @@ def write_group_tables(folder: Path, scans: pd.DataFrame, variables: pd.DataFram
     tables = {
         "volumes": (scans[[*before, *after]].join(variables), before | given | after),
         "atrophy": (analysis.atrophy, _ATROPHY),
+        "atrophy_rates": (rates, _RATES),
         "zscores": (analysis.z_scores.join(scans[list(before)]), before | z_columns),
         "lesion_trends": (
             analysis.lesion_trends,

@@ -21,7 +21,12 @@ MOST_Z_ROWS = 200
 
 
 def write_group_report(
-    path: Path, saved: Sequence[SavedScan], scans: pd.DataFrame, analysis: Analysis, cautions: Sequence[str]
+    path: Path,
+    saved: Sequence[SavedScan],
+    scans: pd.DataFrame,
+    analysis: Analysis,
+    rates: pd.DataFrame,
+    cautions: Sequence[str],
 ) -> None:
     """`scans` is the volumes table, with a row for each of `saved`; the sample's index points into both."""
     sample = analysis.sample
@@ -41,6 +46,7 @@ def write_group_report(
         statuses=scans["qc_status"].value_counts().to_dict(),
         cohort=_by_group(sample, _cohort_rows(sample, chosen)),
         comparisons=[_comparison(analysis.atrophy, group, frame) for group in sample.compared],
+        rates=[_rate_comparison(rows) for _, rows in rates.groupby("group")] if len(rates) else [],
         age_trends=_trends(analysis.age_trends, "percent_per_decade"),
         structure_charts=group_charts.structure_charts(sample, chosen["participant_id"]),
         lesions=_lesion_section(analysis, chosen) if sample.lesion_ml.notna().any() else None,
@@ -112,6 +118,10 @@ def _comparison(atrophy: pd.DataFrame, group: str, frame: Frame | None) -> dict[
         "forest": group_charts.forest(rows, "difference_percent"),
         "painted": group_maps.paint_effects(frame, rows) if frame else None,
     }
+
+
+def _rate_comparison(rows: pd.DataFrame) -> dict[str, Any]:
+    return rows.iloc[0].to_dict() | {"forest": group_charts.forest(rows, "difference_percent_per_year")}
 
 
 def _trends(table: pd.DataFrame, estimate: str) -> list[dict] | None:

@@ -11,6 +11,7 @@ from bids_msseg.bids.writing import atomic_write
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.description import CONTACT_MM, REGIONS
 from bids_msseg.reports import model_checks
+from bids_msseg.reports.changes import describe_changes
 from bids_msseg.reports.page import render
 from bids_msseg.reports.slices import DIVERGING, Frame
 from bids_msseg.reports.viewer import LISTED_LESIONS, Contrast, draw_planes
@@ -28,6 +29,7 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
         "participant.html",
         title=f"sub-{participant}",
         scans=[_describe(scan) for scan in scans],
+        changes=describe_changes(Path(output_dir), participant),
         diverging=DIVERGING,
         counted_mm3=COUNTED_MM3,
         contact_mm=CONTACT_MM,

@@ -114,7 +114,7 @@ def exclusions(scans: pd.DataFrame, covariates: pd.DataFrame, groups: pd.Series 
 def build_sample(
     scans: pd.DataFrame, covariates: pd.DataFrame, groups: pd.Series | None, reference: str | None
 ) -> Sample:
-    """The analysed scans, with left and right averaged."""
+    """The analysed scans."""
     chosen = scans[scans["analysed"]]
     present = set() if groups is None else set(groups[chosen.index])
     if chosen.empty or (groups is not None and (reference not in present or len(present) < 2)):
@@ -125,15 +125,20 @@ def build_sample(
             f"No participant{who} can be analysed ({causes}). "
             "Process their scans, fill in their values, or name other --covariates."
         )
-    halves = {name: chosen[label_names(name)].astype(float).mean(axis=1, skipna=False) for name in STRUCTURES}
     return Sample(
-        volumes=pd.DataFrame({WHOLE_BRAIN: chosen["brain_mm3"]} | halves).dropna(axis=1),
+        volumes=structure_volumes(chosen),
         covariates=covariates.loc[chosen.index],
         lesion_ml=chosen["lesion_volume_mm3"].astype(float) / 1000,
         age=chosen["age"].astype(float),
         groups=None if groups is None else groups[chosen.index],
         reference=reference,
     )
+
+
+def structure_volumes(scans: pd.DataFrame) -> pd.DataFrame:
+    """The volumes that are analysed, with left and right averaged."""
+    halves = {name: scans[label_names(name)].astype(float).mean(axis=1, skipna=False) for name in STRUCTURES}
+    return pd.DataFrame({WHOLE_BRAIN: scans["brain_mm3"]} | halves).dropna(axis=1)
 
 
 def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
@@ -187,6 +192,7 @@ def _processing(provenance: dict[str, Any]) -> dict[str, str]:
     return {
         "contrasts": "+".join(provenance["Contrasts"]),
         "scanner": " ".join(make) or "not recorded",
+        "how sessions were fitted": "together" if "FittedTogether" in provenance else "alone",
         "atlas": str(provenance["Atlas"]),
         "bids-msseg version": str(provenance["Versions"].get("bids-msseg")),
     } | {f"the setting {key}": str(value) for key, value in settings.items()}

@@ -12,6 +12,7 @@ from bids_msseg.reports.group import write_group_report
 from bids_msseg.statistics.atrophy import analyse, find_outliers
 from bids_msseg.statistics.cautions import statistical_cautions
 from bids_msseg.workflow import cohort
+from bids_msseg.workflow.rates import analyse_rates
 
 logger = logging.getLogger(__name__)
 
@@ -38,13 +39,21 @@ def run_group(
     sample = cohort.build_sample(scans, adjusted_for, groups, reference)
     analysis = analyse(sample)
     scans["outlier_in"] = find_outliers(sample)
-    cautions = [*statistical_cautions(sample), *cohort.cohort_cautions(scans, sample), *notes, *roster.notes]
+    rates, rate_cautions = analyse_rates(roster.scans, scans, sample)
+    cautions = [
+        *statistical_cautions(sample),
+        *cohort.cohort_cautions(scans, sample),
+        *rate_cautions,
+        *notes,
+        *roster.notes,
+    ]
     if groups is not None:
         logger.info("Comparing %s with %s (column %s)", ", ".join(sample.compared), reference, groups.name)
     for caution in cautions:
         logger.warning("%s", caution)
 
     folder = Path(output_dir) / "group"
-    write_group_tables(folder, scans, adjusted_for.drop(columns="icv", errors="ignore").assign(age=ages), analysis)
-    write_group_report(folder / "report.html", roster.scans, scans, analysis, cautions)
+    variables = adjusted_for.drop(columns="icv", errors="ignore").assign(age=ages)
+    write_group_tables(folder, scans, variables, analysis, rates)
+    write_group_report(folder / "report.html", roster.scans, scans, analysis, rates, cautions)
     logger.info("Analysed %d participants. The report is %s", len(sample.volumes), folder / "report.html")

@@ -1,0 +1,121 @@
+"""The part of a participant's page that shows change between sessions."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from markupsafe import Markup
+from nibabel import Nifti1Image
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from bids_msseg.bids.change_tables import LESION_LOAD
+from bids_msseg.bids.changes import MAP, ChangeFiles, read_change_table
+from bids_msseg.bids.measures import MAIN_STRUCTURES, WHOLE_BRAIN
+from bids_msseg.bids.saved import SavedScan, corrected_suffix
+from bids_msseg.bids.times import saved_sessions
+from bids_msseg.lesions.change import CHANGES
+from bids_msseg.reports import svg
+from bids_msseg.reports.page import number, plain_name
+from bids_msseg.reports.slices import AXIAL, grey_strip, outline_strip
+
+# The mean absolute difference of a structure's volume between a scan and its rescan, fitted together.
+NOISE_FLOOR_PERCENT = 1.0
+MOST_PICTURED = 60
+PATCH_MM, PATCH_PIXELS = 60.0, 144
+_RINGS = ["#f0a04b"] * 3
+
+Row = dict[str, Any]
+
+
+def describe_changes(output_dir: Path, participant: str) -> dict[str, Any] | None:
+    """What the page shows of the saved changes, if there are any."""
+    files = ChangeFiles(output_dir, participant)
+    if (record := files.record()) is None:
+        return None
+    years = saved_sessions(files, record)
+    scans = {f"ses-{scan.session}": scan for scan in years}
+    rows = {(row["structure"], row["from_session"], row["to_session"]): row for row in read_change_table(files.volumes)}
+    first, *later = scans
+    steps = list(zip(scans, later, strict=False))
+    shown = [name for name in (WHOLE_BRAIN, *MAIN_STRUCTURES, LESION_LOAD) if (name, first, later[-1]) in rows]
+    volumes = {
+        name: [rows[name, *steps[0]]["from_volume_mm3"], *(rows[name, *step]["to_volume_mm3"] for step in steps)]
+        for name in shown
+    }
+    lesions = read_change_table(files.lesions) if files.lesions.exists() else []
+    by_step = {step: [row for row in lesions if row["to_session"] == step[1]] for step in steps}
+    return {
+        "cautions": record["Cautions"],
+        "noise_floor": NOISE_FLOOR_PERCENT,
+        "charts": [_trajectory(name, np.array(values), years) for name, values in volumes.items()],
+        "overall": [rows[name, first, later[-1]] for name in shown],
+        "kinds": list(CHANGES),
+        "steps": [_describe_step(scans[old], scans[new], own) for (old, new), own in by_step.items() if own],
+    }
+
+
+def _trajectory(structure: str, mm3: Float[np.ndarray, " sessions"], years: dict[SavedScan, float | None]) -> Markup:
+    names, timed = [str(scan.session) for scan in years], None not in years.values()
+    times = np.array(list(years.values()) if timed else range(len(years)), float)
+    across = svg.Axis.around(times, "Years", 4) if timed else svg.Axis.of_categories(names)
+    if structure == LESION_LOAD or not mm3[0]:
+        values = mm3 / 1000
+        chart = svg.Chart(plain_name(structure), across, svg.Axis.around([0, *values], "ml", 4), height=170)
+    else:
+        values, floor = 100 * (mm3 / mm3[0] - 1), NOISE_FLOOR_PERCENT
+        axis = svg.Axis.around([-2 * floor, 2 * floor, *values], "Change (%)", 4)
+        chart = svg.Chart(plain_name(structure), across, axis, height=170)
+        band = [across.low, across.high, across.high, across.low], [floor, floor, -floor, -floor]
+        chart.line(*band, stroke="none", fill=svg.GREY, fill_opacity="0.15")
+    chart.line(times, values, svg.colour(0))
+    chart.points(
+        times, values, 0, [f"ses-{name}: {number(size / 1000, 2)} ml" for name, size in zip(names, mm3, strict=True)]
+    )
+    return chart.svg()
+
+
+def _describe_step(earlier: SavedScan, later: SavedScan, rows: list[Row]) -> dict[str, Any]:
+    active = [row for change in ("new", "enlarging") for row in rows if row["change"] == change]
+    return {
+        "earlier": earlier.session,
+        "later": later.session,
+        "contrast": rows[0]["contrast"],
+        "counts": Counter(row["change"] for row in rows),
+        "active": len(active),
+        "pictures": _before_and_after(earlier, later, active[:MOST_PICTURED]) if active else [],
+    }
+
+
+def _before_and_after(earlier: SavedScan, later: SavedScan, rows: list[Row]) -> list[dict[str, Any]]:
+    """For each lesion, the same axial patch of both sessions, and the later one again with the change outlined."""
+    suffixes = {
+        scan: corrected_suffix(rows[0]["contrast"], scan.provenance()["Reference"]) for scan in (earlier, later)
+    }
+    if not all(scan.has(suffix) for scan, suffix in [*suffixes.items(), (later, f"{MAP}.nii.gz")]):
+        return []
+    steps = np.linspace(PATCH_MM / 2, -PATCH_MM / 2, PATCH_PIXELS)
+    patch = np.stack(np.meshgrid(steps, steps, [0]), axis=-1)[:, :, 0]
+    points = np.array([patch + [row[f"{axis}_mm"] for axis in "xyz"] for row in rows])
+    tiles = [
+        _sample(scan.image(suffix), apply_affine(later.motion_to(scan), points), 1) for scan, suffix in suffixes.items()
+    ]
+    changed = np.isin(_sample(later.image(f"{MAP}.nii.gz"), points, 0), [CHANGES["new"], CHANGES["enlarging"]])
+    size, pictures = (PATCH_MM, PATCH_MM), []
+    for row, old, new, mask in zip(rows, *tiles, changed, strict=True):
+        shared = (old > 0) & (new > 0)
+        before, after = (
+            grey_strip([tile], size, 2 * np.median(tile[shared]) if shared.any() else 1) for tile in (old, new)
+        )
+        layers = {f"ses-{earlier.session}": [before], f"ses-{later.session}": [after]}
+        layers["change"] = [after, outline_strip([mask], size, _RINGS)]
+        views = [{"plane": AXIAL, "size": size, "pictures": each, "caption": name} for name, each in layers.items()]
+        pictures.append({"row": row, "tiles": views})
+    return pictures
+
+
+def _sample(image: Nifti1Image, points: Float[np.ndarray, "*shape 3"], order: int) -> Float[np.ndarray, "*shape"]:
+    voxels = np.moveaxis(apply_affine(np.linalg.inv(image.affine), points), -1, 0)
+    return ndimage.map_coordinates(np.asarray(image.dataobj), voxels, order=order, mode="grid-constant")
