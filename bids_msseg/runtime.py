@@ -166,6 +166,14 @@ def peak_memory_mb() -> int:
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6)
 
 
+def keep_freed_memory() -> None:
+    """Have glibc reuse freed memory. Otherwise every kernel call maps its buffers afresh, and faults each page in."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_max, arena_max = -1, -4, -8
+        for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
+            mallopt(option, value)
+
+
 def release_memory() -> None:
     """Hand earlier scans' memory back, and drop compiled programs once many image sizes have piled them up."""
     _trim_heap()

@@ -2,7 +2,10 @@ from pathlib import Path
 
 import pytest
 
+from bids_msseg.runtime import keep_freed_memory
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+keep_freed_memory()
 
 
 @pytest.fixture(scope="session")

@@ -64,6 +64,21 @@ def resample(data: Float[np.ndarray, "x y z"], source: Grid, target: Grid, *, ga
     return _by_tiles(_linear_tile, (as_raster(data.astype(np.float32, copy=False)), gaps), source, target, np.float32)
 
 
+def resample_sharp(data: Float[np.ndarray, "x y z"], source: Grid, target: Grid) -> Float[np.ndarray, "u v w"]:
+    """Resample an image with gaps. It is first sharpened by as much as linear interpolation blurs on average."""
+    copy = _copy_if_aligned(data, source, target)
+    if copy is not None:
+        return copy
+    sharp = data.astype(np.float32)
+    for axis in range(3):
+        lines = np.moveaxis(sharp, axis, 0)
+        before, own, after = lines[:-2], lines[1:-1], lines[2:]
+        own += np.where(
+            (before > 0) & (after > 0), np.maximum((2 * own - before - after) / 12, -own / 4) * (own > 0), 0
+        )
+    return resample(sharp, source, target, gaps=True)
+
+
 def resample_labels(
     labels: Int[np.ndarray, "x y z"], confidence: Float[np.ndarray, "x y z"], source: Grid, target: Grid
 ) -> Int[np.ndarray, "u v w"]:

@@ -14,9 +14,9 @@ from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.mesh_fit import approach, descend
 
 # A person differs less from visit to visit than from the atlas.
-SESSION_STIFFNESS = 10 * STIFFNESS
-ALONE = Schedule(rounds=3, evaluations=12, tolerance=5e-4)
-TOGETHER = Schedule(rounds=1, evaluations=14, tolerance=0.0)
+SESSION_STIFFNESS = 3 * STIFFNESS
+ALONE = Schedule(rounds=2, evaluations=12, tolerance=5e-4)
+TOGETHER = Schedule(rounds=1, evaluations=10, tolerance=0.0)
 ROUNDS = 2
 SUBJECT_EVALUATIONS = 10
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import PurePath
 
 import numpy as np
 from jaxtyping import Float
@@ -48,4 +49,6 @@ def _read(name: str, source: Source) -> Contrast:
     clean, saturated = usable(native)
     clean = canonical(clean)
     data, grid = shrink(clean.data, grid_of(clean), 0.9)
-    return Contrast(native, np.ascontiguousarray(data), grid, saturated, clean.warnings)
+    # Warnings end up in reports that are passed around, so they name the file without its folder.
+    warnings = tuple(warning.replace(native.name, PurePath(native.name).name) for warning in clean.warnings)
+    return Contrast(native, np.ascontiguousarray(data), grid, saturated, warnings)

@@ -31,7 +31,7 @@ def _at_most(measure: str, usual: float, possible: float, advice: str) -> Check:
 LOOK = "Look at the overlays before using the volumes."
 HEADER = "Check that the image is a brain and that its header has the right orientation and voxel size."
 CHECKS = (
-    _at_least("AtlasFit", 0.15, 0.08, f"The atlas explains the image poorly. {HEADER}"),
+    _at_least("AtlasFit", 0.2, 0.1, f"The atlas explains the image poorly. {HEADER}"),
     _at_least(
         "TissueContrast", 1.0, 0.2, "Gray and white matter are hard to tell apart. Add a T1w image if there is one."
     ),
@@ -70,7 +70,7 @@ def _contrast_checks(contrasts: Sequence[str]) -> Iterator[Check]:
     reference, *others = contrasts
     for name in others:
         advice = f"The {name} does not line up with the {reference}. Check that both are of the same person and visit."
-        yield _at_least(f"EdgeAgreement{name}", 0.2, 0.1, advice)
+        yield _at_least(f"EdgeAgreement{name}", 0.25, 0.12, advice)
     for name in contrasts if others else ():
         advice = f"The {name} shows only part of the brain, and the other contrasts were used for the rest."
-        yield _at_least(f"Coverage{name}", 0.9, -math.inf, advice)
+        yield _at_least(f"Coverage{name}", 0.95, -math.inf, advice)

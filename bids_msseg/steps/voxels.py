@@ -11,7 +11,7 @@ from bids_msseg.atlas.classes import Classes
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid, grid_of, working_grid
 from bids_msseg.images.intensities import fill_enclosed
-from bids_msseg.images.resampling import resample, shrink
+from bids_msseg.images.resampling import resample, resample_sharp, shrink
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Problem
 from bids_msseg.model.gem import Layout, Sample
@@ -77,7 +77,7 @@ def gather_voxels(
     views = [in_reference(contrast.grid, transforms[name]) for name, contrast in contrasts.items()]
     grid = working_grid(grid_of(reference.native), views, atlas_grid)
     images = [
-        resample(*shrink(contrast.data, view, grid.spacing), grid, gaps=True)
+        resample_sharp(*shrink(contrast.data, view, grid.spacing), grid)
         for contrast, view in zip(contrasts.values(), views, strict=True)
     ]
     shown = np.logical_or.reduce([image > 0 for image in images])

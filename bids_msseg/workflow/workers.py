@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
+from bids_msseg.runtime import keep_freed_memory
 from bids_msseg.workflow.resources import limit_cores
 
 Task = TypeVar("Task")
@@ -115,6 +116,7 @@ def _serve(pipe: Connection, cores: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     limit_cores(cores)
+    keep_freed_memory()
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     sender = _Sender(pipe)
     logger = logging.getLogger("bids_msseg")

@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 from bids_msseg.images.grid import Grid, canonical, grid_of, working_grid
-from bids_msseg.images.resampling import resample, resample_labels, shrink
+from bids_msseg.images.resampling import resample, resample_labels, resample_sharp, shrink
 from bids_msseg.images.volume import Volume
 from bids_msseg.registration.transforms import shift, turn
 
@@ -40,6 +40,16 @@ def test_missing_voxels_darken_no_neighbour():
     moved = resample(slab, GRID, GRID.moved(shift(np.array([0.3, 0.2, 1.0]))), gaps=True)
     assert set(np.round(moved, 4).ravel()) == {0, 7}
     assert set(shrink(slab, GRID, 6.0)[0].ravel()) == {0, 7}
+
+
+def test_sharpening_keeps_more_detail_than_plain_interpolation():
+    def waves(grid):
+        points = nb.affines.apply_affine(grid.affine, np.moveaxis(np.indices(grid.shape), 0, -1))
+        return (5 + np.sin(points).sum(axis=-1)).astype("f4")
+
+    source, target = Grid((30, 30, 30), np.eye(4)), Grid((12, 12, 12), shift(np.full(3, 9.0)) @ turn((10, 20, 5)))
+    plain, sharp = (np.std(way(waves(source), source, target) - waves(target)) for way in (resample, resample_sharp))
+    assert sharp < 0.5 * plain
 
 
 def test_shrinking_keeps_each_value_in_its_place():

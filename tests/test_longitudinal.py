@@ -1,0 +1,58 @@
+import itertools
+
+import nibabel as nb
+import numpy as np
+import pytest
+
+from bids_msseg import Settings, longitudinal
+from bids_msseg.model import joint_fit
+from bids_msseg.model.fit import Schedule
+from bids_msseg.registration.midpoint import shared_placement
+from bids_msseg.registration.transforms import shift, turn
+from bids_msseg.training.simulation import simulate_scan
+
+
+def test_the_midpoint_favours_no_session():
+    random = np.random.default_rng(0)
+    brain = random.uniform(-60, 60, (200, 3))
+    poses = [shift(random.uniform(-20, 20, 3)) @ turn(tuple(random.uniform(-15, 15, 3))) for _ in range(3)]
+    to_atlas = [np.diag([*random.uniform(1.05, 1.15, 3), 1]) @ np.linalg.inv(pose) for pose in poses]
+
+    def place(order):
+        pairs = itertools.permutations(range(3), 2)
+        between = {(s, t): poses[order[t]] @ np.linalg.inv(poses[order[s]]) for s, t in pairs}
+        return shared_placement([to_atlas[s] for s in order], between, brain)
+
+    placed = place([0, 1, 2])
+    np.testing.assert_allclose(placed, place([2, 1, 0])[::-1], atol=1e-9)
+    np.testing.assert_allclose(np.linalg.inv(placed[2]) @ placed[0], poses[2] @ np.linalg.inv(poses[0]), atol=1e-9)
+
+
+def test_sessions_reach_the_fit_in_one_order_however_they_are_given(simulated, monkeypatch):
+    def stop(contrasts, _):
+        raise LookupError(list(contrasts))
+
+    monkeypatch.setattr(longitudinal, "align", stop)
+    firsts = []
+    for names in itertools.permutations(simulated.images):
+        with pytest.raises(LookupError) as stopped:
+            longitudinal.segment_sessions({str(i): {n: simulated.images[n]} for i, n in enumerate(names)}, Settings())
+        firsts.append(stopped.value.args)
+    assert firsts[0] == firsts[1]
+
+
+def test_motion_and_atrophy_between_sessions_are_recovered(atlas, simulated, hasty, monkeypatch):
+    for name in ("ALONE", "TOGETHER"):
+        monkeypatch.setattr(joint_fit, name, Schedule(rounds=1, evaluations=4, tolerance=0.0))
+    monkeypatch.setattr(joint_fit, "SUBJECT_EVALUATIONS", 3)
+    motion = shift(np.array([10.0, -6, 4])) @ turn((12, 0, -5))
+    later = simulate_scan(atlas, seed=1, atrophy=0.04).images
+    later = {name: nb.Nifti1Image(image.get_fdata(), motion @ image.affine) for name, image in later.items()}
+
+    before, after = longitudinal.segment_sessions({"a": simulated.images, "b": later}, Settings()).values()
+
+    found = np.linalg.inv(after.transforms["atlas"]) @ before.transforms["atlas"]
+    np.testing.assert_allclose(found[:3, :3], motion[:3, :3], atol=0.01)
+    np.testing.assert_allclose(found[:3, 3], motion[:3, 3], atol=0.7)
+    change = after.quality.measures["BrainVolumeMl"] / before.quality.measures["BrainVolumeMl"] - 1
+    assert change == pytest.approx(-0.04, abs=0.02)
