@@ -2,7 +2,7 @@
 
     python benchmarks/validation.py ../shared lesions contrasts sampler
 
-lesions    both lesion models beside SAMSEG, with and without the shape model, and structures against the silver standard
+lesions    both lesion models and no shape model beside SAMSEG, and structures against the silver standard
 contrasts  one patient in all seven combinations of T1w, FLAIR and T2w
 sampler    the default chain against two seeds of the full one
 

@@ -12,7 +12,7 @@ from bids_msseg.cli.app import main
 from tests.workflow.fakes import contents, make_dataset, read_json
 
 
-def test_a_simulated_scan_gives_valid_and_reproducible_derivatives(simulated, tmp_path):
+def test_a_simulated_scan_gives_valid_and_reproducible_derivatives(simulated, hasty, tmp_path):
     dataset, first, second = make_dataset(tmp_path / "bids", "sub-01_T1w"), tmp_path / "first", tmp_path / "second"
     for contrast, image in simulated.images.items():
         nib.save(image, dataset / f"sub-01/anat/sub-01_{contrast}.nii.gz")
