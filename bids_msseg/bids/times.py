@@ -52,7 +52,8 @@ def saved_sessions(files: ChangeFiles, record: Mapping[str, Any]) -> dict[SavedS
 
 def _scans_row(bids_dir: Path, scan: Scan) -> dict[str, Cell]:
     """The rows of the scan's images in the scans tables, with the reference's taking precedence."""
-    name, found = f"sub-{scan.participant}", {}
+    name = f"sub-{scan.participant}"
+    found: dict[str, dict[str, Cell]] = {}
     for path in (bids_dir / name / f"{name}_scans.tsv", bids_dir / scan.folder.parent / f"{scan.name}_scans.tsv"):
         if path.exists() or path.is_symlink():
             found |= {Path(row["filename"].text).name: row for row in read_rows(path, "filename") if "filename" in row}

@@ -77,7 +77,7 @@ class _Side(NamedTuple):
         return apply_affine(self.visit.affine, self.voxels)
 
     @property
-    def count(self) -> int:
+    def lesion_count(self) -> int:
         return int(self.lesion.max(initial=-1)) + 1
 
     def painted(self, values: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ def compare_lesions(earlier: Visit, later: Visit) -> LesionChanges:
     match_before, match_after = _match(before, after)
     codes_before, codes_after = np.zeros(len(match_before), np.uint8), np.zeros(len(match_after), np.uint8)
     points = before.points, after.points
-    rows = []
+    rows: list[dict[str, Any]] = []
     for match in np.union1d(match_before, match_after):
         old, new = np.flatnonzero(match_before == match), np.flatnonzero(match_after == match)
         change, fell, rose = _judge(
@@ -192,10 +192,10 @@ def _evidence(own: _Side, other: _Side, noise: float) -> _Evidence:
 def _match(before: _Side, after: _Side) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " m"]]:
     """For the lesion voxels of each, a number shared by lesions that overlap or nearly do, directly or in a chain."""
     old, new = np.concatenate([_contacts(before, after), _contacts(after, before)[::-1]], axis=1)
-    total = before.count + after.count
-    graph = sparse.coo_array((np.ones(len(old)), (old, before.count + new)), shape=(total + 1, total + 1))
+    total = before.lesion_count + after.lesion_count
+    graph = sparse.coo_array((np.ones(len(old)), (old, before.lesion_count + new)), shape=(total + 1, total + 1))
     _, match = sparse.csgraph.connected_components(graph, directed=False)
-    return match[before.lesion], match[before.count + after.lesion]
+    return match[before.lesion], match[before.lesion_count + after.lesion]
 
 
 def _contacts(own: _Side, other: _Side) -> Int[np.ndarray, "2 pairs"]:

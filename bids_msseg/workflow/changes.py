@@ -134,15 +134,17 @@ def _protocol_changes(earlier: SavedScan, later: SavedScan) -> list[str]:
     old, new = earlier.provenance()["Inputs"], later.provenance()["Inputs"]
     found = [] if set(old) == set(new) else [f"the contrasts changed from {'+'.join(old)} to {'+'.join(new)}"]
     for contrast in (name for name in old if name in new):
-        before, after = (
-            inputs[contrast]["Scanner"] | {"voxel size": sorted(inputs[contrast]["VoxelSize"])} for inputs in (old, new)
-        )
+        before, after = _protocol(old[contrast]), _protocol(new[contrast])
         found += [
             f"the {contrast}'s {key} changed from {value} to {after[key]}"
             for key, value in before.items()
             if key in after and _differs(value, after[key])
         ]
     return found
+
+
+def _protocol(image: Record) -> Record:
+    return image["Scanner"] | {"voxel size in mm": sorted(round(size, 2) for size in image["VoxelSize"])}
 
 
 def _differs(old: Any, new: Any) -> bool:
