@@ -1,5 +1,6 @@
 """Annual rates of atrophy, compared between groups by a linear mixed model."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -7,10 +8,9 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import stats
 from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMResults
-from statsmodels.tools.sm_exceptions import ModelWarning
 
 from bids_msseg.statistics.atrophy import with_fdr
-from bids_msseg.statistics.design import Sample, has_scatter, independent_columns, is_estimable
+from bids_msseg.statistics.design import Sample, has_scatter, independent_columns, is_estimable, residuals
 
 
 def compare_rates(sample: Sample, volumes: pd.DataFrame, years: pd.Series) -> pd.DataFrame:
@@ -66,12 +66,17 @@ def _fit(
     """The model of 100 ln(volume), whose slopes are percentages, or None if it cannot be fitted."""
     if not (volumes > 0).all() or not has_scatter(np.log(volumes)[:, None], fixed).all():
         return None
-    model = MixedLM(100 * np.log(volumes), fixed, person, random)
-    with warnings.catch_warnings():
-        # It warns of each optimiser that it gives up on, and of a variance near zero, which is a valid answer.
-        warnings.simplefilter("ignore", ModelWarning)
-        try:
-            fit = model.fit(method=["bfgs", "powell"])
-        except np.linalg.LinAlgError:
-            return None
-    return fit if fit.converged and (np.diag(fit.cov_params())[: fixed.shape[1]] > 0).all() else None
+    percent = 100 * np.log(volumes)
+    errors = residuals(percent[:, None], fixed)[:, 0]
+    means = np.bincount(person, errors) / np.bincount(person)
+    # People differ far more than their sessions do. The optimiser stalls unless the intercept is scaled to that.
+    ratio = np.clip(means.std() / max((errors - means[person]).std(), 1e-9), 1, 1e4)
+    model = MixedLM(percent, fixed, person, random * [ratio, 1][: random.shape[1]])
+    for method in ("bfgs", "lbfgs", "powell"):
+        with warnings.catch_warnings(), contextlib.suppress(np.linalg.LinAlgError):
+            # It warns of not converging, which is checked here, and of a variance near zero, which is a valid answer.
+            warnings.simplefilter("ignore")
+            fit = model.fit(method=[method])
+            if fit.converged and np.isfinite(fit.llf) and (np.diag(fit.cov_params())[: fixed.shape[1]] > 0).all():
+                return fit
+    return None
