@@ -1,0 +1,35 @@
+"""The choices that shape a training run."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from bids_msseg.errors import InputError
+from bids_msseg.lesions.architecture import DECODED
+
+PAPER_BATCH_SIZE = 10
+CROP_RANGE = (41, min(DECODED))
+DEFAULT_PRIOR_SCANS = 10.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShapeSettings:
+    """Each matches the flag of `train-shape` with the same name. The defaults are the paper's."""
+
+    start: Literal["random", "atlas"] = "random"
+    epochs: int = 1000
+    batch_size: int = PAPER_BATCH_SIZE
+    learning_rate: float = 1e-4
+    crop: int | None = None
+    validation_fraction: float = 0.2
+    random_seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.learning_rate < math.inf:
+            raise InputError(f"The learning rate is {self.learning_rate}. Give a number above 0.")
+        if self.crop is not None and not CROP_RANGE[0] <= self.crop <= CROP_RANGE[1]:
+            raise InputError(f"The crop is {self.crop} voxels wide. Give {CROP_RANGE[0]} to {CROP_RANGE[1]}.")
+        if not 0 < self.validation_fraction < 1:
+            raise InputError(f"The validation fraction is {self.validation_fraction}. Give above 0 and below 1.")
+        if not 0 <= self.random_seed < 2**32:
+            raise InputError(f"The random seed is {self.random_seed}. Give a whole number from 0 to {2**32 - 1}.")

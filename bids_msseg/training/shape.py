@@ -1,0 +1,164 @@
+"""Training the lesion shape model: epochs, validation and checkpoints."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from bids_msseg.atlas.store import atlas_identity
+from bids_msseg.errors import InputError
+from bids_msseg.images.grid import Grid
+from bids_msseg.lesions.architecture import DECODED, GRID
+from bids_msseg.lesions.network import Weights
+from bids_msseg.steps.trained import load_trained
+from bids_msseg.training.ascent import State, ascend, begin, mean_bound, random_weights
+from bids_msseg.training.bound import constant_rate_bound, scored_part
+from bids_msseg.training.checkpoint import Run, load_checkpoint, save_checkpoint
+from bids_msseg.training.masks import ROTATIONS, Mask, draw_batch, read_masks, split, whole
+from bids_msseg.training.new_atlas import save_trained, work_folder
+from bids_msseg.training.settings import ShapeSettings
+from bids_msseg.workflow.provenance import file_digest
+
+CHECKPOINT_SECONDS = 60.0
+# Each use of chance has its own stream, so that a step depends on its number alone.
+_SPLIT, _WEIGHTS, _ORDER, _STEP = range(4)
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Course:
+    """What a run trains on and is judged by."""
+
+    settings: ShapeSettings
+    network: Grid
+    training: Sequence[Mask]
+    validation: Sequence[Mask]
+
+    @property
+    def examples(self) -> int:
+        return len(self.training) * len(ROTATIONS)
+
+    @property
+    def epoch_steps(self) -> int:
+        return math.ceil(self.examples / self.settings.batch_size)
+
+
+def train_shape(masks_dir: Path, derivatives: Path | None, base: Path, folder: Path, settings: ShapeSettings) -> bool:
+    """Write `base` with a newly trained network to `folder`. Returns whether that beats a constant lesion rate."""
+    checkpoint, trained = work_folder(folder) / "checkpoint.npz", load_trained(base)
+    masks = read_masks(masks_dir, derivatives, trained)
+    parts = split(masks, settings.validation_fraction, _stream(settings, _SPLIT))
+    course = Course(settings, Grid(GRID, trained.atlas.network_affine), *parts)
+    rate = _mean_load(course.training, course.network) / math.prod(DECODED)
+    if not rate:
+        raise InputError(f"The masks in {masks_dir} that are not held out have no lesions. Add some that do.")
+    baseline = constant_rate_bound(_mean_load(course.validation, course.network), rate)
+    logger.info("Masks: %d to train on, %d held out. Steps an epoch: %d.", *map(len, parts), course.epoch_steps)
+    logger.info("A constant lesion rate gives the held-out masks %.0f nats each. Higher is better.", baseline)
+
+    weights: Any = (
+        random_weights(_stream(settings, _WEIGHTS), rate) if settings.start == "random" else trained.atlas.network
+    )
+    run, request = Run(begin(weights), weights, []), _describe(course, base)
+    if checkpoint.exists():
+        run = load_checkpoint(checkpoint, run, request)
+        logger.info("Resuming from %s, after step %d", checkpoint, run.state.steps)
+    run = _train(course, run, partial(save_checkpoint, checkpoint, request=request))
+
+    best = int(np.argmax(run.held_out))
+    logger.info("Keeping the weights after epoch %d, whose held-out bound is %.0f nats", best, run.held_out[best])
+    outcome = {
+        "Epochs": len(run.held_out) - 1,
+        "BestEpoch": best,
+        "HeldOutBounds": run.held_out,
+        "ConstantRateBound": baseline,
+    }
+    save_trained(replace(trained.atlas, network=jax.device_get(run.best)), folder, request | outcome)
+    if best == 0:
+        logger.warning("No epoch improved on the start, so the new atlas has the starting weights.")
+    return run.held_out[best] > baseline
+
+
+def _train(course: Course, run: Run, save: Callable[[Run], None]) -> Run:
+    run = run if run.held_out else _validate(course, run)
+    since, bounds = time.monotonic(), []
+    while len(run.held_out) <= course.settings.epochs:
+        state, bound = _step(course, run.state)
+        run, position = run._replace(state=state), (int(state.steps) - 1) % course.epoch_steps + 1
+        bounds.append(bound)
+        if position == course.epoch_steps or time.monotonic() - since > CHECKPOINT_SECONDS:
+            logger.info(
+                "Epoch %d of %d, step %d of %d: training bound %.0f nats, %.2f s a step",
+                *(len(run.held_out), course.settings.epochs, position, course.epoch_steps),
+                *(np.mean(bounds), (time.monotonic() - since) / len(bounds)),
+            )
+            run = _validate(course, run) if position == course.epoch_steps else run
+            save(run)
+            since, bounds = time.monotonic(), []
+    return run
+
+
+def _step(course: Course, state: State) -> tuple[State, float]:
+    settings, number = course.settings, int(state.steps)
+    epoch, position = divmod(number, course.epoch_steps)
+    order = _stream(settings, _ORDER, epoch).permutation(course.examples)
+    examples = order.take(position * settings.batch_size + np.arange(settings.batch_size), mode="wrap")
+    random = _stream(settings, _STEP, number)
+    batch = draw_batch(course.training, examples, course.network, settings.crop, random)
+    key = jax.random.key(random.integers(2**32, dtype=np.uint32))
+    # A trained network's moments describe whole masks, and those of crops would upset it.
+    state, bound = ascend(state, batch, key, settings.learning_rate, keep_moments=settings.start == "atlas")
+    return state, _finite(float(bound))
+
+
+def _validate(course: Course, run: Run) -> Run:
+    bound = _finite(_held_out_bound(course, run.state.weights))
+    logger.info("Held-out bound after epoch %d: %.0f nats", len(run.held_out), bound)
+    best = run.state.weights if bound > max(run.held_out, default=-math.inf) else run.best
+    return Run(run.state, best, [*run.held_out, bound])
+
+
+def _held_out_bound(course: Course, weights: Weights) -> float:
+    """On whole masks, with the same noise every time."""
+    batches = (whole(mask, course.network) for mask in course.validation)
+    return float(np.mean([float(mean_bound(weights, batch, jax.random.key(i))) for i, batch in enumerate(batches)]))
+
+
+def _finite(bound: float) -> float:
+    if not math.isfinite(bound):
+        raise InputError("Training diverged: the bound is not finite. Start again with a lower --learning-rate.")
+    return bound
+
+
+def _mean_load(masks: Sequence[Mask], network: Grid) -> float:
+    return float(np.mean([np.count_nonzero(scored_part(whole(mask, network))) for mask in masks]))
+
+
+def _stream(settings: ShapeSettings, use: int, number: int = 0) -> np.random.Generator:
+    return np.random.default_rng([settings.random_seed, use, number])
+
+
+def _describe(course: Course, base: Path) -> dict[str, Any]:
+    """All that a run depends on, but its length."""
+
+    def listed(masks: Sequence[Mask]) -> list[dict[str, Any]]:
+        return [
+            {"Name": mask.path.name, "SHA256": file_digest(mask.path), "BoxToAtlas": mask.grid.affine.round(3).tolist()}
+            for mask in masks
+        ]
+
+    return {
+        "Tool": "train-shape",
+        "BaseAtlas": atlas_identity(base),
+        **{name.title().replace("_", ""): value for name, value in asdict(course.settings).items() if name != "epochs"},
+        "TrainingMasks": listed(course.training),
+        "HeldOutMasks": listed(course.validation),
+    }
