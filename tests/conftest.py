@@ -2,10 +2,16 @@ from pathlib import Path
 
 import pytest
 
-from bids_msseg.runtime import keep_freed_memory
+from bids_msseg import runtime
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-keep_freed_memory()
+runtime.keep_freed_memory()
+
+
+@pytest.fixture(autouse=True)
+def keep_compiled_programs(monkeypatch):
+    """The test process is large enough that the workflow would drop them, and later tests would compile again."""
+    monkeypatch.setattr(runtime, "_IDLE_BYTES_LIMIT", float("inf"))
 
 
 @pytest.fixture(scope="session")

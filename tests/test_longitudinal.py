@@ -41,6 +41,7 @@ def test_sessions_reach_the_fit_in_one_order_however_they_are_given(simulated, m
     assert firsts[0] == firsts[1]
 
 
+@pytest.mark.slow
 def test_motion_and_atrophy_between_sessions_are_recovered(atlas, simulated, hasty, monkeypatch):
     for name in ("ALONE", "TOGETHER"):
         monkeypatch.setattr(joint_fit, name, Schedule(rounds=1, evaluations=4, tolerance=0.0))

@@ -55,7 +55,7 @@ def test_bias_correction_flattens_white_matter_and_keeps_its_scale(simulated, se
     assert corrected.mean() == pytest.approx(raw.mean(), rel=0.1)
 
 
-def test_another_healthy_head_gets_no_lesions_and_no_new_compilation(atlas, segmented, hasty):
+def test_another_healthy_head_gets_no_lesions_and_no_new_compilation(atlas, segmented):
     images = simulate_scan(atlas, seed=2, lesion_ml=0).images
     with watch_compilation() as compilation:
         result = segment(images)
@@ -63,6 +63,7 @@ def test_another_healthy_head_gets_no_lesions_and_no_new_compilation(atlas, segm
     assert compilation.spans == []
 
 
+@pytest.mark.slow
 def test_storage_pose_and_scale_do_not_change_the_volumes(simulated, segmented):
     pose = shift(np.array([500.0, -900, 300])) @ turn((30, 0, 5))
     pose[0, 1] += 0.005
@@ -76,6 +77,7 @@ def test_storage_pose_and_scale_do_not_change_the_volumes(simulated, segmented):
     np.testing.assert_allclose(result.labels.affine, t1w.affine, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_slab_a_saturated_slice_and_a_missing_face_shrink_nothing(simulated, segmented, hasty):
     t1w, flair = simulated.images.values()
     spoiled = voxels(t1w).copy()
@@ -89,6 +91,7 @@ def test_a_slab_a_saturated_slice_and_a_missing_face_shrink_nothing(simulated, s
     assert not any(result.quality.skull_stripped.values())
 
 
+@pytest.mark.slow
 def test_unit1_with_noisy_air_and_a_stripped_pdw_work(atlas, simulated, hasty):
     unit1, pdw = simulate_scan(atlas, seed=1, contrasts=("UNIT1", "PDw")).images.values()
     air = np.isin(voxels(simulated.labels), [0, 165])
@@ -100,6 +103,7 @@ def test_unit1_with_noisy_air_and_a_stripped_pdw_work(atlas, simulated, hasty):
     assert not result.quality.intracranial_volume_reliable
 
 
+@pytest.mark.slow
 def test_given_lesions_come_back_unchanged(simulated, hasty):
     given = voxels(simulated.labels) == 99
     result = segment(simulated.images, lesion_mask=with_data(simulated.labels, given))
@@ -111,6 +115,7 @@ def test_given_lesions_come_back_unchanged(simulated, hasty):
 @pytest.mark.parametrize(
     ("kind", "measure"), [("noise", "AtlasFit"), ("swapped axes", "AtlasFit"), ("unrelated FLAIR", "EdgeAgreement")]
 )
+@pytest.mark.slow
 def test_nonsense_does_not_pass(simulated, hasty, kind, measure):
     images = dict(simulated.images)
     random = np.random.default_rng(0)

@@ -31,6 +31,7 @@ def test_the_network_gives_the_published_outputs(atlas, shared_dir):
     np.testing.assert_allclose(decoded, reference["decoded_crop"].ravel(), rtol=5e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_sparse_network_equals_the_dense_one_on_thick_oblique_slices(atlas):
     mask = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(60, 60, 50)), 1) > 0.35
     lesions = mask & (np.random.default_rng(1).uniform(size=mask.shape) < 0.8)
