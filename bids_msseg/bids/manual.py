@@ -42,12 +42,12 @@ class Manual:
     def onto_grid(self, result: nib.Nifti1Image) -> Shaped[np.ndarray, "x y z"]:
         """One of the scan's images at the nearest voxel to each manual one."""
         voxels, shape = np.asarray(result.dataobj), self.volume.data.shape
-        to_result = np.linalg.inv(result.affine) @ self._to_reference() @ self.volume.affine
+        to_result = np.linalg.inv(result.affine) @ self.to_reference() @ self.volume.affine
         if voxels.shape == shape and np.allclose(to_result, np.eye(4), atol=1e-4):
             return voxels
         return ndimage.affine_transform(voxels, to_result, output_shape=shape, order=0, mode="grid-constant")
 
-    def _to_reference(self) -> np.ndarray:
+    def to_reference(self) -> np.ndarray:
         named = re.search(r"_space-([A-Za-z0-9]+)", self.path.name)
         provenance = self.scan.provenance()
         if not named or named[1] in (provenance["Reference"], "orig", "scanner", "individual"):

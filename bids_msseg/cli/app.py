@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from bids_msseg.bids.derivatives import check_output_folder
 from bids_msseg.bids.scan import Scan
 from bids_msseg.cli.console import DONE, FAILED, held_messages, log_file, run_command
-from bids_msseg.cli.parser import build_parser, checked_settings
+from bids_msseg.cli.parser import build_parser, checked_settings, query_from
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
 
@@ -33,19 +33,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _segment(args: argparse.Namespace, settings: Settings, cores: int) -> int:
-    from bids_msseg.bids.dataset import Query, find_scans
+    from bids_msseg.bids.dataset import find_scans
     from bids_msseg.workflow.participant import prepare_job, run_participants
 
-    query = Query(
-        participants=args.participant_label,
-        sessions=args.session_label,
-        contrasts=args.contrasts,
-        filter_file=args.bids_filter_file,
-        lesion_masks=args.lesion_masks,
-        validate=not args.skip_bids_validation,
-    )
     with held_messages() as held:
-        scans = find_scans(args.bids_dir, query)
+        scans = find_scans(args.bids_dir, query_from(args))
     if args.dry_run:
         print(_table_of_choices(scans))
         return FAILED if any(scan.problem for scan in scans) else DONE

@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bids_msseg import __version__
 from bids_msseg.cli.options import (
@@ -16,7 +17,10 @@ from bids_msseg.cli.options import (
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS, Settings
 
-_GROUP_OPTIONS = ("group_column", "reference_group", "covariates")
+if TYPE_CHECKING:
+    from bids_msseg.bids.dataset import Query
+
+GROUP_OPTIONS = ("group_column", "reference_group", "covariates")
 _SEGMENTING_OPTIONS = (
     *SETTINGS_OPTIONS,
     *("bids_filter_file", "contrasts", "dry_run", "lesion_masks", "longitudinal", "overwrite"),
@@ -68,10 +72,24 @@ def checked_settings(args: argparse.Namespace) -> Settings:
         if args.covariates and len(args.covariates) > 1 and "none" in map(str.lower, args.covariates):
             raise InputError("--covariates has both `none` and names. Give one or the other.")
     else:
-        refuse(args, _GROUP_OPTIONS, "at the participant level")
+        refuse(args, GROUP_OPTIONS, "at the participant level")
     if args.reports_only:
         refuse(args, (*_SEGMENTING_OPTIONS, "session_label"), "with --reports-only")
     return settings_from(args, "lesion_masks")
+
+
+def query_from(args: argparse.Namespace) -> "Query":
+    """The scans and images that a call selects."""
+    from bids_msseg.bids.dataset import Query
+
+    return Query(
+        participants=args.participant_label,
+        sessions=args.session_label,
+        contrasts=args.contrasts,
+        filter_file=args.bids_filter_file,
+        lesion_masks=args.lesion_masks,
+        validate=not args.skip_bids_validation,
+    )
 
 
 def _contrast(text: str) -> str:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from bids_msseg.cli.console import DONE, WRONG_CALL
 from bids_msseg.cli.options import positive_integer
-from bids_msseg.cli.parser import build_parser, checked_settings
+from bids_msseg.cli.parser import GROUP_OPTIONS, build_parser, checked_settings, query_from
 from bids_msseg.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _NOT_PASSED_ON = ("help", "version", "dry_run", "reports_only", "nprocs")
-_GROUP_ONLY = ("group_column", "reference_group", "covariates")
 _BOTH_LEVELS = ("verbose", "skip_bids_validation")
 # The group job takes these as they are, and each task its share.
 _LABELS = ("participant_label", "session_label")
@@ -109,23 +108,15 @@ def _arguments(args: argparse.Namespace, level: str, takes: Callable[[str], bool
 def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.atlas.store import atlas_identity
-    from bids_msseg.bids.dataset import Query, find_scans
+    from bids_msseg.bids.dataset import find_scans
     from bids_msseg.bids.derivatives import check_output_folder
     from bids_msseg.workflow.scan import Job
     from bids_msseg.workflow.slurm import unfinished_participants
 
-    call = build_parser().parse_args(_arguments(args, "participant", lambda name: name not in _GROUP_ONLY))
+    call = build_parser().parse_args(_arguments(args, "participant", lambda name: name not in GROUP_OPTIONS))
     settings = checked_settings(call)
     check_output_folder(call.output_dir, call.bids_dir, call.lesion_masks)
-    query = Query(
-        participants=call.participant_label,
-        sessions=call.session_label,
-        contrasts=call.contrasts,
-        filter_file=call.bids_filter_file,
-        lesion_masks=call.lesion_masks,
-        validate=not call.skip_bids_validation,
-    )
-    scans = find_scans(call.bids_dir, query)
+    scans = find_scans(call.bids_dir, query_from(call))
     # This also fetches the atlas, here where there is a network.
     atlas = atlas_identity(atlas_folder(settings.atlas_dir))
     job = Job(
@@ -144,13 +135,13 @@ def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
 def _commands(args: argparse.Namespace) -> "Commands":
     from bids_msseg.workflow.slurm import Commands
 
-    participant = _arguments(args, "participant", lambda name: name not in (*_GROUP_ONLY, *_LABELS))
+    participant = _arguments(args, "participant", lambda name: name not in (*GROUP_OPTIONS, *_LABELS))
     if args.gpu and args.device == "cpu":
         raise InputError("--gpu would have no effect with --device cpu. Leave out one or the other.")
     if args.gpu:
         # A task that cannot use its GPU must say so, not hold it idle.
         participant.append("--device=gpu")
-    group = _arguments(args, "group", lambda name: name in (*_GROUP_ONLY, *_BOTH_LEVELS, *_LABELS))
+    group = _arguments(args, "group", lambda name: name in (*GROUP_OPTIONS, *_BOTH_LEVELS, *_LABELS))
     checked_settings(build_parser().parse_args(group))
     return Commands(launcher=_launcher(args), participant=participant, group=group)
 

@@ -18,7 +18,7 @@ MOST_OUTSIDE = 0.1
 
 def atlas_grid(manual: Manual) -> Grid:
     """The manual labels' grid in atlas mm, by the affine registrations saved for their scan."""
-    return grid_of(manual.volume).moved(manual.scan.transform("atlas") @ manual._to_reference())
+    return grid_of(manual.volume).moved(manual.scan.transform("atlas") @ manual.to_reference())
 
 
 def binary(volume: Volume) -> Bool[np.ndarray, "x y z"]:
