@@ -16,14 +16,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.runtime import keep_freed_memory
-    from bids_msseg.workflow.resources import limit_cores, usable_cores
+    from bids_msseg.workflow.resources import set_up_process, usable_cores
 
     settings = checked_settings(args)
     check_output_folder(args.output_dir, args.bids_dir, args.lesion_masks)
     cores = usable_cores(args.nprocs)
-    limit_cores(cores)
-    keep_freed_memory()
+    set_up_process(cores)
     if args.analysis_level == "participant" and not args.reports_only:
         return _segment(args, settings, cores)
     if not args.output_dir.is_dir():

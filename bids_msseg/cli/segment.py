@@ -37,17 +37,15 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.runtime import keep_freed_memory
     from bids_msseg.workflow.participant import prepare_job, run_participants
-    from bids_msseg.workflow.resources import limit_cores, usable_cores
+    from bids_msseg.workflow.resources import set_up_process, usable_cores
 
     settings, scan = settings_from(args, "lesion_mask"), _scan(args)
     check_output_folder(args.output_dir)
     if not args.overwrite:
         _check_same_images(scan, args.output_dir)
     cores = usable_cores(args.nprocs)
-    limit_cores(cores)
-    keep_freed_memory()
+    set_up_process(cores)
     with log_file(args.output_dir):
         job = prepare_job(None, args.output_dir, settings, overwrite=args.overwrite)
         return DONE if run_participants([scan], job, cores) else FAILED

@@ -47,10 +47,10 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.resources import limit_cores, usable_cores
+    from bids_msseg.workflow.resources import set_up_process, usable_cores
 
     cores = usable_cores(args.nprocs)
-    limit_cores(cores)
+    set_up_process(cores)
 
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.segmentation import computing

@@ -46,13 +46,13 @@ def add_training_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.resources import limit_cores, usable_cores
+    from bids_msseg.workflow.resources import set_up_process, usable_cores
 
     settings = ShapeSettings(**{field.name: getattr(args, field.name) for field in fields(ShapeSettings)})
     for folder in filter(None, (args.masks_dir, args.derivatives)):
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Check the path.")
-    limit_cores(usable_cores(args.nprocs))
+    set_up_process(usable_cores(args.nprocs))
 
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.runtime import jax_device

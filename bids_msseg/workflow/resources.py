@@ -12,7 +12,7 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock
 
-from bids_msseg.runtime import core_count, system_text
+from bids_msseg.runtime import core_count, keep_freed_memory, system_text
 
 CORES_PER_WORKER = 2
 BYTES_PER_WORKER = 3e9
@@ -35,8 +35,9 @@ def worker_count(cores: int, participants: int, device: str) -> int:
     return max(1, int(min(cores // CORES_PER_WORKER, participants, _available_bytes() / BYTES_PER_WORKER)))
 
 
-def limit_cores(cores: int) -> None:
-    """Hold this process to `cores`. Call it before NumPy and JAX size their thread pools."""
+def set_up_process(cores: int) -> None:
+    """Tune the allocator, and hold this process to `cores`. Call it before NumPy and JAX size their thread pools."""
+    keep_freed_memory()
     if cores >= core_count():
         return
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(cores)))

@@ -13,8 +13,7 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
-from bids_msseg.runtime import keep_freed_memory
-from bids_msseg.workflow.resources import limit_cores
+from bids_msseg.workflow.resources import set_up_process
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -115,8 +114,7 @@ def _serve(pipe: Connection, cores: int) -> None:
     # A terminal or a scheduler signals every process. The parent alone decides, so a stop is not taken for a crash.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    limit_cores(cores)
-    keep_freed_memory()
+    set_up_process(cores)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     sender = _Sender(pipe)
     logger = logging.getLogger("bids_msseg")

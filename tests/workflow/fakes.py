@@ -167,7 +167,7 @@ class Study:
         self.calls = install(monkeypatch)
         monkeypatch.setattr("bids_msseg.workflow.workers.Worker.run", lambda _, work, *arguments: work(*arguments))
         monkeypatch.setattr("bids_msseg.workflow.participant.worker_count", lambda *_: 1)
-        monkeypatch.setattr("bids_msseg.workflow.resources.limit_cores", lambda _: None)
+        monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
 
     @property
     def anat(self):
