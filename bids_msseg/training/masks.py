@@ -17,7 +17,7 @@ from bids_msseg.images.resampling import resample
 from bids_msseg.images.volume import Volume
 from bids_msseg.registration.transforms import shift, turn
 from bids_msseg.steps.trained import Trained
-from bids_msseg.training.bound import SITE_REACH, SITE_STEP, SITES, Batch
+from bids_msseg.training.bound import SITE_REACH, SITE_STEP, SITES, Batch, Crops
 from bids_msseg.training.placement import atlas_grid, binary, check_in_head
 
 # With these, the paper's 212 masks become its 1484.
@@ -60,7 +60,7 @@ def split(masks: Sequence[Mask], fraction: float, random: np.random.Generator) -
 
 
 def whole(mask: Mask, network: Grid) -> Batch:
-    return Batch(_rasterise(mask, ROTATIONS[0], network, network)[None])  # type: ignore[arg-type]
+    return Batch(_rasterise(mask, ROTATIONS[0], network)[None])  # type: ignore[arg-type]
 
 
 def draw_batch(
@@ -71,19 +71,20 @@ def draw_batch(
     random: np.random.Generator,
 ) -> Batch:
     """Examples number the rotations of each mask in turn. Crops lie anywhere, so that they keep the lesions' rarity."""
-    origins, windows = None, [network] * len(examples)
-    if crop is not None:
-        side = (crop - SITE_REACH) // SITE_STEP
-        origins = random.integers(np.subtract(SITES, side), size=(len(examples), 3), dtype=np.int32, endpoint=True)
-        shape = (SITE_STEP * side + SITE_REACH,) * 3
-        windows = [Grid(shape, network.affine @ shift(SITE_STEP * origin)) for origin in origins]
-    views = zip(*np.divmod(examples, len(ROTATIONS)), windows, strict=True)
-    return Batch(np.stack([_rasterise(masks[i], ROTATIONS[j], network, window) for i, j, window in views]), origins)  # type: ignore[arg-type]
+    views = zip(*np.divmod(examples, len(ROTATIONS)), strict=True)
+    turned = np.stack([_rasterise(masks[i], ROTATIONS[j], network) for i, j in views])
+    if crop is None:
+        return Batch(turned)  # type: ignore[arg-type]
+    side = (crop - SITE_REACH) // SITE_STEP
+    origins = random.integers(np.subtract(SITES, side), size=(len(examples), 3), dtype=np.int32, endpoint=True)
+    windows = [map(slice, SITE_STEP * origin, SITE_STEP * (origin + side) + SITE_REACH) for origin in origins]
+    cubes = np.stack([mask[*window] for mask, window in zip(turned, windows, strict=True)])
+    return Batch(turned, Crops(cubes, origins))  # type: ignore[arg-type]
 
 
-def _rasterise(mask: Mask, degrees: tuple[int, int, int], network: Grid, window: Grid) -> Bool[np.ndarray, "x y z"]:
+def _rasterise(mask: Mask, degrees: tuple[int, int, int], network: Grid) -> Bool[np.ndarray, "x y z"]:
     centre = apply_affine(network.affine, (np.array(network.shape) - 1) / 2)
-    return resample(mask.lesions, mask.grid.moved(shift(centre) @ turn(degrees) @ shift(-centre)), window) >= 0.5
+    return resample(mask.lesions, mask.grid.moved(shift(centre) @ turn(degrees) @ shift(-centre)), network) >= 0.5
 
 
 def _boxed(path: Path, lesions: Bool[np.ndarray, "x y z"], grid: Grid) -> Mask:

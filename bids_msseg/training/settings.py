@@ -7,7 +7,7 @@ from typing import Literal
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.architecture import DECODED
 
-PAPER_BATCH_SIZE = 10
+SMALLEST_NORMALISED_BATCH = 8
 CROP_RANGE = (41, min(DECODED))
 DEFAULT_PRIOR_SCANS = 10.0
 
@@ -18,11 +18,16 @@ class ShapeSettings:
 
     start: Literal["random", "atlas"] = "random"
     epochs: int = 1000
-    batch_size: int = PAPER_BATCH_SIZE
+    batch_size: int = 10
     learning_rate: float = 1e-4
     crop: int | None = None
     validation_fraction: float = 0.2
     random_seed: int = 0
+
+    @property
+    def keeps_moments(self) -> bool:
+        """Lesion loads differ a hundredfold, so only many whole masks give batch norm moments that can be trusted."""
+        return self.start == "atlas" or self.crop is not None or self.batch_size < SMALLEST_NORMALISED_BATCH
 
     def __post_init__(self) -> None:
         if not 0 < self.learning_rate < math.inf:

@@ -18,7 +18,7 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.lesions.architecture import DECODED, GRID
 from bids_msseg.lesions.network import Weights
 from bids_msseg.steps.trained import load_trained
-from bids_msseg.training.ascent import State, ascend, begin, mean_bound, random_weights
+from bids_msseg.training.ascent import State, ascend, begin, mean_bound, random_weights, with_moments_of
 from bids_msseg.training.bound import constant_rate_bound, scored_part
 from bids_msseg.training.checkpoint import Run, load_checkpoint, save_checkpoint
 from bids_msseg.training.masks import ROTATIONS, Mask, draw_batch, read_masks, split, whole
@@ -64,9 +64,7 @@ def train_shape(masks_dir: Path, derivatives: Path | None, base: Path, folder: P
     logger.info("Masks: %d to train on, %d held out. Steps an epoch: %d.", *map(len, parts), course.epoch_steps)
     logger.info("A constant lesion rate gives the held-out masks %.0f nats each. Higher is better.", baseline)
 
-    weights: Any = (
-        random_weights(_stream(settings, _WEIGHTS), rate) if settings.start == "random" else trained.atlas.network
-    )
+    weights: Any = _first_weights(course, rate) if settings.start == "random" else trained.atlas.network
     run, request = Run(begin(weights), weights, []), _describe(course, base)
     if checkpoint.exists():
         run = load_checkpoint(checkpoint, run, request)
@@ -85,6 +83,13 @@ def train_shape(masks_dir: Path, derivatives: Path | None, base: Path, folder: P
     if best == 0:
         logger.warning("No epoch improved on the start, so the new atlas has the starting weights.")
     return run.held_out[best] > baseline
+
+
+def _first_weights(course: Course, rate: float) -> Weights:
+    """Normalised on a mask with a fairly heavy load, so that few others drive the network much harder."""
+    by_load = sorted(course.training, key=lambda mask: mask.lesions.sum() * mask.grid.voxel_mm3)
+    example = whole(next(mask for mask in by_load[3 * len(by_load) // 4 :] if mask.lesions.any()), course.network)
+    return with_moments_of(random_weights(_stream(course.settings, _WEIGHTS), rate), example, jax.random.key(0))
 
 
 def _train(course: Course, run: Run, save: Callable[[Run], None]) -> Run:
@@ -114,15 +119,14 @@ def _step(course: Course, state: State) -> tuple[State, float]:
     random = _stream(settings, _STEP, number)
     batch = draw_batch(course.training, examples, course.network, settings.crop, random)
     key = jax.random.key(random.integers(2**32, dtype=np.uint32))
-    # A trained network's moments describe whole masks, and those of crops would upset it.
-    state, bound = ascend(state, batch, key, settings.learning_rate, keep_moments=settings.start == "atlas")
+    state, bound = ascend(state, batch, key, settings.learning_rate, keep_moments=settings.keeps_moments)
     return state, _finite(float(bound))
 
 
 def _validate(course: Course, run: Run) -> Run:
-    bound = _finite(_held_out_bound(course, run.state.weights))
+    bound = _finite(_held_out_bound(course, run.state.average))
     logger.info("Held-out bound after epoch %d: %.0f nats", len(run.held_out), bound)
-    best = run.state.weights if bound > max(run.held_out, default=-math.inf) else run.best
+    best = run.state.average if bound > max(run.held_out, default=-math.inf) else run.best
     return Run(run.state, best, [*run.held_out, bound])
 
 

@@ -24,7 +24,8 @@ def cube(first=4):
 
 
 def centre(batch):
-    return np.argwhere(batch.masks[0]).mean(axis=0) + (0 if batch.origins is None else 4 * batch.origins[0])
+    masks, origin = (batch.masks, 0) if batch.crops is None else batch.crops
+    return np.argwhere(masks[0]).mean(axis=0) + 4 * np.ravel(origin)
 
 
 class Trainer:
@@ -36,18 +37,19 @@ class Trainer:
         for index in range(3):
             save_image(folder / f"masks/{index}.nii.gz", cube(index + 3), AFFINE)
         monkeypatch.setattr(shape, "ascend", self.ascend)
+        monkeypatch.setattr(shape, "with_moments_of", lambda weights, *_: weights)
         monkeypatch.setattr(shape, "mean_bound", lambda weights, *_: self.bounds[int(weights["amu/bias"][0]) // 2])
         monkeypatch.setattr(shape, "CHECKPOINT_SECONDS", 0)
-        monkeypatch.setattr("bids_msseg.workflow.resources.limit_cores", lambda _: None)
+        monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
 
     def ascend(self, state, batch, key, learning_rate, keep_moments):
         if state.steps == self.fail_at:
             return state, np.nan
         self.steps += 1
-        bias = state.weights[BIAS] + np.float32(learning_rate * (batch.origins.sum() + batch.masks.sum()))
+        bias = state.weights[BIAS] + np.float32(learning_rate * (batch.crops.origins.sum() + batch.masks.sum()))
         self.weights[int(state.steps) + 1] = bias
         weights = {**state.weights, BIAS: bias, "amu/bias": state.weights["amu/bias"] + 1}
-        return state._replace(weights=weights, steps=state.steps + 1), -1.0
+        return state._replace(weights=weights, average=weights, steps=state.steps + 1), -1.0
 
     def run(self, *options, name="new"):
         paths = [self.folder / "masks", self.folder / name, "--atlas-dir", self.base]
