@@ -7,13 +7,14 @@ import jax
 
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.model.fit import fit_coarse
-from bids_msseg.model.joint_fit import fit_together
+from bids_msseg.model.joint_fit import fit_subject
 from bids_msseg.result import Segmentation
 from bids_msseg.segmentation import computing, conclude
 from bids_msseg.settings import Settings
 from bids_msseg.steps.alignment import align, align_sessions
 from bids_msseg.steps.inputs import Source, read_contrasts
 from bids_msseg.steps.scan import prepare_scan, read_lesion_mask
+from bids_msseg.steps.sessions import fit_sessions
 from bids_msseg.steps.stopwatch import Stopwatch
 from bids_msseg.steps.trained import load_trained
 
@@ -44,9 +45,12 @@ def segment_sessions(
         with stage("coarse fit"):
             fits = jax.block_until_ready([fit_coarse(scan.problem, scan.levels) for scan in scans])
         with stage("fine fit"):
-            fits = fit_together([scan.problem for scan in scans], [scan.levels for scan in scans], fits)
-            jax.block_until_ready(fits)
+            subject, alone = fit_subject([scan.problem for scan in scans], [scan.levels for scan in scans], fits)
+            jax.block_until_ready(subject)
+        with stage("matching"):
+            matched = jax.block_until_ready(fit_sessions(scans, subject, alone))
         results = {
-            name: conclude(scan, fit, settings, stage) for name, scan, fit in zip(names, scans, fits, strict=True)
+            name: conclude(scan, fit, settings, stage, measures)
+            for name, scan, (fit, measures) in zip(names, scans, matched, strict=True)
         }
     return {name: results[name] for name in sessions}

@@ -51,8 +51,10 @@ def segment(
         return conclude(scan, fit, settings, stage)
 
 
-def conclude(scan: Scan, fit: Fit, settings: Settings, stage: Stopwatch) -> Segmentation:
-    """Everything that follows the fit."""
+def conclude(
+    scan: Scan, fit: Fit, settings: Settings, stage: Stopwatch, measures: Mapping[str, float] | None = None
+) -> Segmentation:
+    """Everything that follows the fit. `measures` are those of its quality that are already known."""
     with stage("structures"):
         labelling = label_voxels(scan, fit)
     lesions = None
@@ -62,7 +64,7 @@ def conclude(scan: Scan, fit: Fit, settings: Settings, stage: Stopwatch) -> Segm
     with stage("results"):
         volumes = structure_volumes(scan, fit, labelling, lesions)
         warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]
-        quality = judge(measure(scan, fit, labelling, volumes), list(scan.contrasts), warnings)
+        quality = judge({**measure(scan, fit, labelling, volumes), **(measures or {})}, list(scan.contrasts), warnings)
         return assemble(scan, fit, labelling, lesions, volumes, quality, settings, stage.seconds)
 
 

@@ -43,6 +43,8 @@ def test_every_step_lowers_for_cuda_in_full_precision(simulated, segmented, hast
     for function, arguments in calls.items():
         with jax.default_matmul_precision("highest"):
             module = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+            buffers = function.lower(*arguments).compile().memory_analysis()
+        assert buffers.argument_size_in_bytes + buffers.output_size_in_bytes + buffers.temp_size_in_bytes < 6e9
         assert "callback" not in module, function.__name__
         assert "precision = [DEFAULT" not in module, function.__name__
         if function.__name__ in {"deform", "approach", "converge", "run_chain", "_descend"}:

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from bids_msseg import Settings, longitudinal
-from bids_msseg.model import joint_fit
-from bids_msseg.model.fit import Schedule
+from bids_msseg.images.grid import Grid
 from bids_msseg.registration.midpoint import shared_placement
 from bids_msseg.registration.transforms import shift, turn
+from bids_msseg.steps import sessions
 from bids_msseg.training.simulation import simulate_scan
 
 
@@ -43,9 +43,7 @@ def test_sessions_reach_the_fit_in_one_order_however_they_are_given(simulated, m
 
 @pytest.mark.slow
 def test_motion_and_atrophy_between_sessions_are_recovered(atlas, simulated, hasty, monkeypatch):
-    for name in ("ALONE", "TOGETHER"):
-        monkeypatch.setattr(joint_fit, name, Schedule(rounds=1, evaluations=4, tolerance=0.0))
-    monkeypatch.setattr(joint_fit, "SUBJECT_EVALUATIONS", 3)
+    monkeypatch.setattr(sessions, "PROBES", 2**17)
     motion = shift(np.array([10.0, -6, 4])) @ turn((12, 0, -5))
     later = simulate_scan(atlas, seed=1, atrophy=0.04).images
     later = {name: nb.Nifti1Image(image.get_fdata(), motion @ image.affine) for name, image in later.items()}
@@ -56,4 +54,31 @@ def test_motion_and_atrophy_between_sessions_are_recovered(atlas, simulated, has
     np.testing.assert_allclose(found[:3, :3], motion[:3, :3], atol=0.01)
     np.testing.assert_allclose(found[:3, 3], motion[:3, 3], atol=0.7)
     change = after.quality.measures["BrainVolumeMl"] / before.quality.measures["BrainVolumeMl"] - 1
-    assert change == pytest.approx(-0.04, abs=0.02)
+    assert change == pytest.approx(-0.04, abs=0.012)
+    assert after.quality.measures["SessionAgreement"] > 0.8
+
+
+@pytest.mark.slow
+def test_a_session_without_the_common_contrast_is_fitted_under_the_subject(simulated, segmented, hasty):
+    apart = {name: {name: image} for name, image in simulated.images.items()}
+    for result in longitudinal.segment_sessions(apart, Settings(lesions=False)).values():
+        assert "SessionAgreement" not in result.quality.measures
+        expected = segmented.quality.measures["BrainVolumeMl"]
+        assert result.quality.measures["BrainVolumeMl"] == pytest.approx(expected, rel=0.1)
+
+
+def image(slices=20, thickness=1.0):
+    return np.ones((20, 20, slices)), Grid((20, 20, slices), np.diag([1, 1, thickness, 1]))
+
+
+@pytest.mark.parametrize(
+    ("given", "chosen"),
+    [
+        ([{"T1w": image(15), "FLAIR": image()}] * 2, "T1w"),
+        ([{"T1w": image(4, 5.0), "FLAIR": image()}, {"T1w": image(), "FLAIR": image()}], "FLAIR"),
+        ([{"T1w": image(), "T2w": image(5)}] * 2 + [{"T2w": image(5)}], "T2w"),
+        ([{"T1w": image()}, {"FLAIR": image()}], None),
+    ],
+)
+def test_sessions_are_matched_in_a_contrast_that_most_have_in_detail(given, chosen):
+    assert sessions.common_contrast(given) == chosen

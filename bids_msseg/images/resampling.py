@@ -106,7 +106,7 @@ def shrink(data: Float[np.ndarray, "x y z"], grid: Grid, spacing_mm: Any) -> tup
     return means, Grid(shape, grid.affine @ from_matvec(np.diag(factors).astype(float), (factors - 1) / 2))
 
 
-def smooth(data: Float[np.ndarray, "x y z ..."], grid: Grid, sigma_mm: float) -> Float[np.ndarray, "x y z ..."]:
+def smooth(data: Float[np.ndarray, "x y z ..."], grid: Grid, sigma_mm: Any) -> Float[np.ndarray, "x y z ..."]:
     return ndimage.gaussian_filter(data, sigma_mm / grid.spacing, mode="nearest", truncate=2.5, axes=(0, 1, 2))
 
 

@@ -86,7 +86,7 @@ def _data_curvature(
     return add_rows(jnp.zeros_like(positions[:, 0]), voxels.nodes.ravel(), rows.ravel())
 
 
-def _safe_share(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 1"]:
+def safe_share(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 1"]:
     """How much of its step each node may take. One sliver would otherwise shorten the step of the whole mesh."""
 
     def volumes(moved: Float[Array, "node 3"]) -> Float[Array, " tet"]:
@@ -127,7 +127,7 @@ def descend(
         return cost, units * gradient, carry
 
     def restrain(change: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 3"]:
-        return step * _safe_share(mesh, positions + units * change, units * step)
+        return step * safe_share(mesh, positions + units * change, units * step)
 
     solution = minimize(scaled, jnp.zeros_like(positions), carry, max_evaluations, tolerance, restrain)
     return solution._replace(position=positions + units * solution.position)

@@ -8,7 +8,7 @@ from bids_msseg.result import Quality
 
 STRIPPED_BELOW = 0.5
 WHOLE_BRAIN = 0.97
-ANYTHING = (-math.inf, math.inf)
+SESSION_AGREEMENT = "SessionAgreement"
 
 
 class Check(NamedTuple):
@@ -44,12 +44,15 @@ CHECKS = (
     _at_most("Asymmetry", 0.1, 0.4, f"The hemispheres differ unusually in volume. {LOOK}"),
     _at_most("LesionFraction", 0.1, 0.3, f"The lesion load is implausibly high. {LOOK}"),
 )
+SESSION_CHECK = _at_least(
+    SESSION_AGREEMENT, 0.55, 0.35, "It resembles none of the other sessions. Check that all are of the same person."
+)
 
 
 def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Sequence[str]) -> Quality:
     failures: list[str] = []
     doubts = list(warnings)
-    for check in (*CHECKS, *_contrast_checks(contrasts)):
+    for check in (*CHECKS, *_contrast_checks(contrasts), *[SESSION_CHECK] * (SESSION_AGREEMENT in measures)):
         value = measures[check.measure]
         low, high = check.usual
         if not low <= value <= high:

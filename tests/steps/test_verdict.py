@@ -15,6 +15,8 @@ def verdict(segmented):
         ("Coverage", 0.4, "fail"),
         ("CoverageFLAIR", 0.4, "warn"),
         ("LastRoundGain", 0.05, "warn"),
+        ("SessionAgreement", 0.5, "warn"),
+        ("SessionAgreement", 0.1, "fail"),
         ("BrainVolumeMl", 9000, "fail"),
         ("MeshDistortion", float("nan"), "fail"),
     ],
