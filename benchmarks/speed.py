@@ -2,30 +2,38 @@
 
     python benchmarks/speed.py ../shared OUT --samseg-python peer/bin/python
 
-Without --samseg-python, the SAMSEG times that an earlier run left in OUT are used again.
+Without --samseg-python, the SAMSEG times that an earlier run left in OUT are used again. The case `upsampled` is the
+head with ten times the voxels, and SAMSEG is not run on it.
 """
 
 import argparse
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import nibabel as nb
+from nibabel.processing import resample_to_output
+
+from bids_msseg.atlas.cache import ATLAS_VARIABLE, atlas_folder
+
 CASES = {
     "ljubljana": ("sub-26", ["--participant-label", "26", "--contrasts", "T1w", "FLAIR"]),
     "head": ("sub-01", ["--no-lesions"]),
     "clinic": ("sub-01/ses-2", ["--session-label", "2", "--contrasts", "T1w", "FLAIR"]),
+    "upsampled": ("sub-01", ["--no-lesions"]),
 }
 
 
-def timed(command: list, environment: dict[str, str] | None = None) -> tuple[float, float]:
+def timed(command: list, environment: dict[str, str]) -> tuple[float, float]:
     """Wall seconds and peak memory in GB."""
     start = time.monotonic()
-    process = subprocess.Popen(command, env=os.environ | (environment or {}), stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"This failed: {' '.join(map(str, command))}")
@@ -41,16 +49,44 @@ def run_ours(dataset: Path, out: Path, cache: str, args: argparse.Namespace) -> 
     shutil.rmtree(out, ignore_errors=True)
     command = [Path(sys.executable).with_name("bids-msseg"), dataset, out, "participant", *options]
     command += ["--device", args.device, "--nprocs", args.nprocs, *args.extra]
-    seconds, memory = timed(command, {"JAX_COMPILATION_CACHE_DIR": cache})
+    seconds, memory = timed(command, {"XDG_CACHE_HOME": cache, ATLAS_VARIABLE: str(atlas_folder(None))})
     record = sidecar(out, scan) or {}
     return {"seconds": seconds, "memory": memory, "compile": record["CompileSeconds"], "stages": record["StageSeconds"]}
 
 
+def run_samseg(dataset: Path, out: Path, args: argparse.Namespace) -> None:
+    """Leaves its times in the scan's sidecar."""
+    anat = Path(CASES[dataset.name][0], "anat")
+    shutil.rmtree(out, ignore_errors=True)
+    command = [args.samseg_python, args.shared / "tools/run_samseg.py", dataset / anat, out, "--threads", args.nprocs]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True)
+    try:
+        if process.wait(args.samseg_limit):
+            raise SystemExit(f"SAMSEG failed on {dataset}")
+    except subprocess.TimeoutExpired:
+        (out / anat).mkdir(parents=True, exist_ok=True)
+        (out / anat / "stopped_dseg.json").write_text(json.dumps({"WallSeconds": args.samseg_limit, "Stopped": True}))
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def upsample(head: Path, dataset: Path) -> None:
+    name = "sub-01/anat/sub-01_T1w.nii.gz"
+    if not (dataset / name).exists():
+        image = nb.load(head / name)
+        spacing = [size / 10 ** (1 / 3) for size in image.header.get_zooms()]
+        (dataset / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(head / "dataset_description.json", dataset)
+        resample_to_output(image, spacing, order=1).to_filename(dataset / name)
+
+
 def run_case(name: str, args: argparse.Namespace) -> dict:
     dataset, scan, peer = args.shared / "data" / name, CASES[name][0], args.out / "samseg" / name
-    if args.samseg_python:
-        script = args.shared / "tools/run_samseg.py"
-        timed([args.samseg_python, script, dataset / scan / "anat", peer, "--threads", args.nprocs])
+    if name == "upsampled":
+        upsample(args.shared / "data/head", dataset := args.out / name)
+    elif args.samseg_python:
+        run_samseg(dataset, peer, args)
     with tempfile.TemporaryDirectory() as cache:
         runs = {state: run_ours(dataset, args.out / "ours" / name, cache, args) for state in ("cold", "warm")}
     return {"samseg": sidecar(peer, scan), **runs}
@@ -60,9 +96,10 @@ def print_tables(results: dict[str, dict]) -> None:
     print("| Case | SAMSEG | Warm cache | Cold cache | Compiling, cold | Peak memory |\n|---|---|---|---|---|---|")
     for name, result in results.items():
         peer, cold = result["samseg"], result["cold"]
-        cells = [f"{peer['WallSeconds']} s, {peer['PeakMemoryGB']:.1f} GB" if peer else "not run"]
+        over = "over " if peer and peer.get("Stopped") else ""
+        cells = [f"{over}{peer['WallSeconds']} s" if peer else "not run"]
         for run in (result["warm"], cold):
-            ratio = f" ({peer['WallSeconds'] / run['seconds']:.1f} times)" if peer else ""
+            ratio = f" ({over}{peer['WallSeconds'] / run['seconds']:.1f} times)" if peer else ""
             cells.append(f"{run['seconds']:.1f} s{ratio}")
         cells += [f"{cold['compile']:.0f} s", f"{max(cold['memory'], result['warm']['memory']):.1f} GB"]
         print(f"| {name} | {' | '.join(cells)} |")
@@ -79,6 +116,7 @@ def main() -> None:
     parser.add_argument("shared", type=Path, help="the folder that holds data/ and tools/")
     parser.add_argument("out", type=Path)
     parser.add_argument("--samseg-python", type=Path, help="the Python of an environment with samseg==0.4a0")
+    parser.add_argument("--samseg-limit", type=int, metavar="SECONDS", help="stop SAMSEG then, for a lower bound")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--device", default="cpu", choices=["cpu", "gpu"])
     parser.add_argument("--nprocs", default="2")
