@@ -48,9 +48,10 @@ def segment_sessions(
             subject, alone = fit_subject([scan.problem for scan in scans], [scan.levels for scan in scans], fits)
             jax.block_until_ready(subject)
         with stage("matching"):
-            matched = jax.block_until_ready(fit_sessions(scans, subject, alone))
+            matched = fit_sessions(scans, subject, alone)
+            jax.block_until_ready([session.fit for session in matched])
         results = {
             name: conclude(scan, fit, settings, stage, measures)
-            for name, scan, (fit, measures) in zip(names, scans, matched, strict=True)
+            for name, (scan, fit, measures) in zip(names, matched, strict=True)
         }
     return {name: results[name] for name in sessions}

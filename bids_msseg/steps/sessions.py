@@ -1,16 +1,21 @@
 """From the subject's mesh to each session's."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from bids_msseg.model.bias import log_bias
 from bids_msseg.model.fit import Fit, rest_shape
 from bids_msseg.model.joint_fit import fit_under, move_to
-from bids_msseg.registration.matching import Match, match_sessions
+from bids_msseg.model.queries import values_at
+from bids_msseg.registration.matching import match_sessions
 from bids_msseg.registration.rigid import Image
+from bids_msseg.registration.shading import deviations, shading_at
 from bids_msseg.settings import CONTRASTS
 from bids_msseg.steps.scan import Scan
 from bids_msseg.steps.trained import RASTER_MM, Trained
@@ -19,20 +24,32 @@ from bids_msseg.steps.verdict import SESSION_AGREEMENT
 PROBES = 2**19
 # The small structures lie in this ellipsoid, in the atlas's mm. They have few voxels, so it is probed more densely.
 DEEP_CENTRE, DEEP_RADII, DEEP_IMPORTANCE = (0, -8, -2), (45, 45, 35), 6
+# Fluid and bone are too noisy to show shading.
+TISSUES = ("white", "gray", "putamen", "pallidum")
+
+# Points in the atlas's mm, and the volume that each stands for.
+Probes = tuple[Float[np.ndarray, "3 point"], Float[np.ndarray, " point"]]
 
 
-def fit_sessions(
-    scans: Sequence[Scan], subject: Float[Array, "node 3"], alone: Sequence[Fit]
-) -> list[tuple[Fit, dict[str, float]]]:
-    """Each session's final fit, and the measures of quality that come with it."""
-    matches, fits = _match(scans, subject), []
-    for session, (scan, start) in enumerate(zip(scans, alone, strict=True)):
-        if match := matches.get(session):
-            fit = move_to(scan.problem, scan.levels[1], start, match.positions)
-            fits.append((fit, {SESSION_AGREEMENT: match.agreement}))
-        else:
-            fits.append((fit_under(scan.problem, scan.levels[1], start, subject), {}))
-    return fits
+class Session(NamedTuple):
+    """A scan as it is to be labelled, its final fit, and the measures of quality that come with it."""
+
+    scan: Scan
+    fit: Fit
+    measures: dict[str, float]
+
+
+def fit_sessions(scans: Sequence[Scan], subject: Float[Array, "node 3"], alone: Sequence[Fit]) -> list[Session]:
+    images, matched = [_in_atlas(scan) for scan in scans], {}
+    if contrast := common_contrast(images):
+        chosen = [session for session, own in enumerate(images) if contrast in own]
+        probes = _probe_points(scans[0].trained)
+        found = _match([scans[each] for each in chosen], [alone[each] for each in chosen], subject, contrast, probes)
+        matched = dict(zip(chosen, _even_shading(found, subject, contrast, probes), strict=True))
+    return [
+        matched.get(session) or Session(scan, fit_under(scan.problem, scan.levels[1], start, subject), {})
+        for session, (scan, start) in enumerate(zip(scans, alone, strict=True))
+    ]
 
 
 def common_contrast(sessions: Sequence[dict[str, Image]]) -> str | None:
@@ -49,17 +66,48 @@ def _detail(image: Image) -> float:
     return np.count_nonzero(image[0]) * min(image[1].voxel_mm3, 1)
 
 
-def _match(scans: Sequence[Scan], subject: Float[Array, "node 3"]) -> dict[int, Match]:
-    """For those of the sessions that have the common contrast."""
-    sessions = [_in_atlas(scan) for scan in scans]
-    if (contrast := common_contrast(sessions)) is None:
-        return {}
-    images = {session: own[contrast] for session, own in enumerate(sessions) if contrast in own}
-    trained, problem = scans[0].trained, scans[0].problem
-    points, atlas_mm3 = _probe_points(trained)
-    rest, head_mm3 = rest_shape(problem, trained.fine, subject), atlas_mm3 * abs(np.linalg.det(problem.metric))
-    matches = match_sessions(trained.fine, rest, subject, list(images.values()), points, head_mm3)
-    return dict(zip(images, matches, strict=True))
+def _match(
+    scans: Sequence[Scan], alone: Sequence[Fit], subject: Float[Array, "node 3"], contrast: str, probes: Probes
+) -> list[Session]:
+    mesh, problem, (points, atlas_mm3) = scans[0].trained.fine, scans[0].problem, probes
+    rest, head_mm3 = rest_shape(problem, mesh, subject), atlas_mm3 * abs(np.linalg.det(problem.metric))
+    matches = match_sessions(mesh, rest, subject, [_in_atlas(scan)[contrast] for scan in scans], points, head_mm3)
+    return [
+        Session(scan, move_to(scan.problem, scan.levels[1], start, positions), {SESSION_AGREEMENT: agreement})
+        for scan, start, (positions, agreement) in zip(scans, alone, matches, strict=True)
+    ]
+
+
+def _even_shading(
+    sessions: Sequence[Session], subject: Float[Array, "node 3"], contrast: str, probes: Probes
+) -> list[Session]:
+    """Take from each scan the shading that the others lack, which would move its borders between tissues."""
+    scan, (points, atlas_mm3) = sessions[0].scan, probes
+    tissue = np.asarray(scan.levels[1].priors) @ np.isin(scan.classes.names, TISSUES)
+    table = np.column_stack([tissue, *(session.fit.positions for session in sessions)])
+    tissue, *places = np.split(values_at(scan.trained.fine, subject, table, points).T, range(1, table.shape[1], 3))
+    values = np.array([_corrected_at(session, contrast, own) for session, own in zip(sessions, places, strict=True)])
+    excess, support = deviations(values, atlas_mm3 * (tissue[0] > 0.5))
+
+    evened = []
+    for session, *own in zip(sessions, places, excess, support, strict=True):
+        voxels = session.scan.voxels
+        logs = np.array(voxels.sample.values)
+        logs[voxels.contrasts.index(contrast)] -= shading_at(np.asarray(voxels.sample.points), *own)
+        voxels = replace(voxels, sample=voxels.sample._replace(values=logs))  # type: ignore[arg-type]
+        evened.append(session._replace(scan=replace(session.scan, voxels=voxels)))
+    return evened
+
+
+def _corrected_at(session: Session, contrast: str, points: Float[np.ndarray, "3 point"]) -> Float[np.ndarray, " point"]:
+    """Bias-corrected log intensities, and NaN beside any voxel that is missing."""
+    voxels, row = session.scan.voxels, session.scan.voxels.contrasts.index(contrast)
+    image = np.where(
+        voxels.image(voxels.observed(contrast)), voxels.image(np.asarray(voxels.sample.values)[row]), np.nan
+    )
+    indices = apply_affine(np.linalg.inv(voxels.to_atlas @ voxels.grid.affine), points.T).T
+    bias = log_bias(np.asarray(session.fit.intensities.bias)[[row]], points.T)[:, 0]
+    return ndimage.map_coordinates(image, indices, order=1, cval=np.nan) - bias
 
 
 def _in_atlas(scan: Scan) -> dict[str, Image]:
@@ -69,8 +117,8 @@ def _in_atlas(scan: Scan) -> dict[str, Image]:
     }
 
 
-def _probe_points(trained: Trained) -> tuple[Float[np.ndarray, "3 point"], Float[np.ndarray, " point"]]:
-    """Points in the cranium and the skull, and the volume that each stands for. A lattice would favour some shifts."""
+def _probe_points(trained: Trained) -> Probes:
+    """Points in the cranium and the skull. A lattice would favour some shifts."""
     cells = apply_affine(trained.template.grid.affine, np.argwhere(ndimage.binary_dilation(trained.cranium, None, 2)))
     importance = np.where(np.linalg.norm((cells - DEEP_CENTRE) / DEEP_RADII, axis=1) < 1, DEEP_IMPORTANCE, 1)
     stride = importance.sum() / PROBES
