@@ -22,7 +22,7 @@ from bids_msseg.reports.page import number, plain_name
 from bids_msseg.reports.slices import AXIAL, grey_strip, outline_strip
 
 # The mean absolute difference of a structure's volume between a scan and its rescan, fitted together.
-NOISE_FLOOR_PERCENT = 1.0
+NOISE_FLOOR_PERCENT = 0.9
 MOST_PICTURED = 60
 PATCH_MM, PATCH_PIXELS = 60.0, 144
 _RINGS = ["#f0a04b"] * 3
