@@ -9,8 +9,11 @@ from bids_msseg import segment
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample_labels
 from bids_msseg.registration.transforms import turn
+from tests.model.toy_mesh import cube_mesh
+from tests.registration.test_matching import SCALE, match, scan
 
-HOT = {"deform", "approach", "converge", "locate", "classify", "run_chain", "_descend", "_linear_tile", "log_odds"}
+LOOPS = {"deform", "approach", "converge", "run_chain", "_descend", "_pursue"}
+HOT = LOOPS | {"locate", "classify", "_linear_tile", "log_odds"}
 JITTED = type(jax.jit(abs))
 
 
@@ -38,6 +41,8 @@ def test_every_step_lowers_for_cuda_in_full_precision(simulated, segmented, hast
     labels = segment(simulated.images).labels
     grid = Grid(labels.shape, labels.affine)
     resample_labels(labels.get_fdata().astype("i2"), labels.get_fdata(dtype="f4"), grid, grid.moved(turn((5, 0, 0))))
+    mesh = cube_mesh(cells=8)
+    match(mesh._replace(nodes=mesh.nodes * SCALE), [scan(0), scan(1)])
     assert {function.__name__ for function in calls} >= HOT
 
     for function, arguments in calls.items():
@@ -47,5 +52,5 @@ def test_every_step_lowers_for_cuda_in_full_precision(simulated, segmented, hast
         assert buffers.argument_size_in_bytes + buffers.output_size_in_bytes + buffers.temp_size_in_bytes < 6e9
         assert "callback" not in module, function.__name__
         assert "precision = [DEFAULT" not in module, function.__name__
-        if function.__name__ in {"deform", "approach", "converge", "run_chain", "_descend"}:
+        if function.__name__ in LOOPS:
             assert "stablehlo.while" in module
