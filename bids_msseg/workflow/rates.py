@@ -34,10 +34,12 @@ def analyse_rates(saved: Sequence[SavedScan], scans: pd.DataFrame, sample: Sampl
         ]
     cautions = []
     if left_out := len(sample.volumes) - len(followed.volumes):
-        cautions.append(f"Atrophy rates leave out {left_out} participants who lack two timed sessions fitted together.")
+        cautions.append(
+            f"Atrophy rates leave out {left_out} of the participants, for lack of two timed sessions fitted together."
+        )
     if changed := sum(_protocol_changed(files[person]) for person in followed.volumes.index):
         cautions.append(
-            f"The scanner or protocol changed between the sessions of {changed} participants. That can bias rates."
+            f"The scanner or protocol changed between the sessions of {changed} of the participants. That can bias rates."
         )
     if by_age := sum(records[person]["TimeFrom"] == "age" for person in followed.volumes.index):
         cautions.append(f"The intervals of {by_age} participants come from their ages, and are only as exact as those.")

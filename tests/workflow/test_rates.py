@@ -35,4 +35,4 @@ def test_rates_reach_the_group_table_and_report(tmp_path, monkeypatch):
     assert thalamus["difference_percent_per_year"] == pytest.approx(-1.5, abs=0.2)
     page = (output / "group/report.html").read_text()
     assert "Atrophy rates: patient against control" in page
-    assert "Atrophy rates leave out 1 participants" in page
+    assert "Atrophy rates leave out 1 of the participants" in page
