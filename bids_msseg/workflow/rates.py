@@ -39,7 +39,7 @@ def analyse_rates(saved: Sequence[SavedScan], scans: pd.DataFrame, sample: Sampl
         )
     if changed := sum(_protocol_changed(files[person]) for person in followed.volumes.index):
         cautions.append(
-            f"The scanner or protocol changed between the sessions of {changed} of the participants. That can bias rates."
+            f"The scanner or protocol changed between sessions for {changed} of the participants. That can bias rates."
         )
     if by_age := sum(records[person]["TimeFrom"] == "age" for person in followed.volumes.index):
         cautions.append(f"The intervals of {by_age} participants come from their ages, and are only as exact as those.")
