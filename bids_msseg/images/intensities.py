@@ -9,6 +9,9 @@ from scipy import ndimage
 from bids_msseg.errors import InputError
 from bids_msseg.images.volume import Volume
 
+# Normal noise has this standard deviation for a median absolute deviation of one.
+SD_PER_MAD = 1.4826
+
 # Values this far below the bright tissue are rounding residue of earlier resampling, not signal.
 RESIDUE = 1e-4
 SATURATED_SHARE = 0.8

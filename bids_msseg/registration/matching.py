@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from nibabel.affines import apply_affine
 
 from bids_msseg.images.grid import Grid
+from bids_msseg.images.intensities import SD_PER_MAD
 from bids_msseg.images.resampling import Raster, as_raster, inside, interpolate, smooth
 from bids_msseg.model import deformation, queries
 from bids_msseg.model.deformation import Rest
@@ -38,7 +39,6 @@ LEAST_NOISE = 0.02
 RIM_MM, MOST_MISSING = 2.0, 0.05
 FEWEST_PROBES = 1000
 MARGIN_MM = 10.0
-_SD_PER_MAD = 1.4826
 
 
 class Match(NamedTuple):
@@ -147,7 +147,7 @@ def _goal(
     if not correlations:
         return _Goal(own, count, np.float32(1)), 0.0
     wanted, shared = total / np.maximum(count, 1), count > 0
-    noise = max(_SD_PER_MAD * np.median(np.abs(own - wanted)[shared]), LEAST_NOISE * own[shared].std())
+    noise = max(SD_PER_MAD * np.median(np.abs(own - wanted)[shared]), LEAST_NOISE * own[shared].std())
     return _Goal(wanted, (shared * observations).astype(np.float32), np.float32(OUTLIER * noise)), max(correlations)
 
 

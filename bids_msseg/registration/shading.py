@@ -4,13 +4,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
+from bids_msseg.images.intensities import SD_PER_MAD
+
 CELL_MM = 2.0
 BLUR_MM = 4.0
 # Differences beyond this many standard deviations, such as new lesions, are no shading.
 OUTLIER = 3.0
 # The shading fades where less than this share of the neighbourhood is tissue that the sessions agree on.
 LEAST_SUPPORT = 0.05
-_SD_PER_MAD = 1.4826
 
 
 def deviations(
@@ -27,7 +28,7 @@ def deviations(
     centred = values[:, shown] - np.average(values[:, shown], axis=1, weights=tissue_mm3[shown])[:, None]
     spreads = np.maximum(np.average(np.abs(centred), axis=1, weights=tissue_mm3[shown]), 1e-6)[:, None]
     excess[:, shown] = centred - spreads * np.mean(centred / spreads, axis=0)
-    limits = OUTLIER * _SD_PER_MAD * np.median(np.abs(excess[:, shown]), axis=1, keepdims=True)
+    limits = OUTLIER * SD_PER_MAD * np.median(np.abs(excess[:, shown]), axis=1, keepdims=True)
     return excess, shown * tissue_mm3 * (np.abs(excess) <= limits)
 
 
