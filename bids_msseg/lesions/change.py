@@ -9,6 +9,7 @@ from nibabel.affines import apply_affine, voxel_sizes
 from scipy import ndimage, sparse
 
 from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.images.intensities import SD_PER_MAD
 from bids_msseg.lesions.description import connected_lesions
 
 # The values of a change map.
@@ -22,7 +23,7 @@ CONTRAST_SHARE = 0.5
 LEAST_GROWTH_MM3, LEAST_NEW_MM3 = 14.0, 7.0
 LEAST_REACH_MM = 1.0
 _SAMPLE_SIZE = 50_000
-_FWHM_PER_SD, _SD_PER_MAD = 2.355, 1.4826
+_FWHM_PER_SD = 2.355
 _STEPS = np.array(list(itertools.product((0, -1, 1), repeat=3)))
 _DIRECTIONS = _STEPS / np.maximum(np.linalg.norm(_STEPS, axis=1, keepdims=True), 1)
 
@@ -144,7 +145,7 @@ def _comparable_images(*visits: Visit) -> tuple[list[Float[np.ndarray, "x y z"]]
     levels = np.median(values[:, white], axis=1, keepdims=True)
     scales = np.abs(values - levels).mean(axis=1, keepdims=True)
     difference = np.subtract(*((values - levels) / scales))[white]
-    noise = _SD_PER_MAD * np.median(np.abs(difference - np.median(difference)))
+    noise = SD_PER_MAD * np.median(np.abs(difference - np.median(difference)))
     return [(image - level) / scale for image, level, scale in zip(images, levels, scales, strict=True)], float(noise)
 
 

@@ -10,10 +10,10 @@ DISTANCE = np.linalg.norm(POINTS, axis=0)
 CENTRE_AND_FAR = np.array([[0.0, 30], [0, 30], [0, 0]])
 
 
-def shadings(*sessions, tissue_mm3=TISSUE_MM3):
+def shadings(*sessions):
     values = np.array(sessions) + np.random.default_rng(1).normal(0, 0.03, (len(sessions), len(ANATOMY)))
     return np.array(
-        [shading_at(CENTRE_AND_FAR, POINTS, *own) for own in zip(*deviations(values, tissue_mm3), strict=True)]
+        [shading_at(CENTRE_AND_FAR, POINTS, *own) for own in zip(*deviations(values, TISSUE_MM3), strict=True)]
     )
 
 
