@@ -1,0 +1,120 @@
+"""Pin the checked-out release: `python -m tests.releases.pin SCRATCH` writes `tests/releases/<version>/`.
+
+The archive holds a simulated study with all that the release made of it, a toy atlas folder, and the release's surface.
+The study records the path of SCRATCH, so choose one that says nothing about the machine.
+"""
+
+import json
+import os
+import shutil
+import sys
+import tarfile
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nb
+import numpy as np
+
+from bids_msseg import __version__
+from bids_msseg.atlas.cache import ATLAS_VARIABLE, atlas_folder
+from bids_msseg.atlas.store import AtlasLevel, atlas_identity, load_atlas, save_atlas
+from bids_msseg.cli import app, tools
+from bids_msseg.model.queries import values_at
+from bids_msseg.steps.trained import mesh_of
+from bids_msseg.training.simulation import simulate_scan
+from tests.model.toy_mesh import SIDE, cube_mesh
+from tests.releases.surface import command_lines, output_lines, python_lines
+from tests.training.toy_atlas import toy_atlas
+
+# Label, group, age, ml of lesion and the share of the brain that is lost in a year.
+PEOPLE = (("01", "control", 31, 0, 0.002), ("02", "control", 52, 0, 0.005))
+PEOPLE += (("03", "patient", 35, 9, 0.02), ("04", "patient", 49, 16, 0.03))
+VOXEL_MM = 6.0
+LATTICE_CELLS = 15
+PARTICIPANT = ("participant", "--longitudinal")
+GROUP = ("group", "--group-column", "group", "--reference-group", "control", "--covariates", "none")
+
+
+def simulate_study(atlas, root):
+    rows = "".join(f"sub-{label}\t{group}\t{age}\n" for label, group, age, *_ in PEOPLE)
+    _write(root / "participants.tsv", f"participant_id\tgroup\tage\n{rows}")
+    _write(root / "dataset_description.json", json.dumps({"Name": "Simulated heads", "BIDSVersion": "1.10.0"}))
+    for seed, (label, _, _, lesion_ml, loss) in enumerate(PEOPLE):
+        _write(root / f"sub-{label}/sub-{label}_sessions.tsv", "session_id\tdays_from_baseline\nses-1\t0\nses-2\t365\n")
+        for year in (0, 1):
+            head = simulate_scan(
+                atlas, seed=seed, voxel_mm=VOXEL_MM, lesion_ml=lesion_ml * (1 + year / 4), atrophy=loss * year
+            )
+            labels, affine = np.asarray(head.labels.dataobj), head.labels.affine
+            stem = f"sub-{label}/ses-{year + 1}/anat/sub-{label}_ses-{year + 1}"
+            brain = (labels > 0) & (labels < 100)
+            for contrast, image in head.images.items():
+                _save(root / f"{stem}_{contrast}.nii.gz", image.get_fdata() / 8 * brain, affine)
+            if lesion_ml and not year:
+                _save(root / f"derivatives/truth/{stem}_label-L_mask.nii.gz", labels == 99, affine)
+                _save(root / f"derivatives/truth/{stem}_dseg.nii.gz", labels * brain, affine)
+
+
+def _write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+
+
+def _save(path, data, affine):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nb.save(nb.Nifti1Image(data.clip(0, 255).astype(np.uint8), affine), path)
+
+
+def on_lattice(atlas):
+    """The atlas with few nodes, since one fit of the published mesh is a third of what a pinned study may weigh."""
+    nodes, *rest = map(np.asarray, cube_mesh(LATTICE_CELLS))
+    low, high = atlas.fine.nodes.min(axis=0), atlas.fine.nodes.max(axis=0)
+    nodes, mesh = (low + nodes / SIDE * (high - low)).astype("f4"), mesh_of(atlas.fine)
+    table = values_at(mesh, mesh.nodes, np.column_stack([atlas.fine.probabilities, atlas.fine.lesion_prior]), nodes.T)
+    level = AtlasLevel(nodes, *rest, table[:, :-1], table[:, -1])
+    return replace(atlas, coarse=level, fine=level)
+
+
+def compressible_toy_atlas():
+    toy = toy_atlas()
+    network = {name: np.resize(np.float32([0.01, 0.02, 0.03]), each.shape) for name, each in toy.network.items()}
+    return replace(toy, network=network)
+
+
+def analyse(study, output):
+    """The exit statuses of all that reads a participant level's results."""
+    folders = [str(output), str(study / "derivatives/truth")]
+    return [
+        app.main([str(study), str(output), *GROUP]),
+        *(tools.main([t, *folders]) for t in ("evaluate", "calibrate")),
+    ]
+
+
+def _anonymous(entry):
+    return entry.replace(uid=0, gid=0, uname="", gname="", deep=False)
+
+
+def main(scratch):
+    atlas, study, output = load_atlas(atlas_folder(None)), scratch / "study", scratch / "output"
+    simulate_study(atlas, study)
+    save_atlas(on_lattice(atlas), scratch / "lattice")
+    save_atlas(compressible_toy_atlas(), scratch / "atlas")
+    os.environ[ATLAS_VARIABLE] = str(scratch / "lattice")
+    if any([app.main([str(study), str(output), *PARTICIPANT]), *analyse(study, output)]):
+        sys.exit("The study did not run to its end.")
+
+    _write(scratch / "outputs.txt", "\n".join(sorted(output_lines(output))) + "\n")
+    _write(scratch / "atlas_identity.txt", atlas_identity(scratch / "atlas"))
+    for folder in ("logs", ".work"):
+        shutil.rmtree(output / folder)
+    for page in output.rglob("*.html"):
+        page.unlink()
+    target = Path(__file__).with_name(__version__)
+    _write(target / "interface.txt", "\n".join(sorted(command_lines() | python_lines())) + "\n")
+    with tarfile.open(target / "stored.tar.xz", "w:xz") as archive:
+        for name in ("study", "output", "atlas", "outputs.txt", "atlas_identity.txt"):
+            archive.add(scratch / name, name, filter=_anonymous)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

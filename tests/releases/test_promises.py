@@ -1,0 +1,93 @@
+"""Programs written against a release keep working, and what it stored opens whole."""
+
+import shutil
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bids_msseg.atlas.store import atlas_identity, load_atlas
+from bids_msseg.cli import app
+from bids_msseg.steps.trained import load_trained
+from tests.releases.pin import PARTICIPANT, PEOPLE, analyse
+from tests.releases.surface import command_lines, output_lines, python_lines
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/stored.tar.xz"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+# What was measured, and not estimated by a method that a later release may correct.
+MEASURED = ("volumes", "evaluation", "evaluation_structures", "calibration")
+
+
+@pytest.fixture
+def stored(release, tmp_path, monkeypatch):
+    monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
+    with tarfile.open(release / "stored.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def lines(path):
+    return set(path.read_text().splitlines())
+
+
+def participants_files(output):
+    return {path: path.read_bytes() for path in output.glob("sub-*/**/*") if path.is_file()}
+
+
+def test_the_first_release_is_pinned():
+    assert RELEASES[0].name == "0.1.0"
+
+
+@each_release
+def test_every_flag_and_python_name_remains(release):
+    assert lines(release / "interface.txt") - command_lines() - python_lines() == set()
+
+
+@each_release
+def test_stored_derivatives_open_whole_and_stay_unchanged(stored):
+    study, output = stored / "study", stored / "output"
+    before = participants_files(output)
+    (output / "group").rename(stored / "released")
+    assert app.main([str(study), str(output), "participant", "--reports-only"]) == 0
+    assert analyse(study, output) == [0, 0, 0]
+
+    assert participants_files(output) == before
+    assert lines(stored / "outputs.txt") - output_lines(output) == set()
+    for label, *_ in PEOPLE:
+        page = (output / f"sub-{label}.html").read_text()
+        assert "cannot be read" not in page
+        assert "Whole-Brain" in page or "Whole brain" in page
+    for name in MEASURED:
+        old, new = (pd.read_csv(folder / f"{name}.tsv", sep="\t") for folder in (stored / "released", output / "group"))
+        assert len(old)
+        pd.testing.assert_frame_equal(new[old.columns], old, rtol=1e-6)
+
+
+@each_release
+def test_a_stored_atlas_folder_opens_under_its_identity(stored):
+    folder = stored / "atlas"
+    atlas = load_atlas(folder)
+    assert atlas_identity(folder) == (stored / "atlas_identity.txt").read_text()
+    for part, arrays in (("coarse", atlas.coarse._asdict()), ("fine", atlas.fine._asdict()), ("shape", atlas.network)):
+        with np.load(folder / f"{part}.npz") as saved:
+            for name in saved.files:
+                np.testing.assert_array_equal(atlas.network_affine if name == "affine" else arrays[name], saved[name])
+    assert load_trained(folder).cranium.any()
+
+
+@each_release
+@pytest.mark.slow
+def test_a_new_run_writes_every_released_file_column_and_key(stored, hasty, monkeypatch):
+    monkeypatch.setattr("bids_msseg.workflow.workers.Worker.run", lambda _, work, *arguments: work(*arguments))
+    study, output = stored / "study", stored / "new"
+    assert app.main([str(study), str(output), *PARTICIPANT, "--participant-label", "04"]) == 0
+    released = {line for line in lines(stored / "outputs.txt") if not line.startswith(("group/", "sub-"))}
+    released |= {line for line in lines(stored / "outputs.txt") if line.startswith("sub-04")}
+    assert released - output_lines(output) == set()
+
+    # A study may hold results of several releases.
+    for label, *_ in PEOPLE[:-1]:
+        shutil.copytree(stored / f"output/sub-{label}", output / f"sub-{label}")
+    assert analyse(study, output) == [0, 0, 0]
