@@ -1,6 +1,6 @@
 """Measure the joint fit's noise, and its answer to a known change, for docs/longitudinal.md.
 
-    python benchmarks/longitudinal.py ../shared rescan brain thalamus ventricles copies strangers
+    python benchmarks/longitudinal.py DATA rescan brain thalamus ventricles copies strangers
 
 rescan      people scanned twice, whose change should be zero
 brain       a 2% loss of brain inside an unchanged skull, planted by warping a whole head
@@ -10,9 +10,7 @@ copies      one patient's scan twice, with fresh noise and motion, which should 
 strangers   two people given as one, which should fail the quality check
 """
 
-import argparse
 import itertools
-import runpy
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -21,11 +19,12 @@ import nibabel as nb
 import numpy as np
 import pandas as pd
 from scipy import ndimage
+from scoring import data_parser, difference_percent, label_volumes, region_dice
 
 from bids_msseg import Settings, segment
 from bids_msseg.atlas.labels import label_table, labels_of
 from bids_msseg.cli import app
-from bids_msseg.longitudinal import segment_sessions
+from bids_msseg.longitudinal.sessions import segment_sessions
 from bids_msseg.registration.transforms import shift, turn
 
 SETTINGS = Settings(lesions=False)
@@ -41,8 +40,8 @@ SHIFT_VOXELS, TURN_DEGREES, NOISE = (1.3, -2.4, 1.7), (3, -1, 2), 0.03
 SHARES = {"before": -0.5, "after": 0.5}
 
 
-def rescan(shared: Path) -> None:
-    data, scorer = shared / "data/oasis", runpy.run_path(str(shared / "tools/score.py"))
+def rescan(data: Path) -> None:
+    data = data / "oasis"
     for second in sorted(data.glob("sub-*/ses-2")):
         images = {ses.name: {"T1w": next(ses.glob("anat/*_T1w.nii.gz"))} for ses in sorted(second.parent.glob("ses-*"))}
         manual = [
@@ -55,10 +54,10 @@ def rescan(shared: Path) -> None:
         }
         for way, results in fits.items():
             labels = [result.labels for result in results.values()]
-            a, b = map(scorer["region_volumes"], labels)
-            dice = np.round(list(map(scorer["region_dice"], labels, manual)), 3)
+            difference = difference_percent(*map(label_volumes, labels))
+            overlaps = np.round(list(map(region_dice, labels, manual)), 3)
             print(
-                f"{second.parent.name} {way}: rescan {np.mean(200 * np.abs(a - b) / (a + b)):.2f}%, Dice {dice}",
+                f"{second.parent.name} {way}: rescan {difference:.2f}%, Dice {overlaps}",
                 flush=True,
             )
 
@@ -99,19 +98,19 @@ def plant(data: Path, kind: str) -> dict[str, list[nb.Nifti1Image]]:
     }
 
 
-def recover(shared: Path, kind: str) -> None:
+def recover(data: Path, kind: str) -> None:
     measured, _, loss = PLANTED[kind]
-    for way, images in plant(shared / "data", kind).items():
+    for way, images in plant(data, kind).items():
         results = segment_sessions({name: {"T1w": image} for name, image in zip(SHARES, images, strict=True)}, SETTINGS)
         before, after = (sum(result.volumes.get(label, 0) for label in measured) for result in results.values())
         print(f"{kind}, {way}: planted {-loss:.1%}, recovered {after / before - 1:.2%}", flush=True)
 
 
-def copies(shared: Path) -> None:
+def copies(data: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         bids, out = Path(folder, "bids"), Path(folder, "out")
         for seed, (session, contrast) in enumerate(itertools.product(SHARES, ("T1w", "FLAIR"))):
-            source = nb.load(shared / f"data/ljubljana/sub-26/anat/sub-26_{contrast}.nii.gz")
+            source = nb.load(data / f"ljubljana/sub-26/anat/sub-26_{contrast}.nii.gz")
             (anat := bids / f"sub-26/ses-{session}/anat").mkdir(parents=True, exist_ok=True)
             rescanned(source, SHARES[session], None, seed).to_filename(anat / f"sub-26_ses-{session}_{contrast}.nii")
         app.main([str(bids), str(out), "participant", "--longitudinal", "--skip-bids-validation"])
@@ -119,10 +118,9 @@ def copies(shared: Path) -> None:
         print(f"copies: {lesions['change'].value_counts().to_dict()}", flush=True)
 
 
-def strangers(shared: Path) -> None:
+def strangers(data: Path) -> None:
     images = {
-        each: {"T1w": shared / f"data/oasis/sub-{each}/ses-1/anat/sub-{each}_ses-1_T1w.nii.gz"}
-        for each in ("1000", "1001")
+        each: {"T1w": data / f"oasis/sub-{each}/ses-1/anat/sub-{each}_ses-1_T1w.nii.gz"} for each in ("1000", "1001")
     }
     for result in segment_sessions(images, SETTINGS).values():
         print(f"strangers: {result.quality.status}. {' '.join(result.quality.reasons)}", flush=True)
@@ -131,12 +129,11 @@ def strangers(shared: Path) -> None:
 def main() -> None:
     experiments = {"rescan": rescan, "copies": copies, "strangers": strangers}
     experiments |= {kind: partial(recover, kind=kind) for kind in PLANTED}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("shared", type=Path, help="the folder that holds data/ and tools/")
+    parser = data_parser(__doc__)
     parser.add_argument("experiments", nargs="+", choices=experiments)
     args = parser.parse_args()
     for name in args.experiments:
-        experiments[name](args.shared)
+        experiments[name](args.data)
 
 
 if __name__ == "__main__":

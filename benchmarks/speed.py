@@ -1,6 +1,6 @@
 """Time bids-msseg beside SAMSEG, from the start of each process to its last file. Run it on an idle machine.
 
-    python benchmarks/speed.py ../shared OUT --samseg-python peer/bin/python
+    python benchmarks/speed.py DATA OUT --samseg-python peer/bin/python
 
 Without --samseg-python, the SAMSEG times that an earlier run left in OUT are used again. The case `upsampled` is the
 head with ten times the voxels, and SAMSEG is not run on it.
@@ -19,13 +19,14 @@ from pathlib import Path
 
 import nibabel as nb
 from nibabel.processing import resample_to_output
+from scoring import data_parser
 
 from bids_msseg.atlas.cache import ATLAS_VARIABLE, atlas_folder
 
 CASES = {
     "ljubljana": ("sub-26", ["--participant-label", "26", "--contrasts", "T1w", "FLAIR"]),
     "head": ("sub-01", ["--no-lesions"]),
-    "clinic": ("sub-01/ses-2", ["--session-label", "2", "--contrasts", "T1w", "FLAIR"]),
+    "clinic": ("sub-01/ses-2", ["--participant-label", "01", "--session-label", "2", "--contrasts", "T1w", "FLAIR"]),
     "upsampled": ("sub-01", ["--no-lesions"]),
 }
 
@@ -54,21 +55,48 @@ def run_ours(dataset: Path, out: Path, cache: str, args: argparse.Namespace) -> 
     return {"seconds": seconds, "memory": memory, "compile": record["CompileSeconds"], "stages": record["StageSeconds"]}
 
 
+def samseg_inputs(anat: Path, scratch: Path) -> list:
+    """SAMSEG needs its images in one voxel order."""
+    (t1w,), flairs = (
+        [file for file in anat.glob("*_T1w.nii.gz") if "_ce-" not in file.name],
+        anat.glob("*_FLAIR.nii.gz"),
+    )
+    images = [nb.as_closest_canonical(nb.load(file)) for file in (t1w, *flairs)]
+    paths = [scratch / f"input-{index}.nii.gz" for index in range(len(images))]
+    for image, path in zip(images, paths, strict=True):
+        image.to_filename(path)
+    if len(images) == 1:
+        return paths
+    apart = images[0].shape != images[1].shape or abs(images[0].affine - images[1].affine).max() > 0.1
+    return [
+        *paths,
+        "--lesion",
+        "--lesion-mask-pattern",
+        "0",
+        "1",
+        "--pallidum-separate",
+        *["--coregister"] * int(apart),
+    ]
+
+
 def run_samseg(dataset: Path, out: Path, args: argparse.Namespace) -> None:
-    """Leaves its times in the scan's sidecar."""
+    """Leaves its time in the scan's sidecar."""
     anat = Path(CASES[dataset.name][0], "anat")
     shutil.rmtree(out, ignore_errors=True)
-    command = [args.samseg_python, args.shared / "tools/run_samseg.py", dataset / anat, out, "--threads", args.nprocs]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True)
+    (out / anat).mkdir(parents=True)
+    command = [args.samseg_python.with_name("run_samseg"), "-o", out, "--threads", args.nprocs]
+    command += ["-i", *samseg_inputs(dataset / anat, out)]
+    start, process = time.monotonic(), subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True)
     try:
         if process.wait(args.samseg_limit):
             raise SystemExit(f"SAMSEG failed on {dataset}")
+        record = {"WallSeconds": round(time.monotonic() - start)}
     except subprocess.TimeoutExpired:
-        (out / anat).mkdir(parents=True, exist_ok=True)
-        (out / anat / "stopped_dseg.json").write_text(json.dumps({"WallSeconds": args.samseg_limit, "Stopped": True}))
+        record = {"WallSeconds": args.samseg_limit, "Stopped": True}
     finally:
         if process.poll() is None:
             os.killpg(process.pid, signal.SIGKILL)
+    (out / anat / "samseg_dseg.json").write_text(json.dumps(record))
 
 
 def upsample(head: Path, dataset: Path) -> None:
@@ -82,9 +110,9 @@ def upsample(head: Path, dataset: Path) -> None:
 
 
 def run_case(name: str, args: argparse.Namespace) -> dict:
-    dataset, scan, peer = args.shared / "data" / name, CASES[name][0], args.out / "samseg" / name
+    dataset, scan, peer = args.data / name, CASES[name][0], args.out / "samseg" / name
     if name == "upsampled":
-        upsample(args.shared / "data/head", dataset := args.out / name)
+        upsample(args.data / "head", dataset := args.out / name)
     elif args.samseg_python:
         run_samseg(dataset, peer, args)
     with tempfile.TemporaryDirectory() as cache:
@@ -112,8 +140,7 @@ def print_tables(results: dict[str, dict]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("shared", type=Path, help="the folder that holds data/ and tools/")
+    parser = data_parser(__doc__)
     parser.add_argument("out", type=Path)
     parser.add_argument("--samseg-python", type=Path, help="the Python of an environment with samseg==0.4a0")
     parser.add_argument("--samseg-limit", type=int, metavar="SECONDS", help="stop SAMSEG then, for a lower bound")

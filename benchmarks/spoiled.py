@@ -1,15 +1,14 @@
 """Measure how volumes change on spoiled copies of one scan, for docs/validation.md.
 
-python benchmarks/spoiled.py ../shared
+python benchmarks/spoiled.py DATA
 """
 
-import argparse
 from collections.abc import Iterator
-from pathlib import Path
 
 import nibabel as nb
 import numpy as np
 from nibabel.processing import resample_from_to
+from scoring import data_parser
 
 from bids_msseg import segment
 from bids_msseg.atlas.labels import LESION, labels_of
@@ -46,9 +45,8 @@ def volumes(images: Images) -> np.ndarray:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("shared", type=Path, help="the folder that holds data/")
-    anat = parser.parse_args().shared / "data/ljubljana/sub-26/anat"
+    parser = data_parser(__doc__)
+    anat = parser.parse_args().data / "ljubljana/sub-26/anat"
     images = {name: nb.load(anat / f"sub-26_{name}.nii.gz") for name in ("T1w", "FLAIR")}
     clean = volumes(images)
     print(f"| Copy | {' | '.join(STRUCTURES)} | Lesion mask |\n|---|{'---|' * len(clean)}")

@@ -11,13 +11,13 @@ from bids_msseg.settings import Settings
 
 if TYPE_CHECKING:
     from bids_msseg.result import Segmentation
-    from bids_msseg.segmentation import segment
+    from bids_msseg.segmentation.pipeline import segment
 
 __version__ = "0.2.0"
 __all__ = ["InputError", "Segmentation", "Settings", "segment"]
 
 # These pull in nibabel and JAX, which `--help` should not wait for.
-_LATE_IMPORTS = {"Segmentation": "bids_msseg.result", "segment": "bids_msseg.segmentation"}
+_LATE_IMPORTS = {"Segmentation": "bids_msseg.result", "segment": "bids_msseg.segmentation.pipeline"}
 
 
 def __getattr__(name: str) -> Any:

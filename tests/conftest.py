@@ -31,7 +31,7 @@ def atlas():
 
 @pytest.fixture(scope="session")
 def simulated(atlas):
-    from bids_msseg.training.simulation import simulate_scan
+    from bids_msseg.simulation.heads import simulate_scan
 
     return simulate_scan(atlas, seed=1)
 
@@ -47,9 +47,9 @@ def segmented(simulated):
 def hasty(monkeypatch):
     """Far fewer mesh steps, for tests that need the real pipeline but not its last percent."""
     from bids_msseg.model import fit
-    from bids_msseg.steps import lesions
+    from bids_msseg.segmentation import lesion_sampling
 
     monkeypatch.setattr(fit, "COARSE", fit.Schedule(rounds=2, evaluations=6, tolerance=0.0))
     monkeypatch.setattr(fit, "FINE", fit.Schedule(rounds=1, evaluations=3, tolerance=0.0))
     monkeypatch.setattr(fit, "TRANSFER_EVALUATIONS", 5)
-    monkeypatch.setattr(lesions, "QUICK_CHAIN", (1, 2))
+    monkeypatch.setattr(lesion_sampling, "QUICK_CHAIN", (1, 2))

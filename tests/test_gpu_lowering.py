@@ -9,8 +9,8 @@ from bids_msseg import segment
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample_labels
 from bids_msseg.registration.transforms import turn
+from tests.longitudinal.test_matching import SCALE, match, scan
 from tests.model.toy_mesh import cube_mesh
-from tests.registration.test_matching import SCALE, match, scan
 
 LOOPS = {"deform", "approach", "converge", "run_chain", "_descend", "_pursue"}
 HOT = LOOPS | {"locate", "classify", "_linear_tile", "log_odds"}

@@ -12,8 +12,8 @@ import nibabel as nb
 import numpy as np
 from jaxtyping import Float, Int
 
+from bids_msseg.atlas.shape_layers import parameter_shapes
 from bids_msseg.atlas.store import Atlas, AtlasLevel
-from bids_msseg.lesions.architecture import parameter_shapes
 
 
 def convert_wheel(wheel: Path, manifest: dict[str, Any]) -> Atlas:

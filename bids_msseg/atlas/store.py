@@ -8,12 +8,15 @@ import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bids_msseg.errors import InputError
+
+if TYPE_CHECKING:
+    from bids_msseg.model.mesh import Mesh
 
 FORMAT_VERSION = 1
 INDEX = "atlas.json"
@@ -30,6 +33,14 @@ class AtlasLevel(NamedTuple):
     mobile: Bool[np.ndarray, "node 3"]
     probabilities: Float[np.ndarray, "node label"]
     lesion_prior: Float[np.ndarray, " node"]
+
+    def mesh(self) -> "Mesh":
+        """The geometry on the device. JAX is imported late, since checking a folder does not need it."""
+        import jax
+
+        from bids_msseg.model.mesh import Mesh
+
+        return Mesh(*jax.device_put((self.nodes, self.tetrahedra, self.neighbors, self.mobile)))
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import argparse
 from collections.abc import Sequence
 
-from bids_msseg.bids.derivatives import check_output_folder
-from bids_msseg.bids.scan import Scan
 from bids_msseg.cli.console import DONE, FAILED, held_messages, log_file, run_command
 from bids_msseg.cli.parser import build_parser, checked_settings, query_from
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.derivatives.folder import check_output_folder
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
 
@@ -31,8 +31,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _segment(args: argparse.Namespace, settings: Settings, cores: int) -> int:
-    from bids_msseg.bids.dataset import find_scans
-    from bids_msseg.workflow.participant import prepare_job, run_participants
+    from bids_msseg.dataset.discovery import find_scans
+    from bids_msseg.workflow.participant.level import prepare_job, run_participants
 
     with held_messages() as held:
         scans = find_scans(args.bids_dir, query_from(args))
@@ -47,13 +47,13 @@ def _segment(args: argparse.Namespace, settings: Settings, cores: int) -> int:
 
 
 def _redraw(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.participant import redraw_reports
+    from bids_msseg.workflow.participant.level import redraw_reports
 
     return DONE if redraw_reports(args.output_dir, args.participant_label) else FAILED
 
 
 def _compare(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.group import run_group
+    from bids_msseg.workflow.group.level import run_group
 
     no_covariates = args.covariates is not None and args.covariates[0].lower() == "none"
     run_group(

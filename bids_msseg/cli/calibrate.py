@@ -2,8 +2,8 @@
 
 import argparse
 
-from bids_msseg.bids.derivatives import check_output_folder
 from bids_msseg.cli.evaluate import add_folders, exit_status, print_table
+from bids_msseg.derivatives.folder import check_output_folder
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:

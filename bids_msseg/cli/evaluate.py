@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bids_msseg.bids.derivatives import check_output_folder
 from bids_msseg.cli.console import DONE, FAILED
+from bids_msseg.derivatives.folder import check_output_folder
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,7 +18,7 @@ from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS, Settings
 
 if TYPE_CHECKING:
-    from bids_msseg.bids.dataset import Query
+    from bids_msseg.dataset.discovery import Query
 
 GROUP_OPTIONS = ("group_column", "reference_group", "covariates")
 _SEGMENTING_OPTIONS = (
@@ -80,7 +80,7 @@ def checked_settings(args: argparse.Namespace) -> Settings:
 
 def query_from(args: argparse.Namespace) -> "Query":
     """The scans and images that a call selects."""
-    from bids_msseg.bids.dataset import Query
+    from bids_msseg.dataset.discovery import Query
 
     return Query(
         participants=args.participant_label,

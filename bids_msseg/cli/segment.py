@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from bids_msseg.bids.derivatives import check_output_folder
-from bids_msseg.bids.labels import LABEL
-from bids_msseg.bids.scan import Choice, Scan
 from bids_msseg.cli.console import DONE, FAILED, log_file
 from bids_msseg.cli.options import add_model_options, add_running_options, settings_from, without_prefix
+from bids_msseg.dataset.entities import LABEL
+from bids_msseg.dataset.scan import Choice, Scan
+from bids_msseg.derivatives.folder import check_output_folder
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS
 
@@ -37,7 +37,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.participant import prepare_job, run_participants
+    from bids_msseg.workflow.participant.level import prepare_job, run_participants
     from bids_msseg.workflow.resources import set_up_process, usable_cores
 
     settings, scan = settings_from(args, "lesion_mask"), _scan(args)
@@ -66,8 +66,8 @@ def _scan(args: argparse.Namespace) -> Scan:
 
 def _check_same_images(scan: Scan, output_dir: Path) -> None:
     """Without this, a second person under the default label would replace the first."""
-    from bids_msseg.bids.staging import ScanStore
-    from bids_msseg.workflow.provenance import file_digest, finished_record
+    from bids_msseg.derivatives.staging import ScanStore
+    from bids_msseg.workflow.participant.provenance import file_digest, finished_record
 
     if earlier := finished_record(ScanStore(output_dir, scan).files):
         digests = {entry["SHA256"] for entry in earlier["Inputs"].values()}

@@ -17,7 +17,7 @@ from bids_msseg.cli.parser import GROUP_OPTIONS, build_parser, checked_settings,
 from bids_msseg.errors import InputError
 
 if TYPE_CHECKING:
-    from bids_msseg.bids.scan import Scan
+    from bids_msseg.dataset.scan import Scan
     from bids_msseg.workflow.slurm import Commands, Resources
 
 logger = logging.getLogger(__name__)
@@ -108,9 +108,9 @@ def _arguments(args: argparse.Namespace, level: str, takes: Callable[[str], bool
 def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.atlas.store import atlas_identity
-    from bids_msseg.bids.dataset import find_scans
-    from bids_msseg.bids.derivatives import check_output_folder
-    from bids_msseg.workflow.scan import Job
+    from bids_msseg.dataset.discovery import find_scans
+    from bids_msseg.derivatives.folder import check_output_folder
+    from bids_msseg.workflow.participant.fitting import Job
     from bids_msseg.workflow.slurm import unfinished_participants
 
     call = build_parser().parse_args(_arguments(args, "participant", lambda name: name not in GROUP_OPTIONS))

@@ -8,17 +8,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bids_msseg.bids.derivatives import check_output_folder
-from bids_msseg.bids.scan import Scan
 from bids_msseg.cli.console import DONE, FAILED, log_file
 from bids_msseg.cli.options import without_prefix
 from bids_msseg.cli.train_shape import add_training_options
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.derivatives.folder import check_output_folder
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS, Settings
 from bids_msseg.training.settings import DEFAULT_PRIOR_SCANS
 
 if TYPE_CHECKING:
-    from bids_msseg.bids.saved import SavedScan
+    from bids_msseg.derivatives.saved import SavedScan
 
     Labelled = dict[SavedScan, Path]
 
@@ -53,10 +53,10 @@ def run(args: argparse.Namespace) -> int:
     set_up_process(cores)
 
     from bids_msseg.atlas.cache import atlas_folder
-    from bids_msseg.segmentation import computing
+    from bids_msseg.segmentation.pipeline import computing
     from bids_msseg.training.new_atlas import work_folder
     from bids_msseg.training.prior import train_prior
-    from bids_msseg.workflow.participant import prepare_job, run_participants
+    from bids_msseg.workflow.participant.level import prepare_job, run_participants
 
     work = work_folder(args.new_atlas)
     check_output_folder(work, args.bids_dir, args.manual_dir)
@@ -97,8 +97,8 @@ def _without(labelled: "Labelled", unwanted: Collection["SavedScan"]) -> "Labell
 
 def _find_labels(args: argparse.Namespace, work: Path) -> tuple["Labelled", "Labelled"]:
     """The chosen participants' lesion masks and label maps."""
-    from bids_msseg.bids.labels import select_labels
-    from bids_msseg.bids.manual import LESION_MASK, STRUCTURES, find_manual
+    from bids_msseg.dataset.entities import select_labels
+    from bids_msseg.derivatives.manual import LESION_MASK, STRUCTURES, find_manual
 
     masks, maps = (find_manual(work, args.manual_dir, kind) for kind in (LESION_MASK, STRUCTURES))
     if not (people := {scan.participant for scan in masks | maps}):
@@ -113,7 +113,7 @@ def _find_labels(args: argparse.Namespace, work: Path) -> tuple["Labelled", "Lab
 
 def _find_scans(args: argparse.Namespace, masks: "Labelled", maps: "Labelled") -> list[Scan]:
     """The images of the labelled scans. Known lesions are left out of the fit."""
-    from bids_msseg.bids.dataset import Query, find_scans
+    from bids_msseg.dataset.discovery import Query, find_scans
 
     labelled = {scan.name: masks.get(scan) for scan in masks | maps}
     people = sorted({scan.participant for scan in masks | maps})

@@ -9,8 +9,6 @@ from jaxtyping import Float
 from nibabel import orientations
 from nibabel.affines import apply_affine, from_matvec
 
-from bids_msseg.images.volume import Volume
-
 WORKING_MM = 1.0
 # Finer scans are resampled for the fit. Between these limits and 1 mm, keeping the native voxels costs little.
 FINEST_SPACING_MM = 0.6
@@ -45,16 +43,6 @@ class Grid(NamedTuple):
         turn = orientations.io_orientation(self.affine)
         shape = tuple(self.shape[axis] for axis in np.argsort(turn[:, 0]))
         return Grid(shape, self.affine @ orientations.inv_ornt_aff(turn, self.shape))
-
-
-def grid_of(volume: Volume) -> Grid:
-    return Grid(volume.data.shape, volume.affine)
-
-
-def canonical(volume: Volume) -> Volume:
-    """The volume in the axis order closest to RAS, so that no later step depends on how it was stored."""
-    data = orientations.apply_orientation(volume.data, orientations.io_orientation(volume.affine))
-    return Volume(data, grid_of(volume).canonical().affine, volume.name, volume.warnings)
 
 
 def is_finer_than_needed(grid: Grid) -> bool:

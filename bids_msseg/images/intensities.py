@@ -30,7 +30,7 @@ def shift_ratio_image(volume: Volume) -> Volume:
 def usable(volume: Volume) -> tuple[Volume, Bool[np.ndarray, "x y z"] | None]:
     """The volume with unusable voxels at zero, and where it was saturated, if anywhere."""
     positive = volume.data > 0
-    if np.count_nonzero(positive) * volume.voxel_mm3 < FEWEST_USABLE_MM3:
+    if np.count_nonzero(positive) * volume.grid.voxel_mm3 < FEWEST_USABLE_MM3:
         raise InputError(
             f"{volume.name} has under {FEWEST_USABLE_MM3 // 1000} ml of positive voxels, which is too little for a "
             "brain. Give a magnitude image, and check the voxel size in its header."

@@ -13,6 +13,7 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from bids_msseg.images.grid import Grid
+from bids_msseg.model.mesh import take
 
 TILE = 64
 SMALLEST_SOURCE = 2**19
@@ -52,7 +53,7 @@ def inside(shape: Int[Array, "3"], voxels: Float[Array, "3 ..."]) -> Bool[Array,
 
 
 def interpolate(raster: Raster, voxels: Float[Array, "3 point"]) -> Float[Array, "point channel"]:
-    terms = [weight[:, None] * _take(raster.rows, row) for row, weight in corners(raster.shape, voxels)]
+    terms = [weight[:, None] * take(raster.rows, row) for row, weight in corners(raster.shape, voxels)]
     return sum(terms[1:], terms[0])
 
 
@@ -110,10 +111,6 @@ def smooth(data: Float[np.ndarray, "x y z ..."], grid: Grid, sigma_mm: Any) -> F
     return ndimage.gaussian_filter(data, sigma_mm / grid.spacing, mode="nearest", truncate=2.5, axes=(0, 1, 2))
 
 
-def _take(rows: Array, index: Array) -> Array:
-    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _tile_voxels(matrix: Float[Array, "3 4"]) -> Float[Array, "3 tile tile tile"]:
     i, j, k = (jax.lax.broadcasted_iota(jnp.float32, (TILE,) * 3, axis) for axis in range(3))
     return jnp.stack([row[0] * i + row[1] * j + row[2] * k + row[3] for row in matrix])
@@ -124,7 +121,7 @@ def _linear_tile(raster: Raster, gaps: Bool[Array, ""], matrix: Float[Array, "3 
     voxels = _tile_voxels(matrix)
     total = known = jnp.zeros(voxels.shape[1:])
     for row, weight in corners(raster.shape, voxels):
-        value = _take(raster.rows, row)
+        value = take(raster.rows, row)
         total, known = total + weight * value, known + jnp.where(gaps & (value == 0), 0, weight)
     return jnp.where(inside(raster.shape, voxels) & (known >= 0.5), total / known, 0)
 
@@ -133,7 +130,7 @@ def _linear_tile(raster: Raster, gaps: Bool[Array, ""], matrix: Float[Array, "3 
 def _label_tile(labels: Raster, confidence: Raster, matrix: Float[Array, "3 4"]) -> Int[Array, "tile tile tile"]:
     voxels = _tile_voxels(matrix)
     votes = [
-        (_take(labels.rows, row), weight * _take(confidence.rows, row)) for row, weight in corners(labels.shape, voxels)
+        (take(labels.rows, row), weight * take(confidence.rows, row)) for row, weight in corners(labels.shape, voxels)
     ]
     winner, most = votes[0][0], jnp.zeros(voxels.shape[1:])
     for label, _ in votes:
@@ -145,7 +142,7 @@ def _label_tile(labels: Raster, confidence: Raster, matrix: Float[Array, "3 4"])
 def _by_tiles(kernel: Callable[..., Array], arguments: tuple, source: Grid, target: Grid, dtype: Any) -> np.ndarray:
     result = np.zeros(target.shape, dtype)
     matrix = target.voxels_in(source)
-    tile_corners = np.array(list(itertools.product((0, TILE - 1), repeat=3)))
+    tile_corners = Grid((TILE,) * 3, np.eye(4)).corners()
     for origin in itertools.product(*(range(0, size, TILE) for size in target.shape)):
         reach = apply_affine(matrix, tile_corners + origin)
         if (reach.max(axis=0) < -1).any() or (reach.min(axis=0) > source.shape).any():

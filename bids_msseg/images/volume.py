@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
+from nibabel import orientations
+
+from bids_msseg.images.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -16,9 +19,10 @@ class Volume:
     warnings: tuple[str, ...] = ()
 
     @property
-    def spacing(self) -> Float[np.ndarray, "3"]:
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
+    def grid(self) -> Grid:
+        return Grid(self.data.shape, self.affine)
 
-    @property
-    def voxel_mm3(self) -> float:
-        return float(abs(np.linalg.det(self.affine[:3, :3])))
+    def canonical(self) -> "Volume":
+        """In the axis order closest to RAS, so that no later step depends on how it was stored."""
+        data = orientations.apply_orientation(self.data, orientations.io_orientation(self.affine))
+        return Volume(data, self.grid.canonical().affine, self.name, self.warnings)

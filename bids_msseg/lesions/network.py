@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bids_msseg.lesions.architecture import BATCH_NORM_EPSILON, CODE_MEAN, CODE_SPREAD, Layer
+from bids_msseg.atlas.shape_layers import BATCH_NORM_EPSILON, CODE_MEAN, CODE_SPREAD, Layer
 
 Weights = Mapping[str, Array]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bids_msseg.lesions.architecture import DECODER, ENCODER, GRID, Layer
+from bids_msseg.atlas.shape_layers import DECODER, ENCODER, GRID, Layer
 from bids_msseg.lesions.network import Weights, activate, decode_through, encode_through, split_phases
 from bids_msseg.lesions.sparse_plan import BLOCK, Interpolation, Plan, coarser
 from bids_msseg.model.mesh import take

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bids_msseg.lesions.architecture import DECODED, DECODED_OFFSET, GRID
+from bids_msseg.atlas.shape_layers import DECODED, DECODED_OFFSET, GRID
 
 TAPS = np.array(list(itertools.product(range(3), repeat=3)))
 PHASES = np.array(list(itertools.product(range(2), repeat=3)))

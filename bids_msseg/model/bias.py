@@ -5,6 +5,7 @@ and makes both the field and its normal equations separable, whatever the scan's
 """
 
 import math
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,8 @@ FIRST_KNOT_MM = (-90.0, -126.0, -72.0)
 # A weak Gaussian prior keeps the field tame where there are no voxels, as around a stripped brain.
 PRIOR_PRECISION = 1000.0
 DAMPING = 1e-5
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 def _angles(axis: int, positions: ArrayLike) -> ArrayLike:
@@ -50,26 +53,21 @@ def at_knots(
 
 
 def evaluate(
-    coefficients: Float[Array, "contrast 5 6 5"], points: Float[Array, "3 point"]
-) -> Float[Array, "contrast point"]:
-    """The smooth field itself."""
+    coefficients: Float[ArrayLike, "contrast 5 6 5"], points: Float[Values, "3 point"]
+) -> Float[Values, "contrast point"]:
+    """The smooth field itself. Points in NumPy stay there, which spares a compilation for each number of them."""
+    xp: Any = points.__array_namespace__()
 
     def cosines(axis: int) -> Array:
         # Chebyshev's recurrence, since a cosine costs as much as dozens of products.
-        terms = [jnp.ones_like(points[axis]), jnp.cos(_angles(axis, points[axis]))]
+        terms = [xp.ones_like(points[axis]), xp.cos(_angles(axis, points[axis]))]
         while len(terms) < SHAPE[axis]:
             terms.append(2 * terms[1] * terms[-1] - terms[-2])
-        return jnp.stack(terms)
+        return xp.stack(terms)
 
-    lines = jnp.einsum("nabc,bp->nacp", coefficients, cosines(1))
+    lines = xp.tensordot(coefficients, cosines(1), (2, 0))
     x, z = cosines(0), cosines(2)
-    return jnp.stack([dot(x, [dot(z, row) for row in field]) for field in lines])
-
-
-def log_bias(coefficients: ArrayLike, points: ArrayLike) -> Float[np.ndarray, "point contrast"]:
-    """The field at any number of `points`, (point, 3) in atlas mm. NumPy spares a compilation for each number."""
-    x, y, z = (np.cos(np.outer(_angles(axis, np.asarray(points)[:, axis]), range(SHAPE[axis]))) for axis in range(3))
-    return np.einsum("nabc,pa,pb,pc->pn", coefficients, x, y, z, optimize=["einsum_path", (0, 2), (0, 2), (0, 1)])
+    return xp.stack([dot(x, [dot(z, row) for row in field]) for field in lines])
 
 
 def prior_cost(coefficients: Float[Array, "contrast 5 6 5"]) -> Float[Array, ""]:

@@ -11,12 +11,11 @@ from nibabel import Nifti1Image
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_msseg.bids.change_tables import LESION_LOAD
-from bids_msseg.bids.changes import MAP, ChangeFiles, read_change_table
-from bids_msseg.bids.measures import MAIN_STRUCTURES, WHOLE_BRAIN
-from bids_msseg.bids.saved import SavedScan, corrected_suffix
-from bids_msseg.bids.times import saved_sessions
-from bids_msseg.lesions.change import CHANGES
+from bids_msseg.derivatives.change_files import MAP, ChangeFiles
+from bids_msseg.derivatives.change_tables import LESION_LOAD
+from bids_msseg.derivatives.measures import MAIN_STRUCTURES, WHOLE_BRAIN
+from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, read_change_table, saved_sessions
+from bids_msseg.longitudinal.lesion_changes import CHANGES
 from bids_msseg.reports import svg
 from bids_msseg.reports.page import number, plain_name
 from bids_msseg.reports.slices import AXIAL, grey_strip, outline_strip

@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from bids_msseg.bids.measures import region_column
-from bids_msseg.bids.saved import SavedScan
-from bids_msseg.bids.writing import atomic_write
+from bids_msseg.derivatives.measures import region_column
+from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.derivatives.writing import atomic_write
 from bids_msseg.lesions.description import REGIONS
 from bids_msseg.reports import group_charts, group_maps
 from bids_msseg.reports.page import number, plain_name, render

@@ -7,7 +7,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from bids_msseg.atlas.labels import label_table
-from bids_msseg.bids.measures import MAIN_STRUCTURES, WHOLE_BRAIN
+from bids_msseg.derivatives.measures import MAIN_STRUCTURES, WHOLE_BRAIN
 from bids_msseg.reports import svg
 from bids_msseg.reports.page import plain_name
 from bids_msseg.statistics.atrophy import SIGNIFICANT, adjusted_volumes

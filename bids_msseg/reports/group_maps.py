@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import HYPOINTENSITIES, LESION, label_table, labels_of
-from bids_msseg.bids.saved import SavedScan
+from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.reports import slices
 from bids_msseg.reports.page import number
 from bids_msseg.reports.slices import AXIAL, CORONAL, SAGITTAL, Frame, cut

@@ -46,7 +46,7 @@ def draw_bias(
     frame: Frame, contrasts: dict[str, Contrast], fit: dict[str, np.ndarray], to_atlas: Float[np.ndarray, "4 4"]
 ) -> dict[str, dict]:
     """For each contrast, an axial slice before and after correction, and the field between them."""
-    from bids_msseg.model.bias import log_bias
+    from bids_msseg.model import bias
 
     index, size = frame.centre_of(labels_of("Lateral-Ventricle"))[AXIAL.axis], frame.size_mm(AXIAL)
     inside = is_intracranial(cut(frame.labels, AXIAL, index))
@@ -54,7 +54,7 @@ def draw_bias(
     lattice = np.meshgrid(*(cells * count - 0.5 for count in frame.labels.shape[:2]), [index], indexing="ij")
     voxels = np.stack(lattice, axis=-1).reshape(-1, 3)
     points = nib.affines.apply_affine(to_atlas @ frame.affine, voxels)
-    fields = np.exp(log_bias(fit["bias_coefficients"], points)).T.reshape(-1, _FIELD_POINTS, _FIELD_POINTS, 1)
+    fields = np.exp(bias.evaluate(fit["bias_coefficients"], points.T)).reshape(-1, _FIELD_POINTS, _FIELD_POINTS, 1)
     figures = {}
     for name, volume in zip(fit["contrasts"].tolist(), fields, strict=True):
         after, coarse = cut(contrasts[name].voxels, AXIAL, index), cut(volume, AXIAL, 0).astype(np.float32)

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from bids_msseg.atlas.labels import LESION, label_table
-from bids_msseg.bids.measures import MAIN_STRUCTURES, label_names, read_measures, region_column
-from bids_msseg.bids.saved import SavedScan, corrected_suffix, find_scans
-from bids_msseg.bids.writing import atomic_write
+from bids_msseg.derivatives.measures import MAIN_STRUCTURES, label_names, read_measures, region_column
+from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, find_scans
+from bids_msseg.derivatives.writing import atomic_write
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.description import CONTACT_MM, REGIONS
 from bids_msseg.reports import model_checks

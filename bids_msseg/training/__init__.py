@@ -1,1 +1,1 @@
-"""Learning the trained parts, and simulating scans."""
+"""Learning the trained parts."""

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from bids_msseg.lesions.architecture import CODE_SPREAD, DECODER, parameter_shapes
+from bids_msseg.atlas.shape_layers import CODE_SPREAD, DECODER, parameter_shapes
 from bids_msseg.lesions.network import Weights
 from bids_msseg.training.bound import Batch, lower_bound
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from bids_msseg.lesions.architecture import (
+from bids_msseg.atlas.shape_layers import (
     CODE_MEAN,
     CODE_SPREAD,
     DECODED,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bids_msseg.bids.writing import FORMAT_VERSION, atomic_write, check_format_version
+from bids_msseg.derivatives.writing import FORMAT_VERSION, atomic_write, check_format_version
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.network import Weights
 from bids_msseg.training.ascent import State

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bids_msseg.lesions.architecture import Layer
+from bids_msseg.atlas.shape_layers import Layer
 from bids_msseg.lesions.network import Weights, convolve, convolve_transposed, split_phases
 
 Values = Float[Array, "batch x y z channel"]

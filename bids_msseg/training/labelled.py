@@ -9,12 +9,12 @@ from jaxtyping import Int
 from nibabel.affines import apply_affine
 
 from bids_msseg.atlas.labels import BACKGROUND, LESION, label_table
-from bids_msseg.bids.manual import Manual
-from bids_msseg.bids.saved import SavedScan
+from bids_msseg.derivatives.manual import Manual
+from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
 from bids_msseg.model.queries import values_at
-from bids_msseg.steps.trained import Trained
+from bids_msseg.segmentation.trained import Trained
 from bids_msseg.training.node_probabilities import Observations
 from bids_msseg.training.placement import atlas_grid, binary, check_in_head, near_cranium
 
@@ -60,7 +60,9 @@ def drawn_structures(paths: Mapping[SavedScan, Path], candidates: Sequence[int])
     objections: dict[int, str] = {}
     for scan, path in paths.items():
         manual, fitted = Manual.load(scan, path), scan.volumes()
-        volumes = np.bincount(known_labels(manual).ravel(), minlength=max(candidates) + 1) * manual.volume.voxel_mm3
+        volumes = (
+            np.bincount(known_labels(manual).ravel(), minlength=max(candidates) + 1) * manual.volume.grid.voxel_mm3
+        )
         for number in set(candidates) - {BACKGROUND}:
             expected = fitted.get(label_table()[number].name, 0.0)
             seen |= {number} if volumes[number] else set()
@@ -79,7 +81,7 @@ def drawn_structures(paths: Mapping[SavedScan, Path], candidates: Sequence[int])
 def _observe(manual: Manual, outcomes: Int[np.ndarray, "x y z"], trained: Trained) -> Observations:
     """The voxels in and around the cranium, about one to the mm3 at most."""
     grid = atlas_grid(manual)
-    strides = np.maximum(1 / manual.volume.spacing + 0.25, 1).astype(int)
+    strides = np.maximum(1 / manual.volume.grid.spacing + 0.25, 1).astype(int)
     outcomes = outcomes[:: strides[0], :: strides[1], :: strides[2]]
     grid = Grid(outcomes.shape, grid.affine @ np.diag([*strides, 1]))
     points = apply_affine(grid.affine, np.argwhere(outcomes != _NO_OUTCOME))

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Bool, Int
 from nibabel.affines import apply_affine
 
-from bids_msseg.bids.manual import LESION_MASK, Manual, find_manual
+from bids_msseg.derivatives.manual import LESION_MASK, Manual, find_manual
 from bids_msseg.errors import InputError
-from bids_msseg.images.grid import Grid, grid_of
+from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.resampling import resample
 from bids_msseg.images.volume import Volume
 from bids_msseg.registration.transforms import shift, turn
-from bids_msseg.steps.trained import Trained
+from bids_msseg.segmentation.trained import Trained
 from bids_msseg.training.bound import SITE_REACH, SITE_STEP, SITES, Batch, Crops
 from bids_msseg.training.placement import atlas_grid, binary, check_in_head
 
@@ -103,7 +103,7 @@ def _in_mni_space(folder: Path) -> Iterator[tuple[Path, Volume, Grid]]:
         )
     for path in paths:
         volume = load_volume(path, mask=True)
-        yield path, volume, grid_of(volume)
+        yield path, volume, volume.grid
 
 
 def _in_own_space(folder: Path, derivatives: Path) -> Iterator[tuple[Path, Volume, Grid]]:

@@ -7,18 +7,18 @@ from jaxtyping import Bool, Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_msseg.bids.manual import Manual
+from bids_msseg.derivatives.manual import Manual
 from bids_msseg.errors import InputError
-from bids_msseg.images.grid import Grid, grid_of
+from bids_msseg.images.grid import Grid
 from bids_msseg.images.volume import Volume
-from bids_msseg.steps.trained import Trained
+from bids_msseg.segmentation.trained import Trained
 
 MOST_OUTSIDE = 0.1
 
 
 def atlas_grid(manual: Manual) -> Grid:
     """The manual labels' grid in atlas mm, by the affine registrations saved for their scan."""
-    return grid_of(manual.volume).moved(manual.scan.transform("atlas") @ manual.to_reference())
+    return manual.volume.grid.moved(manual.scan.transform("atlas") @ manual.to_reference())
 
 
 def binary(volume: Volume) -> Bool[np.ndarray, "x y z"]:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from bids_msseg.atlas.store import Atlas, atlas_identity
-from bids_msseg.bids.manual import Manual
-from bids_msseg.bids.saved import SavedScan
-from bids_msseg.steps.trained import Trained, load_trained
+from bids_msseg.derivatives.manual import Manual
+from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.segmentation.trained import Trained, load_trained
 from bids_msseg.training.labelled import drawn_structures, observe_lesions, observe_structures
 from bids_msseg.training.new_atlas import save_trained
 from bids_msseg.training.node_probabilities import estimate, node_volumes, pool_undrawn, share_undrawn
-from bids_msseg.workflow.provenance import file_digest
+from bids_msseg.workflow.participant.provenance import file_digest
 
 Labelled = Mapping[SavedScan, Path]
 LEVELS = ("coarse", "fine")

@@ -20,22 +20,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.labels import LESION
-from bids_msseg.images.grid import Grid, grid_of
+from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.refiner import Network, Refiner, blend, log_odds, predict, require_core
-from bids_msseg.model.fit import fit_coarse, fit_fine
-from bids_msseg.segmentation import computing
+from bids_msseg.segmentation.labelling import label_voxels
+from bids_msseg.segmentation.lesion_sampling import sample_lesions
+from bids_msseg.segmentation.pipeline import computing, fit_scan
+from bids_msseg.segmentation.refinement import describe_candidates
 from bids_msseg.settings import Settings
-from bids_msseg.steps.alignment import align
-from bids_msseg.steps.inputs import read_contrasts
-from bids_msseg.steps.labelling import label_voxels
-from bids_msseg.steps.lesions import sample_lesions
-from bids_msseg.steps.refinement import describe_candidates
-from bids_msseg.steps.scan import prepare_scan
-from bids_msseg.steps.trained import load_trained
 
 UNITS = 16
 STEPS = 2500
@@ -58,16 +52,14 @@ class Example(NamedTuple):
 
 
 def read_examples(dataset: Path, settings: Settings) -> Iterator[Example]:
-    manual, trained = dataset / "derivatives/manual", load_trained(atlas_folder(None))
+    manual = dataset / "derivatives/manual"
     for file in sorted(manual.rglob("*_label-L_mask.nii.gz")):
         stem = file.parent.relative_to(manual) / file.name.removesuffix("_label-L_mask.nii.gz")
-        contrasts = read_contrasts({name: dataset / f"{stem}_{name}.nii.gz" for name in ("T1w", "FLAIR")})
-        scan = prepare_scan(contrasts, align(contrasts, trained), None, trained, settings)
-        fit = fit_fine(scan.problem, scan.levels, fit_coarse(scan.problem, scan.levels))
+        scan, fit = fit_scan({name: dataset / f"{stem}_{name}.nii.gz" for name in ("T1w", "FLAIR")}, settings)
         labelling = label_voxels(scan, fit)
         chosen, features = describe_candidates(scan, fit, labelling, sample_lesions(scan, fit, labelling, settings))
         mask, voxels = load_volume(file, mask=True), scan.voxels
-        truth = resample(mask.data, grid_of(mask), voxels.grid)[voxels.mask][chosen]
+        truth = resample(mask.data, mask.grid, voxels.grid)[voxels.mask][chosen]
         name = Path(dataset.name, f"{stem}_dseg.nii.gz")
         yield Example(f"{dataset.name}/{stem.parts[0]}", name, features, truth, voxels.indices[:, chosen], voxels.grid)
 

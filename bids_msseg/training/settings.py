@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from bids_msseg.atlas.shape_layers import DECODED
 from bids_msseg.errors import InputError
-from bids_msseg.lesions.architecture import DECODED
 
 SMALLEST_NORMALISED_BATCH = 8
 CROP_RANGE = (41, min(DECODED))

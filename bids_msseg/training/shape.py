@@ -12,19 +12,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from bids_msseg.atlas.shape_layers import DECODED, GRID
 from bids_msseg.atlas.store import atlas_identity
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
-from bids_msseg.lesions.architecture import DECODED, GRID
 from bids_msseg.lesions.network import Weights
-from bids_msseg.steps.trained import load_trained
+from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.training.ascent import State, ascend, begin, mean_bound, random_weights, with_moments_of
 from bids_msseg.training.bound import constant_rate_bound, scored_part
 from bids_msseg.training.checkpoint import Run, load_checkpoint, save_checkpoint
 from bids_msseg.training.masks import ROTATIONS, Mask, draw_batch, read_masks, split, whole
 from bids_msseg.training.new_atlas import save_trained, work_folder
 from bids_msseg.training.settings import ShapeSettings
-from bids_msseg.workflow.provenance import file_digest
+from bids_msseg.workflow.participant.provenance import file_digest
 
 CHECKPOINT_SECONDS = 60.0
 # Each use of chance has its own stream, so that a step depends on its number alone.

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.store import load_atlas
-from bids_msseg.bids.formats import write_image
-from bids_msseg.bids.scan import Scan
-from bids_msseg.bids.sidecars import read_json_object
-from bids_msseg.bids.writing import atomic_write, write_json, write_table
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives.formats import write_image
+from bids_msseg.derivatives.writing import atomic_write, write_json, write_table
 from bids_msseg.errors import InputError
-from bids_msseg.training.simulation import simulate_scan
+from bids_msseg.simulation.heads import simulate_scan
 
 logger = logging.getLogger(__name__)
 

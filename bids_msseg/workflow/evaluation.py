@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bids_msseg.atlas.labels import LESION, label_table, labels_of
-from bids_msseg.bids import evaluation_tables as tables
-from bids_msseg.bids.manual import LESION_MASK, STRUCTURES, Manual, find_manual
-from bids_msseg.bids.measures import MAIN_STRUCTURES
-from bids_msseg.bids.saved import SavedScan
-from bids_msseg.bids.writing import atomic_write, write_table
+from bids_msseg.derivatives import evaluation_tables as tables
+from bids_msseg.derivatives.manual import LESION_MASK, STRUCTURES, Manual, find_manual
+from bids_msseg.derivatives.measures import MAIN_STRUCTURES
+from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.derivatives.writing import atomic_write, write_table
 from bids_msseg.errors import InputError
 from bids_msseg.reports.evaluation import calibration_plot, evaluation_plot
 from bids_msseg.reports.slices import is_intracranial
@@ -119,12 +119,12 @@ def _lesion_mask(manual: Manual, labels: np.ndarray) -> np.ndarray:
 
 def _score_lesions(manual: Manual) -> dict[str, Any]:
     labels = manual.onto_grid(manual.scan.image("dseg.nii.gz"))
-    return agreement.lesion_agreement(labels == LESION, _lesion_mask(manual, labels), manual.volume.voxel_mm3)
+    return agreement.lesion_agreement(labels == LESION, _lesion_mask(manual, labels), manual.volume.grid.voxel_mm3)
 
 
 def _score_structures(manual: Manual) -> dict[int, dict[str, float]]:
     labels = manual.onto_grid(manual.scan.image("dseg.nii.gz"))
-    scores = agreement.structure_agreement(labels, manual.labels(), manual.volume.voxel_mm3)
+    scores = agreement.structure_agreement(labels, manual.labels(), manual.volume.grid.voxel_mm3)
     inside = [label.number for label in label_table().values() if label.intracranial]
     return {label: scores[label] for label in inside if label in scores}
 
@@ -138,7 +138,7 @@ def _trace(manual: Manual) -> tuple[dict[str, Any], np.ndarray] | None:
         return None
     current = {
         "current_threshold": scan.provenance()["Settings"]["lesion_threshold"],
-        "current_dice": agreement.lesion_agreement(labels == LESION, mask, manual.volume.voxel_mm3)["dice"],
+        "current_dice": agreement.lesion_agreement(labels == LESION, mask, manual.volume.grid.voxel_mm3)["dice"],
     }
     probability = manual.onto_grid(scan.image("label-L_probseg.nii.gz"))
     return _identity(scan) | current, agreement.dice_by_threshold(probability, mask)

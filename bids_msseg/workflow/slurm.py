@@ -13,14 +13,14 @@ from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
-from bids_msseg.bids.scan import Scan
-from bids_msseg.bids.staging import ScanStore
-from bids_msseg.bids.writing import atomic_write
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.derivatives.staging import ScanStore
+from bids_msseg.derivatives.writing import atomic_write
 from bids_msseg.errors import InputError
-from bids_msseg.workflow.provenance import changes, describe_requests, finished_record
+from bids_msseg.workflow.participant.fitting import Job, report_path
+from bids_msseg.workflow.participant.joining import joinable, lacks_changes
+from bids_msseg.workflow.participant.provenance import changes, describe_requests, finished_record
 from bids_msseg.workflow.resources import CORES_PER_WORKER
-from bids_msseg.workflow.scan import Job, report_path
-from bids_msseg.workflow.sessions import joinable, lacks_changes
 
 logger = logging.getLogger(__name__)
 

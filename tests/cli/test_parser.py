@@ -55,7 +55,7 @@ def test_options_that_disagree_or_would_do_nothing_exit_with_2(tmp_path, capsys,
 
 
 def test_nothing_heavy_is_imported_before_the_cores_are_limited():
-    program = "import sys, bids_msseg.cli.tools, bids_msseg.workflow.participant; print(*sys.modules)"
+    program = "import sys, bids_msseg.cli.tools, bids_msseg.workflow.participant.level; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert "bids_msseg.cli.app" in modules
     assert not {"numpy", "jax", "bids", "matplotlib"} & set(modules)

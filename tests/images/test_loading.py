@@ -284,5 +284,5 @@ def test_a_randomly_damaged_header_loads_or_is_refused_cleanly(write):
         except InputError:
             refused += 1
         else:
-            assert np.isfinite(volume.data).all() and 0 < volume.voxel_mm3 < np.inf
+            assert np.isfinite(volume.data).all() and 0 < volume.grid.voxel_mm3 < np.inf
     assert 0 < refused < 300

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_msseg.images.grid import Grid, canonical, grid_of, working_grid
+from bids_msseg.images.grid import Grid, working_grid
 from bids_msseg.images.resampling import resample, resample_labels, resample_sharp, shrink
 from bids_msseg.images.volume import Volume
 from bids_msseg.registration.transforms import shift, turn
@@ -18,9 +18,9 @@ def test_all_48_axis_orders_give_the_same_canonical_volume_and_copy_back_exactly
     for axes, signs in itertools.product(itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)):
         image = nb.Nifti1Image(DATA, GRID.affine).as_reoriented(np.column_stack([axes, signs]))
         stored = Volume(np.asarray(image.dataobj), image.affine, "stored")
-        np.testing.assert_array_equal(canonical(stored).data, DATA)
-        np.testing.assert_allclose(canonical(stored).affine, GRID.affine, atol=1e-9)
-        np.testing.assert_array_equal(resample(DATA, GRID, grid_of(stored)), stored.data)
+        np.testing.assert_array_equal(stored.canonical().data, DATA)
+        np.testing.assert_allclose(stored.canonical().affine, GRID.affine, atol=1e-9)
+        np.testing.assert_array_equal(resample(DATA, GRID, stored.grid), stored.data)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from bids_msseg.atlas.shape_layers import DECODED_OFFSET, DECODER, ENCODER, GRID
 from bids_msseg.lesions import sparse_network
-from bids_msseg.lesions.architecture import DECODED_OFFSET, DECODER, ENCODER, GRID
 from bids_msseg.lesions.network import convolve, convolve_transposed, decode_through, encode_through
 from bids_msseg.lesions.sparse_plan import make_plan
 from bids_msseg.registration.transforms import shift, turn

@@ -69,7 +69,7 @@ def test_the_fixed_point_is_stationary(history, float64):
 
 def test_a_known_bias_field_is_recovered(history, float64):
     _, sample, _, field, intensities, _ = history
-    error = bias.log_bias(intensities.bias, sample.points.T).T - field
+    error = bias.evaluate(np.asarray(intensities.bias), np.asarray(sample.points)) - field
     assert error.std(axis=1).max() < 0.3 * field.std(axis=1).min()
 
 

@@ -8,9 +8,9 @@ from bids_msseg.images.resampling import resample, shrink
 from bids_msseg.registration.affine import place_atlas
 from bids_msseg.registration.rigid import coregister
 from bids_msseg.registration.transforms import shift, turn
-from bids_msseg.steps.alignment import voxel_for_voxel
-from bids_msseg.steps.inputs import Contrast
-from bids_msseg.steps.trained import load_trained
+from bids_msseg.segmentation.alignment import voxel_for_voxel
+from bids_msseg.segmentation.inputs import Contrast
+from bids_msseg.segmentation.trained import load_trained
 
 
 @pytest.fixture(scope="module")

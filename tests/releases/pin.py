@@ -20,8 +20,7 @@ from bids_msseg.atlas.cache import ATLAS_VARIABLE, atlas_folder
 from bids_msseg.atlas.store import AtlasLevel, atlas_identity, load_atlas, save_atlas
 from bids_msseg.cli import app, tools
 from bids_msseg.model.queries import values_at
-from bids_msseg.steps.trained import mesh_of
-from bids_msseg.training.simulation import simulate_scan
+from bids_msseg.simulation.heads import simulate_scan
 from tests.model.toy_mesh import SIDE, cube_mesh
 from tests.releases.surface import command_lines, output_lines, python_lines
 from tests.training.toy_atlas import toy_atlas
@@ -69,7 +68,7 @@ def on_lattice(atlas):
     """The atlas with few nodes, since one fit of the published mesh is a third of what a pinned study may weigh."""
     nodes, *rest = map(np.asarray, cube_mesh(LATTICE_CELLS))
     low, high = atlas.fine.nodes.min(axis=0), atlas.fine.nodes.max(axis=0)
-    nodes, mesh = (low + nodes / SIDE * (high - low)).astype("f4"), mesh_of(atlas.fine)
+    nodes, mesh = (low + nodes / SIDE * (high - low)).astype("f4"), atlas.fine.mesh()
     table = values_at(mesh, mesh.nodes, np.column_stack([atlas.fine.probabilities, atlas.fine.lesion_prior]), nodes.T)
     level = AtlasLevel(nodes, *rest, table[:, :-1], table[:, -1])
     return replace(atlas, coarse=level, fine=level)

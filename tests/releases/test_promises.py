@@ -10,7 +10,7 @@ import pytest
 
 from bids_msseg.atlas.store import atlas_identity, load_atlas
 from bids_msseg.cli import app
-from bids_msseg.steps.trained import load_trained
+from bids_msseg.segmentation.trained import load_trained
 from tests.releases.pin import PARTICIPANT, PEOPLE, analyse
 from tests.releases.surface import command_lines, output_lines, python_lines
 
@@ -80,7 +80,9 @@ def test_a_stored_atlas_folder_opens_under_its_identity(stored):
 @each_release
 @pytest.mark.slow
 def test_a_new_run_writes_every_released_file_column_and_key(stored, hasty, monkeypatch):
-    monkeypatch.setattr("bids_msseg.workflow.workers.Worker.run", lambda _, work, *arguments: work(*arguments))
+    monkeypatch.setattr(
+        "bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *arguments: work(*arguments)
+    )
     study, output = stored / "study", stored / "new"
     assert app.main([str(study), str(output), *PARTICIPANT, "--participant-label", "04"]) == 0
     released = {line for line in lines(stored / "outputs.txt") if not line.startswith(("group/", "sub-"))}

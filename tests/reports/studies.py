@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bids_msseg.atlas.labels import label_table
-from bids_msseg.bids.formats import write_fit, write_image, write_transform
-from bids_msseg.bids.saved import SavedScan, corrected_suffix
+from bids_msseg.derivatives.formats import write_fit, write_image, write_transform
+from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
 from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
 from bids_msseg.settings import Settings
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from bids_msseg.bids.saved import SavedScan
+from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.reports.participant import write_participant_report
-from bids_msseg.workflow.group import run_group
+from bids_msseg.workflow.group.level import run_group
 from tests.reports.studies import write_cohort, write_failure, write_person, write_phantom
 
 

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 from nibabel.affines import from_matvec
 
-from bids_msseg.bids.changes import ChangeFiles, read_change_table
-from bids_msseg.bids.formats import write_image, write_transform
-from bids_msseg.bids.saved import SavedScan
-from bids_msseg.bids.scan import Scan
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.derivatives.change_files import ChangeFiles
+from bids_msseg.derivatives.formats import write_image, write_transform
+from bids_msseg.derivatives.saved import SavedScan, read_change_table
 from bids_msseg.reports.participant import write_participant_report
 from bids_msseg.settings import Settings
-from bids_msseg.workflow.changes import update_changes
-from bids_msseg.workflow.scan import Job
+from bids_msseg.workflow.participant.comparison import update_changes
+from bids_msseg.workflow.participant.fitting import Job
 from tests.reports.studies import RIGHT_LESION, write_phantom
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bids_msseg.bids.saved import SavedScan
+from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.reports.group_maps import lesion_frequency
 from tests.reports.studies import write_phantom
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from bids_msseg.bids.saved import SavedScan
+from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.errors import InputError
 from bids_msseg.reports.participant import write_participant_report
 from bids_msseg.reports.slices import AXIAL, CORONAL, SAGITTAL, Frame, cut

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bids_msseg.lesions.architecture import DECODED, DECODED_OFFSET, DECODER, ENCODER, GRID
+from bids_msseg.atlas.shape_layers import DECODED, DECODED_OFFSET, DECODER, ENCODER, GRID
 from bids_msseg.lesions.network import convolve, decode_through, encode_through
 from bids_msseg.runtime import jax_device
 from bids_msseg.training import bound

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from bids_msseg.model.queries import values_at
-from bids_msseg.steps.trained import mesh_of
 from bids_msseg.training.node_probabilities import Observations, estimate, node_volumes, pool_undrawn, share_undrawn
 from tests.training.toy_atlas import toy_atlas
 
@@ -11,7 +10,7 @@ VOLUME = 30.0**3
 
 @pytest.fixture(scope="module")
 def mesh():
-    return mesh_of(toy_atlas().fine)
+    return toy_atlas().fine.mesh()
 
 
 def simulate(mesh, probabilities, count, seed=0):

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from bids_msseg.atlas.store import load_atlas
-from bids_msseg.bids.manual import Manual
-from bids_msseg.bids.saved import SavedScan
 from bids_msseg.cli.tools import main
-from bids_msseg.steps.trained import load_trained
+from bids_msseg.derivatives.manual import Manual
+from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.training.labelled import observe_lesions
 from tests.training.toy_atlas import LABELS, LESION_PRIOR, save_image
 from tests.workflow.fakes import AFFINE, SHAPE

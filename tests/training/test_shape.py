@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 
+from bids_msseg.atlas.shape_layers import GRID
 from bids_msseg.atlas.store import load_atlas
 from bids_msseg.cli.tools import main
 from bids_msseg.images.grid import Grid
-from bids_msseg.lesions.architecture import GRID
 from bids_msseg.registration.transforms import shift, turn
-from bids_msseg.steps.trained import load_trained
+from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.training import shape
 from bids_msseg.training.masks import ROTATIONS, Mask, draw_batch, read_masks, split, whole
 from tests.training.toy_atlas import FIRST_VOXEL, save_image

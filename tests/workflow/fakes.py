@@ -145,9 +145,11 @@ def install(monkeypatch):
 
     joint = type(sys)("longitudinal")
     joint.segment_sessions = segment_sessions
-    monkeypatch.setitem(sys.modules, "bids_msseg.longitudinal", joint)
+    monkeypatch.setitem(sys.modules, "bids_msseg.longitudinal.sessions", joint)
     # The real check would refuse these tiny images as too small for a brain.
-    monkeypatch.setattr("bids_msseg.workflow.sessions._read", lambda scan, _: [*map(load_volume, scan.paths.values())])
+    monkeypatch.setattr(
+        "bids_msseg.workflow.participant.joining._read", lambda scan, _: [*map(load_volume, scan.paths.values())]
+    )
     monkeypatch.setitem(vars(bids_msseg), "segment", segment)
     monkeypatch.setattr("bids_msseg.atlas.cache.atlas_folder", lambda folder: folder)
     monkeypatch.setattr("bids_msseg.atlas.store.atlas_identity", str)
@@ -165,8 +167,10 @@ class Study:
     def __init__(self, folder, monkeypatch):
         self.dataset, self.output = folder / "bids", folder / "out"
         self.calls = install(monkeypatch)
-        monkeypatch.setattr("bids_msseg.workflow.workers.Worker.run", lambda _, work, *arguments: work(*arguments))
-        monkeypatch.setattr("bids_msseg.workflow.participant.worker_count", lambda *_: 1)
+        monkeypatch.setattr(
+            "bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *arguments: work(*arguments)
+        )
+        monkeypatch.setattr("bids_msseg.workflow.participant.level.worker_count", lambda *_: 1)
         monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
 
     @property

@@ -1,1 +1,0 @@
-"""Finding inputs, reading tables and writing derivatives."""

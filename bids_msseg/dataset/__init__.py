@@ -1,0 +1,1 @@
+"""What users bring: scans, the choice of images, tables and times."""

@@ -1,0 +1,173 @@
+"""Finding the scans of a BIDS dataset.
+
+Only the chosen participants' `anat` folders are listed, and pybids parses the names. Indexing the whole dataset
+would make every job of a large study pay for all the others.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bids.layout import Config, parse_file_entities
+
+from bids_msseg.dataset.entities import LABEL, folder_labels, select_labels
+from bids_msseg.dataset.filters import ENTITY_KEYS, read_filters
+from bids_msseg.dataset.scan import Choice, Scan
+from bids_msseg.dataset.selection import Candidate, choose
+from bids_msseg.dataset.sidecars import metadata_reader, name_parts, read_json_object
+from bids_msseg.errors import InputError
+from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS
+
+logger = logging.getLogger(__name__)
+
+_SKIP_HINT = "or pass --skip-bids-validation"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Query:
+    """What to look for. Labels are without `sub-` and `ses-`; None takes whatever exists."""
+
+    participants: Sequence[str] | None = None
+    sessions: Sequence[str] | None = None
+    contrasts: Sequence[str] | None = None
+    filter_file: Path | None = None
+    lesion_masks: Path | None = None
+    validate: bool = True
+
+
+def find_scans(root: Path, query: Query) -> list[Scan]:
+    """The scans that `query` selects, in order. One that cannot be segmented is returned with its problem."""
+    _check_dataset(root, query)
+    finder = _ImageFinder(root, query)
+    scans = [scan for visits in _visits(root, query) for scan in finder.scans_of(visits)]
+    if query.participants is None and not any(scan.images for scan in scans):
+        raise InputError(f"No scan in {root} can be segmented. The first, {scans[0].name}: {scans[0].problem}")
+    return scans
+
+
+def _check_dataset(root: Path, query: Query) -> None:
+    for folder in (root, query.lesion_masks):
+        if folder is not None and not folder.is_dir():
+            raise InputError(f"{folder} is not a folder. Check the path; in a container, check that it is mounted.")
+    if not query.validate:
+        return
+    path = root / "dataset_description.json"
+    try:
+        description = read_json_object(path)
+    except InputError as error:
+        raise InputError(f"{error} Every BIDS dataset has this file at its top: mend it, {_SKIP_HINT}.") from error
+    if missing := [key for key in ("Name", "BIDSVersion") if key not in description]:
+        raise InputError(f"{path} lacks {' and '.join(missing)}, which BIDS requires. Add that, {_SKIP_HINT}.")
+
+
+def _visits(root: Path, query: Query) -> list[list[Scan]]:
+    """For each selected participant, a scan without images for each selected session."""
+    if not (existing := folder_labels(root, "sub-")):
+        raise InputError(f"{root} has no sub-<label> folder. Give the top folder of a BIDS dataset.")
+    sessions = {
+        label: _sessions(root / f"sub-{label}") for label in select_labels(query.participants, existing, "sub-", root)
+    }
+    if query.sessions is not None:
+        select_labels(query.sessions, {label for found in sessions.values() for label in found if label}, "ses-", root)
+    visits = []
+    for participant, found in sessions.items():
+        if selected := [label for label in found if query.sessions is None or label in query.sessions]:
+            visits.append([Scan(participant, label) for label in selected])
+        else:
+            logger.warning("sub-%s is left out: it has none of the sessions asked for.", participant)
+    return visits
+
+
+def _sessions(folder: Path) -> list[str | None]:
+    try:
+        labels = folder_labels(folder, "ses-")
+        return [None, *labels] if not labels or (folder / "anat").is_dir() else [*labels]
+    except OSError:
+        # Looking for its images fails too, and that is reported for this participant alone.
+        return [None]
+
+
+class _ImageFinder:
+    def __init__(self, root: Path, query: Query) -> None:
+        self.root, self.query = root, query
+        self.contrasts = [name for name in CONTRASTS if name in (query.contrasts or DEFAULT_CONTRASTS)]
+        self.filters = read_filters(query.filter_file, self.contrasts) if query.filter_file else {}
+        self.entities = list(Config.load("bids").entities.values())
+        self.metadata = metadata_reader(root)
+
+    def scans_of(self, visits: list[Scan]) -> list[Scan]:
+        """One participant's scans. A session of other data is no failure, but a participant with nothing is."""
+        scans = [self._scan(visit) for visit in visits]
+        if not any(scans):
+            return [replace(visit, problem=self._lacks(visit, self.contrasts)) for visit in visits]
+        for visit, scan in zip(visits, scans, strict=True):
+            if scan is None:
+                logger.warning("%s is left out: it has no anatomical image to segment.", visit.name)
+        return [scan for scan in scans if scan]
+
+    def _scan(self, visit: Scan) -> Scan | None:
+        try:
+            paths = _images_in(self.root / visit.folder)
+            found = {name: [path for path in paths if name_parts(path)[-1] == name] for name in CONTRASTS}
+            if not any(found[name] for name in (*self.contrasts, *DEFAULT_CONTRASTS)):
+                return None
+            if self.query.contrasts and (missing := [name for name in self.contrasts if not found[name]]):
+                raise InputError(self._lacks(visit, missing))
+            _check_one_session([path for name in self.contrasts for path in found[name]])
+            images = {name: self._choice(visit, name, found[name]) for name in self.contrasts if found[name]}
+            mask = _lesion_mask(self.query.lesion_masks, visit) if self.query.lesion_masks else None
+            return replace(visit, images=images, lesion_mask=mask)
+        except InputError as error:
+            return replace(visit, problem=str(error))
+        except OSError as error:
+            return replace(visit, problem=f"{error.filename} cannot be read ({error.strerror}). Check its permissions.")
+
+    def _choice(self, visit: Scan, contrast: str, paths: list[Path]) -> Choice:
+        best, choice = choose([self._candidate(visit, path) for path in paths], self.filters.get(contrast, {}))
+        if self.query.validate and not best.well_named:
+            raise InputError(
+                f"{best.path} is not a BIDS name for this folder. "
+                f"Rename it like {visit.name}_[acq-<label>_][run-<number>_]{contrast}.nii.gz, {_SKIP_HINT}."
+            )
+        if best.enhanced:
+            logger.warning("%s was taken after a contrast agent, which can shift volumes.", best.path.name)
+        return choice
+
+    def _candidate(self, visit: Scan, path: Path) -> Candidate:
+        entities = parse_file_entities(f"/anat/{path.name}", entities=self.entities)
+        pairs = [part.partition("-") for part in name_parts(path)[len(visit.folder.parts) - 1 : -1]]
+        well_named = path.name.startswith(f"{visit.name}_") and all(
+            key in ENTITY_KEYS.values() and LABEL.fullmatch(label) for key, _, label in pairs
+        )
+        return Candidate(path, entities, self.metadata(path), well_named)
+
+    def _lacks(self, visit: Scan, contrasts: Sequence[str]) -> str:
+        return (
+            f"{self.root / visit.folder} has no {' or '.join(contrasts)} image. "
+            f"Add {visit.name}_{contrasts[0]}.nii.gz, or name the contrasts that it has with --contrasts."
+        )
+
+
+def _images_in(folder: Path) -> list[Path]:
+    """Dangling links are kept, so that a DataLad image that was never fetched is an error and not an absence."""
+    paths = sorted(folder.iterdir()) if folder.is_dir() else []
+    return [path for path in paths if path.name.endswith((".nii", ".nii.gz")) and not path.name.startswith(".")]
+
+
+def _check_one_session(paths: list[Path]) -> None:
+    for key in ("sub-", "ses-"):
+        if len(named := {part for path in paths for part in name_parts(path) if part.startswith(key)}) > 1:
+            raise InputError(
+                f"{paths[0].parent} mixes images of {' and '.join(sorted(named))}. Move each to its own folder."
+            )
+
+
+def _lesion_mask(root: Path, visit: Scan) -> Path:
+    folder, plain = root / visit.folder, f"{visit.name}_label-L_mask"
+    masks = [path for path in _images_in(folder) if {"label-L", "mask", *visit.name.split("_")} <= {*name_parts(path)}]
+    masks = [path for path in masks if "_".join(name_parts(path)) == plain] or masks
+    if len(masks) != 1:
+        found = f"several lesion masks ({', '.join(path.name for path in masks)})" if masks else "no lesion mask"
+        raise InputError(f"{folder} has {found}. Give exactly one, named {plain}.nii.gz.")
+    return masks[0]

@@ -1,0 +1,1 @@
+"""What we write and open again: names, formats and staging."""

@@ -1,0 +1,48 @@
+"""What the columns of the tables of changes mean."""
+
+from typing import Any
+
+from bids_msseg.longitudinal.lesion_changes import CHANGES
+
+LESION_LOAD = "Lesion-Load"
+_LEVELS = {
+    "new": "Segmented only in the later session, and absent from the earlier image.",
+    "enlarging": "It has a part that the earlier image lacks.",
+    "stable": "The images do not clearly differ there, even if only one session's mask has it.",
+    "shrinking": "It had a part that the later image lacks.",
+    "gone": "Segmented only in the earlier session, and absent from the later image.",
+    "uncovered": "Most of it lies outside what one of the two images covers.",
+}
+
+
+def _amount(description: str, units: str = "mm^3") -> dict[str, str]:
+    return {"Description": description, "Units": units}
+
+
+_PAIR = {"from_session": {"Description": "The earlier session."}, "to_session": {"Description": "The later session."}}
+VOLUME_CHANGE_COLUMNS: dict[str, dict[str, Any]] = _PAIR | {
+    "structure": {
+        "Description": "A label of dseg.tsv, or without its side the mean of left and right. Whole-Brain is grey "
+        f"matter, white matter and lesions; {LESION_LOAD} is the thresholded lesion mask."
+    },
+    "from_volume_mm3": _amount("Its volume in the earlier session."),
+    "to_volume_mm3": _amount("Its volume in the later session."),
+    "change_percent": _amount("The difference, over the earlier volume. Negative means loss.", "%"),
+    "interval_years": _amount("The time between the two sessions.", "year"),
+    "change_percent_per_year": _amount("change_percent over interval_years.", "%/year"),
+    "protocol_changed": {"Description": "Whether contrasts, voxel size or recorded scanner settings differ."},
+}
+LESION_CHANGE_COLUMNS: dict[str, dict[str, Any]] = _PAIR | {
+    "change": {"Description": "What became of the lesion. Lesions that merge or split are one.", "Levels": _LEVELS},
+    "from_volume_mm3": _amount("Its volume in the earlier mask."),
+    "to_volume_mm3": _amount("Its volume in the later mask."),
+    "gained_mm3": _amount("The part of the later mask that the earlier image lacks."),
+    "lost_mm3": _amount("The part of the earlier mask that the later image lacks."),
+    **{
+        f"{axis}_mm": _amount("A central voxel of it, or of its changed part, in the later scan's RAS+ space.", "mm")
+        for axis in "xyz"
+    },
+    "contrast": {"Description": "The contrast in which the sessions were compared."},
+}
+MAP_LABELS = [{"index": index, "name": name} for name, index in CHANGES.items()]
+MAP_COLUMNS = {"index": {"Description": "The value in the map"}, "name": {"Description": "The change of that voxel"}}

@@ -1,0 +1,78 @@
+"""The output folder as a BIDS derivative dataset: whether it may be used, and its top-level files."""
+
+from pathlib import Path
+from typing import Any
+
+from bids_msseg import __version__
+from bids_msseg.atlas.labels import label_table
+from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives.writing import FORMAT_VERSION, atomic_write, check_format_version, write_json, write_table
+from bids_msseg.errors import InputError
+
+PIPELINE = "bids-msseg"
+RAW_DATASET = "raw"
+_NOT_IN_BIDS = (
+    "group",
+    "*.html",
+    "*_xfm.txt",
+    "*_fit.npz",
+    "*_qc.json",
+    "*_failure.json",
+    "*_volumes.tsv",
+    "*_volumes.json",
+    "*_lesions.tsv",
+    "*_lesions.json",
+    "*_changes.tsv",
+    "*_changes.json",
+)
+_LABEL_COLUMNS = {
+    "index": {"Description": "FreeSurfer label number", "Format": "integer"},
+    "name": {"Description": "Name of the structure"},
+    "color": {"Description": "Colour in the reports"},
+}
+
+
+def check_output_folder(output_dir: Path, *inputs: Path | None) -> None:
+    """Refuse a folder in which our files would mix with, or replace, somebody else's."""
+    output = output_dir.resolve()
+    for source in filter(None, inputs):
+        inside = output.relative_to(source.resolve()).parts if output.is_relative_to(source.resolve()) else None
+        if inside is not None and (not inside or inside[0].startswith("sub-")):
+            raise InputError(
+                f"The output folder {output_dir} is the input dataset {source} or part of it. "
+                f"Choose another, such as {source / 'derivatives' / PIPELINE}."
+            )
+    if output.exists() and not output.is_dir():
+        raise InputError(f"The output folder {output_dir} is a file. Choose a folder.")
+    if (path := output_dir / "dataset_description.json").exists():
+        description = read_json_object(path)
+        if not _is_ours(description):
+            raise InputError(f"{output_dir} holds a dataset that {PIPELINE} did not make. Choose a folder of its own.")
+        check_format_version(description.get("FormatVersion", FORMAT_VERSION), path)
+
+
+def describe_dataset(output_dir: Path, bids_dir: Path | None) -> None:
+    """Write the top-level files. What the user added to the description or to `.bidsignore` stays."""
+    path = output_dir / "dataset_description.json"
+    description = {"Name": "Brain structures and MS lesions", **(read_json_object(path) if path.exists() else {})}
+    description |= {
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": PIPELINE, "Version": __version__}],
+        "FormatVersion": FORMAT_VERSION,
+    }
+    if bids_dir is not None:
+        description["DatasetLinks"] = {RAW_DATASET: bids_dir.resolve().as_uri()}
+    write_json(path, description)
+    labels = [{"index": label.number, "name": label.name, "color": label.color} for label in label_table().values()]
+    write_table(output_dir / "dseg.tsv", labels, _LABEL_COLUMNS)
+    ignore = output_dir / ".bidsignore"
+    earlier = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+    atomic_write(ignore, "\n".join(dict.fromkeys([*earlier, *_NOT_IN_BIDS])) + "\n")
+
+
+def _is_ours(description: dict[str, Any]) -> bool:
+    match description.get("GeneratedBy"):
+        case [{"Name": name}, *_]:
+            return name == PIPELINE
+    return False

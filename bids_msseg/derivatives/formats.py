@@ -1,0 +1,50 @@
+"""Images, transforms and arrays on disk. The same content always gives the same bytes."""
+
+import io
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from isal import igzip
+from jaxtyping import Float
+from nibabel import Nifti1Image
+from nitransforms.io.itk import ITKLinearTransform
+
+from bids_msseg.derivatives.writing import FORMAT_VERSION, atomic_write, write_json
+
+
+def write_image(path: Path, image: Nifti1Image, sidecar: Mapping[str, Any] | None = None) -> None:
+    atomic_write(path, igzip.compress(image.to_bytes(), compresslevel=2, mtime=0))
+    if sidecar is not None:
+        write_json(path.with_name(path.name.replace(".nii.gz", ".json")), sidecar)
+
+
+def read_image(path: Path) -> Nifti1Image:
+    """An image that `write_image` wrote."""
+    return Nifti1Image.from_bytes(igzip.decompress(path.read_bytes()))
+
+
+def write_transform(path: Path, reference_to_moving: Float[np.ndarray, "4 4"]) -> None:
+    """Write the ITK transform that brings the moving image onto the reference.
+
+    ITK resamples by pulling, so the file maps points the other way: from the reference to the moving image.
+    """
+    atomic_write(path, ITKLinearTransform.from_ras(np.asarray(reference_to_moving)).to_string())
+
+
+def read_transform(path: Path) -> Float[np.ndarray, "4 4"]:
+    """The matrix from points of the reference to points of the moving image, in RAS+ mm."""
+    return ITKLinearTransform.from_string(path.read_text()).to_ras()
+
+
+def write_fit(path: Path, fit: Mapping[str, np.ndarray]) -> None:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in {**fit, "format_version": np.array(FORMAT_VERSION)}.items():
+            content = io.BytesIO()
+            np.save(content, array, allow_pickle=False)
+            # A bare ZipInfo has a fixed date.
+            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), content.getvalue(), zipfile.ZIP_DEFLATED, 1)
+    atomic_write(path, buffer.getvalue())

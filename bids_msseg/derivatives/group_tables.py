@@ -1,0 +1,104 @@
+"""The tables of the group level, and what their columns mean."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from bids_msseg.derivatives.measures import measure_columns
+from bids_msseg.derivatives.writing import write_table
+from bids_msseg.statistics.atrophy import OUTLIER_SD, Analysis
+
+Columns = dict[str, dict[str, str]]
+
+
+def described(**descriptions: str) -> Columns:
+    """Sidecar entries, with the units that the names give."""
+    units = {"mm3": "mm^3", "ml": "ml", "percent": "%"}
+    columns = {name: {"Description": text} for name, text in descriptions.items()}
+    for name, column in columns.items():
+        for word in units.keys() & name.split("_"):
+            column["Units"] = units[word]
+    return columns
+
+
+SCAN = described(participant_id="The participant.", session_id="The session.")
+_GROUP = described(group="The participant's group.")
+_STRUCTURE = described(structure="The structure. Left and right are averaged; Whole-Brain is brain_mm3.")
+_TEST = described(
+    ci_low_percent="Lower end of the 95% confidence interval, on the same scale.",
+    ci_high_percent="Upper end of that interval.",
+    t="The estimate over its standard error.",
+    df="Residual degrees of freedom.",
+    p="Two-sided p value.",
+    p_fdr="p after Benjamini-Hochberg correction over all rows of this table.",
+)
+_STATUS = described(
+    qc_status="pass, warn, fail, or missing where there is no result. The last two have no measures.",
+    qc_reasons="The reasons for anything but a pass.",
+    analysed="Whether this scan stands for its participant in the statistics.",
+    excluded_because="Why it does not.",
+    outlier_in=f"Structures over {OUTLIER_SD:g} robust standard deviations from the model. The scan stays in.",
+    contrasts="The contrasts that were segmented.",
+)
+_ATROPHY = (
+    _STRUCTURE
+    | described(
+        group="The group that is compared.",
+        reference_group="The group it is compared with.",
+        n="Participants in the group.",
+        n_reference="Participants in the reference group.",
+        expected_mm3="Mean volume that the model expects of reference participants with this group's covariates.",
+        difference_mm3="The group's coefficient in one linear model of volume on group and covariates.",
+        difference_percent="difference_mm3 as a percentage of expected_mm3. Negative means smaller.",
+    )
+    | _TEST
+    | described(
+        effect_size="difference_mm3 over the model's residual standard deviation (an adjusted Cohen's d).",
+        welch_difference_percent="Difference of means after regressing the covariates out of all participants "
+        "together, as in Cerri et al. 2021. Too small where the groups differ in a covariate.",
+        welch_t="Welch's t for that difference.",
+        welch_df="Its degrees of freedom.",
+        welch_p="Its two-sided p value, uncorrected.",
+    )
+)
+_RATES = (
+    {name: _ATROPHY[name] for name in ("structure", "group", "reference_group", "n", "n_reference")}
+    | described(
+        percent_per_year="The group's mean rate, in a mixed model of 100 ln(volume) on years. Negative means loss.",
+        expected_percent_per_year="The rate expected of reference participants with this group's covariates.",
+        difference_percent_per_year="The difference of the two: the coefficient of group by years.",
+    )
+    | _TEST
+)
+
+
+def _trend_columns(**slope: str) -> Columns:
+    partial = described(partial_r="Partial correlation, given the covariates and the group.")
+    return _STRUCTURE | described(n="Participants.", **slope) | _TEST | partial
+
+
+def write_group_tables(
+    folder: Path, scans: pd.DataFrame, variables: pd.DataFrame, analysis: Analysis, rates: pd.DataFrame
+) -> None:
+    """Write every table. One with nothing to say has only its header, so that no earlier result lingers."""
+    before, after = SCAN | _GROUP, _STATUS | measure_columns()
+    # A study's own column must not displace one of ours.
+    variables = variables.rename(columns=lambda name: f"covariate_{name}" if name in before | after else name)
+    given = {name: {"Description": "As read from the participants or sessions table."} for name in variables}
+    z_columns = {name: {"Description": "z-score against the reference group."} for name in analysis.sample.volumes}
+    tables = {
+        "volumes": (scans[[*before, *after]].join(variables), before | given | after),
+        "atrophy": (analysis.atrophy, _ATROPHY),
+        "atrophy_rates": (rates, _RATES),
+        "zscores": (analysis.z_scores.join(scans[list(before)]), before | z_columns),
+        "lesion_trends": (
+            analysis.lesion_trends,
+            _trend_columns(percent_per_doubling="Change in volume, over its mean, per doubling of 1 + lesion ml."),
+        ),
+        "age_trends": (
+            analysis.age_trends,
+            _trend_columns(percent_per_decade="Change in volume, over its mean, per ten years of age."),
+        ),
+    }
+    for name, (table, columns) in tables.items():
+        write_table(folder / f"{name}.tsv", table.to_dict("records"), columns)

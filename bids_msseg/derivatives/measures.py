@@ -1,0 +1,67 @@
+"""The numbers of one saved scan, as the group table and the participant's page give them."""
+
+from typing import Any
+
+from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan
+from bids_msseg.lesions.description import REGIONS
+
+WHOLE_BRAIN = "Whole-Brain"
+# The paper's thirteen, in the order in which they are shown.
+MAIN_STRUCTURES = (
+    *("Cerebral-Cortex", "Cerebral-White-Matter", "Thalamus", "Caudate", "Putamen", "Pallidum", "Hippocampus"),
+    *("Amygdala", "Accumbens-area", "Brain-Stem", "Cerebellum-Cortex", "Cerebellum-White-Matter", "Lateral-Ventricle"),
+)
+STRUCTURES = (*MAIN_STRUCTURES, "Inf-Lat-Vent", "3rd-Ventricle", "4th-Ventricle", "choroid-plexus", "VentralDC")
+
+
+def _volume(description: str) -> dict[str, str]:
+    return {"Description": description, "Units": "mm^3"}
+
+
+def region_column(region: str, measure: str) -> str:
+    return f"{region.replace('-', '_')}_{measure}"
+
+
+def label_names(structure: str) -> list[str]:
+    """The names of a structure's left and right halves, or its one name."""
+    return [label.name for label in label_table().values() if label.structure == structure]
+
+
+def measure_columns() -> dict[str, dict[str, str]]:
+    columns = {
+        "icv_mm3": _volume("Intracranial volume: the sum of all structures inside the skull."),
+        "icv_reliable": {"Description": "False where the scan does not show the whole skull, as after stripping."},
+        "brain_mm3": _volume("Grey matter, white matter and lesions."),
+        "brain_parenchymal_fraction": {"Description": "brain_mm3 over icv_mm3."},
+        "lesion_volume_mm3": _volume("Lesion load: the volume of the thresholded lesion mask."),
+        "lesion_count": {"Description": "Number of 26-connected lesions, of any size."},
+    }
+    for region in REGIONS:
+        columns[region_column(region, "volume_mm3")] = _volume(f"Volume of the {region} lesions.")
+        columns[region_column(region, "count")] = {"Description": f"Number of {region} lesions."}
+    inside = [label for label in label_table().values() if label.intracranial and label.number != LESION]
+    return columns | {label.name: _volume(f"Sum of the probabilities of label {label.number}.") for label in inside}
+
+
+def read_measures(scan: SavedScan, quality: dict[str, Any]) -> dict[str, Any]:
+    """The values of `measure_columns`. Those of lesions are absent where lesions were not modelled."""
+    volumes = scan.volumes()
+    brain = sum(volumes.get(label.name, 0) for label in label_table().values() if label.parenchyma)
+    icv = volumes.pop(INTRACRANIAL)
+    measures = {
+        "icv_mm3": icv,
+        "icv_reliable": quality.get("IntracranialVolumeReliable", False),
+        "brain_mm3": brain,
+        "brain_parenchymal_fraction": brain / icv if icv > 0 else None,
+    }
+    has_lesions = volumes.pop(label_table()[LESION].name, None) is not None
+    return volumes | measures | (_lesion_totals(scan.lesions()) if has_lesions else {})
+
+
+def _lesion_totals(lesions: list[dict[str, Any]]) -> dict[str, float]:
+    totals = {"lesion_volume_mm3": sum(lesion["volume_mm3"] for lesion in lesions), "lesion_count": len(lesions)}
+    for region in REGIONS:
+        sizes = [lesion["volume_mm3"] for lesion in lesions if lesion["region"] == region]
+        totals |= {region_column(region, "volume_mm3"): sum(sizes), region_column(region, "count"): len(sizes)}
+    return totals

@@ -1,0 +1,107 @@
+"""Replacing all of a scan's outputs at once, safely beside other jobs and across a kill."""
+
+import contextlib
+import logging
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.settings import CONTRASTS
+
+logger = logging.getLogger(__name__)
+
+WORK_FOLDER = ".work"
+_CONTRAST = f"({'|'.join(CONTRASTS)})"
+# Whatever any settings can produce. Other files in a scan's folder are the user's, and survive a rerun.
+_OUTPUT_NAME = (
+    rf"(dseg|label-L_probseg|desc-structures_probseg|(space-FLAIR_)?label-L_mask|desc-brain_mask"
+    rf"|(space-{_CONTRAST}_)?desc-(preproc|filled)_{_CONTRAST})\.(nii\.gz|json)"
+    rf"|from-(atlas|{_CONTRAST})_to-{_CONTRAST}_mode-image_xfm\.txt"
+    rf"|(volumes|lesions)\.(tsv|json)|fit\.npz|(qc|failure)\.json"
+)
+
+
+@dataclass(frozen=True)
+class ScanFiles:
+    """A folder of one scan's outputs. `files / "dseg.json"` is the path of `<scan>_dseg.json` in it."""
+
+    folder: Path
+    scan_name: str
+
+    def __truediv__(self, ending: str) -> Path:
+        return self.folder / f"{self.scan_name}_{ending}"
+
+    def is_output(self, path: Path) -> bool:
+        return re.fullmatch(f"{re.escape(self.scan_name)}_({_OUTPUT_NAME})", path.name) is not None
+
+
+@contextlib.contextmanager
+def exclusive(output_dir: Path, name: str) -> Iterator[None]:
+    """Keep other jobs away from `name`. The system releases the lock of a job that is killed."""
+    lock = FileLock(output_dir / WORK_FOLDER / f"{name}.lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        logger.info("%s: waiting for another job that is working on it", name)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class ScanStore:
+    """One scan's place in the output folder. Use it inside `locked()`."""
+
+    def __init__(self, output_dir: Path, scan: Scan) -> None:
+        self.files = ScanFiles(output_dir / scan.folder, scan.name)
+        self._output_dir = output_dir
+        self._staged = output_dir / WORK_FOLDER / f"{scan.name}.staged"
+        self._previous = output_dir / WORK_FOLDER / f"{scan.name}.previous"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        with exclusive(self._output_dir, self.files.scan_name):
+            self._settle()
+            yield
+
+    @contextlib.contextmanager
+    def replacing(self) -> Iterator[ScanFiles]:
+        """An empty folder that takes the place of the scan's own if the block ends without an error."""
+        try:
+            self._staged.mkdir()
+            yield ScanFiles(self._staged, self.files.scan_name)
+            self.files.folder.parent.mkdir(parents=True, exist_ok=True)
+            if self.files.folder.exists():
+                self.files.folder.rename(self._previous)
+            self._staged.rename(self.files.folder)
+        finally:
+            self._settle()
+
+    def _settle(self) -> None:
+        """Finish or undo a replacement, from whichever point it stopped at."""
+        if self._previous.exists() and not self.files.folder.exists():
+            self.files.folder.parent.mkdir(parents=True, exist_ok=True)
+            self._previous.rename(self.files.folder)
+        elif self._previous.exists():
+            for path in self._previous.iterdir():
+                if not self.files.is_output(path):
+                    path.rename(self.files.folder / path.name)
+        for leftover in (self._previous, self._staged):
+            if leftover.exists():
+                shutil.rmtree(leftover)
+
+
+@contextlib.contextmanager
+def all_locked(output_dir: Path, scans: Sequence[Scan]) -> Iterator[list[ScanStore]]:
+    """The scans' stores. Every job locks them in the same order, so that no two wait for each other."""
+    stores = [ScanStore(output_dir, scan) for scan in scans]
+    with contextlib.ExitStack() as locks:
+        for store in sorted(stores, key=lambda store: store.files.scan_name):
+            locks.enter_context(store.locked())
+        yield stores

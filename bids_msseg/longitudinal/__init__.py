@@ -1,0 +1,1 @@
+"""All that needs two sessions: their midpoint, joint fit and matching, and changes in lesions."""

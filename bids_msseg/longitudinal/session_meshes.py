@@ -1,0 +1,127 @@
+"""From the subject's mesh to each session's."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from bids_msseg.longitudinal.matching import match_sessions
+from bids_msseg.longitudinal.shading import deviations, shading_at
+from bids_msseg.longitudinal.subject_mesh import fit_under, move_to
+from bids_msseg.model import bias
+from bids_msseg.model.fit import Fit, rest_shape
+from bids_msseg.model.queries import values_at
+from bids_msseg.registration.rigid import Image
+from bids_msseg.segmentation.preparation import Prepared
+from bids_msseg.segmentation.trained import RASTER_MM, Trained
+from bids_msseg.segmentation.verdict import SESSION_AGREEMENT
+from bids_msseg.settings import CONTRASTS
+
+PROBES = 2**19
+# The small structures lie in this ellipsoid, in the atlas's mm. They have few voxels, so it is probed more densely.
+DEEP_CENTRE, DEEP_RADII, DEEP_IMPORTANCE = (0, -8, -2), (45, 45, 35), 6
+# Fluid and bone are too noisy to show shading.
+TISSUES = ("white", "gray", "putamen", "pallidum")
+
+# Points in the atlas's mm, and the volume that each stands for.
+Probes = tuple[Float[np.ndarray, "3 point"], Float[np.ndarray, " point"]]
+
+
+class Session(NamedTuple):
+    """A scan as it is to be labelled, its final fit, and the measures of quality that come with it."""
+
+    scan: Prepared
+    fit: Fit
+    measures: dict[str, float]
+
+
+def fit_sessions(scans: Sequence[Prepared], subject: Float[Array, "node 3"], alone: Sequence[Fit]) -> list[Session]:
+    images, matched = [_in_atlas(scan) for scan in scans], {}
+    if contrast := common_contrast(images):
+        chosen = [session for session, own in enumerate(images) if contrast in own]
+        probes = _probe_points(scans[0].trained)
+        found = _match([scans[each] for each in chosen], [alone[each] for each in chosen], subject, contrast, probes)
+        matched = dict(zip(chosen, _even_shading(found, subject, contrast, probes), strict=True))
+    return [
+        matched.get(session) or Session(scan, fit_under(scan.problem, scan.levels[1], start, subject), {})
+        for session, (scan, start) in enumerate(zip(scans, alone, strict=True))
+    ]
+
+
+def common_contrast(sessions: Sequence[dict[str, Image]]) -> str | None:
+    """The first of the contrasts that most sessions have, unless it shows less than half of what another does."""
+    holders = {name: [each[name] for each in sessions if name in each] for name in CONTRASTS}
+    if (most := max(map(len, holders.values()))) < 2:
+        return None
+    detail = {name: min(map(_detail, images)) for name, images in holders.items() if len(images) == most}
+    return next(name for name, own in detail.items() if own >= max(detail.values()) / 2)
+
+
+def _detail(image: Image) -> float:
+    """The voxels that it shows, counting none as smaller than 1 mm3."""
+    return np.count_nonzero(image[0]) * min(image[1].voxel_mm3, 1)
+
+
+def _match(
+    scans: Sequence[Prepared], alone: Sequence[Fit], subject: Float[Array, "node 3"], contrast: str, probes: Probes
+) -> list[Session]:
+    mesh, problem, (points, atlas_mm3) = scans[0].trained.fine, scans[0].problem, probes
+    rest, head_mm3 = rest_shape(problem, mesh, subject), atlas_mm3 * abs(np.linalg.det(problem.metric))
+    matches = match_sessions(mesh, rest, subject, [_in_atlas(scan)[contrast] for scan in scans], points, head_mm3)
+    return [
+        Session(scan, move_to(scan.problem, scan.levels[1], start, positions), {SESSION_AGREEMENT: agreement})
+        for scan, start, (positions, agreement) in zip(scans, alone, matches, strict=True)
+    ]
+
+
+def _even_shading(
+    sessions: Sequence[Session], subject: Float[Array, "node 3"], contrast: str, probes: Probes
+) -> list[Session]:
+    """Take from each scan the shading that the others lack, which would move its borders between tissues."""
+    scan, (points, atlas_mm3) = sessions[0].scan, probes
+    tissue = np.asarray(scan.levels[1].priors) @ np.isin(scan.classes.names, TISSUES)
+    table = np.column_stack([tissue, *(session.fit.positions for session in sessions)])
+    tissue, *places = np.split(values_at(scan.trained.fine, subject, table, points).T, range(1, table.shape[1], 3))
+    values = np.array([_corrected_at(session, contrast, own) for session, own in zip(sessions, places, strict=True)])
+    excess, support = deviations(values, atlas_mm3 * (tissue[0] > 0.5))
+
+    evened = []
+    for session, *own in zip(sessions, places, excess, support, strict=True):
+        voxels = session.scan.voxels
+        logs = np.array(voxels.sample.values)
+        logs[voxels.contrasts.index(contrast)] -= shading_at(np.asarray(voxels.sample.points), *own)
+        voxels = replace(voxels, sample=voxels.sample._replace(values=logs))  # type: ignore[arg-type]
+        evened.append(session._replace(scan=replace(session.scan, voxels=voxels)))
+    return evened
+
+
+def _corrected_at(session: Session, contrast: str, points: Float[np.ndarray, "3 point"]) -> Float[np.ndarray, " point"]:
+    """Bias-corrected log intensities, and NaN beside any voxel that is missing."""
+    voxels, row = session.scan.voxels, session.scan.voxels.contrasts.index(contrast)
+    image = np.where(
+        voxels.image(voxels.observed(contrast)), voxels.image(np.asarray(voxels.sample.values)[row]), np.nan
+    )
+    indices = apply_affine(np.linalg.inv(voxels.to_atlas @ voxels.grid.affine), points.T).T
+    (field,) = bias.evaluate(np.asarray(session.fit.intensities.bias)[[row]], points)
+    return ndimage.map_coordinates(image, indices, order=1, cval=np.nan) - field
+
+
+def _in_atlas(scan: Prepared) -> dict[str, Image]:
+    return {
+        name: (contrast.data, contrast.grid.moved(scan.transforms["atlas"] @ np.linalg.inv(scan.transforms[name])))
+        for name, contrast in scan.contrasts.items()
+    }
+
+
+def _probe_points(trained: Trained) -> Probes:
+    """Points in the cranium and the skull. A lattice would favour some shifts."""
+    cells = apply_affine(trained.template.grid.affine, np.argwhere(ndimage.binary_dilation(trained.cranium, None, 2)))
+    importance = np.where(np.linalg.norm((cells - DEEP_CENTRE) / DEEP_RADII, axis=1) < 1, DEEP_IMPORTANCE, 1)
+    stride = importance.sum() / PROBES
+    chosen = np.searchsorted(np.cumsum(importance), (np.arange(PROBES) + 0.5) * stride)
+    points = cells[chosen] + np.random.default_rng(0).uniform(-RASTER_MM / 2, RASTER_MM / 2, (PROBES, 3))
+    return points.T, RASTER_MM**3 * stride / importance[chosen]

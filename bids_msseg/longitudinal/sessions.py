@@ -1,0 +1,58 @@
+"""Segmenting a participant's sessions together."""
+
+import zlib
+from collections.abc import Callable, Mapping
+
+import jax
+
+from bids_msseg.atlas.cache import atlas_folder
+from bids_msseg.longitudinal.midpoint import align_sessions
+from bids_msseg.longitudinal.session_meshes import fit_sessions
+from bids_msseg.longitudinal.subject_mesh import fit_subject
+from bids_msseg.model.fit import fit_coarse
+from bids_msseg.result import Segmentation
+from bids_msseg.segmentation.alignment import align
+from bids_msseg.segmentation.inputs import Source, read_contrasts
+from bids_msseg.segmentation.pipeline import computing, conclude
+from bids_msseg.segmentation.preparation import prepare_scan, read_lesion_mask
+from bids_msseg.segmentation.stopwatch import Stopwatch
+from bids_msseg.segmentation.trained import load_trained
+from bids_msseg.settings import Settings
+
+
+def segment_sessions(
+    sessions: Mapping[str, Mapping[str, Source]],
+    settings: Settings,
+    *,
+    lesion_masks: Mapping[str, Source] | None = None,
+    on_stage: Callable[[str], None] | None = None,
+) -> dict[str, Segmentation]:
+    """Each session's result, on its own grid. Their atlas transforms differ only by the motion between them.
+
+    The stage times are those of all sessions together.
+    """
+    stage = Stopwatch(on_stage)
+    with computing(settings):
+        with stage("read"):
+            read = {name: read_contrasts(images) for name, images in sessions.items()}
+            # Every step is symmetric, but rounding depends on the order of sums, so the contents fix that order.
+            names = sorted(read, key=lambda name: [zlib.crc32(each.data.data) for each in read[name].values()])
+            contrasts = [read[name] for name in names]
+            masks = [read_lesion_mask((lesion_masks or {}).get(name), settings) for name in names]
+            trained = load_trained(atlas_folder(settings.atlas_dir))
+        with stage("align"):
+            transforms = align_sessions(contrasts, [align(each, trained) for each in contrasts], trained)
+            scans = [prepare_scan(*each, trained, settings) for each in zip(contrasts, transforms, masks, strict=True)]
+        with stage("coarse fit"):
+            fits = jax.block_until_ready([fit_coarse(scan.problem, scan.levels) for scan in scans])
+        with stage("fine fit"):
+            subject, alone = fit_subject([scan.problem for scan in scans], [scan.levels for scan in scans], fits)
+            jax.block_until_ready(subject)
+        with stage("matching"):
+            matched = fit_sessions(scans, subject, alone)
+            jax.block_until_ready([session.fit for session in matched])
+        results = {
+            name: conclude(scan, fit, settings, stage, measures)
+            for name, (scan, fit, measures) in zip(names, matched, strict=True)
+        }
+    return {name: results[name] for name in sessions}

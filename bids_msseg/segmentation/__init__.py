@@ -1,0 +1,1 @@
+"""`segment` and its steps, which carry images and the atlas to the numerical code and its answers back."""

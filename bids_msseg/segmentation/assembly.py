@@ -1,0 +1,164 @@
+"""Carrying the results from the working grid to the reference's own."""
+
+import jax
+import nibabel as nb
+import numpy as np
+from jaxtyping import Float, Int
+from nibabel.affines import apply_affine
+
+from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.images.resampling import resample, resample_labels
+from bids_msseg.model import bias, queries
+from bids_msseg.model.fit import Fit
+from bids_msseg.result import Quality, Segmentation
+from bids_msseg.segmentation.labelling import Labelling, displaced_counts, posteriors
+from bids_msseg.segmentation.preparation import Prepared
+from bids_msseg.segmentation.voxels import in_reference
+from bids_msseg.settings import Settings
+
+# The bias field is smooth enough to be computed on this many knots an axis, and interpolated.
+BIAS_KNOTS = 50
+
+
+def structure_volumes(scan: Prepared, fit: Fit, labelling: Labelling, lesions: np.ndarray | None) -> dict[int, float]:
+    """Sums of posteriors in mm3. What a lesion gains, the structures there lose, so the total is conserved."""
+    counts = labelling.voxel_counts
+    if lesions is not None:
+        counts = np.maximum(counts - displaced_counts(scan, fit, lesions), 0)
+    by_label = dict(zip(scan.classes.labels, counts, strict=True))
+    if lesions is not None:
+        by_label[LESION] = lesions.sum(dtype=float)
+    return {label: float(by_label[label] * scan.voxels.grid.voxel_mm3) for label in sorted(by_label) if label}
+
+
+def assemble(
+    scan: Prepared,
+    fit: Fit,
+    labelling: Labelling,
+    lesions: Float[np.ndarray, " voxel"] | None,
+    volumes: dict[int, float],
+    quality: Quality,
+    settings: Settings,
+    stage_seconds: dict[str, float],
+) -> Segmentation:
+    voxels, native = scan.voxels, scan.native_grid
+    confidence = np.where(voxels.mask, voxels.image(labelling.confidence), np.float32(1))
+    labels = resample_labels(voxels.image(labelling.labels), confidence, voxels.grid, native)
+    probability = None if lesions is None else _native_lesions(scan, lesions)
+    record = _record(scan, fit) | _lesion_record(scan, fit, labels, probability)
+    if probability is not None:
+        labels[probability > settings.threshold] = LESION
+
+    is_brain = np.zeros(max(label_table()) + 1, np.uint8)
+    is_brain[[label.number for label in label_table().values() if label.intracranial]] = 1
+    is_brain[labels_of("CSF")] = 0
+    stack = _probability_stack(scan, fit, lesions, list(volumes)) if settings.save_probabilities else None
+    return Segmentation(
+        reference=scan.reference,
+        labels=_image(labels, scan),
+        lesion_probability=None if probability is None else _image(probability, scan),
+        probabilities=None if stack is None else _image(stack, scan),
+        brain_mask=_image(is_brain[labels], scan),
+        volumes=volumes,
+        intracranial_volume=sum(volume for label, volume in volumes.items() if label_table()[label].intracranial),
+        corrected=_corrected(scan, record["bias_coefficients"]),
+        transforms={name: matrix for name, matrix in scan.transforms.items() if name != scan.reference},
+        fit=record,
+        quality=quality,
+        stage_seconds=stage_seconds,
+    )
+
+
+def _image(data: np.ndarray, scan: Prepared) -> nb.Nifti1Image:
+    image = nb.Nifti1Image(data, scan.native_grid.affine)
+    image.header.set_xyzt_units("mm")
+    return image
+
+
+def _native_lesions(scan: Prepared, lesions: Float[np.ndarray, " voxel"]) -> Float[np.ndarray, "x y z"]:
+    if scan.given_lesions is not None:
+        return (resample(*scan.given_lesions, scan.native_grid) > 0.5).astype(np.float32)
+    return np.minimum(resample(scan.voxels.image(lesions), scan.voxels.grid, scan.native_grid), 1)
+
+
+def _record(scan: Prepared, fit: Fit) -> dict[str, np.ndarray]:
+    """The fitted parameters, with the bias field averaging zero over the head so that correction keeps the scale."""
+    (weights, means, covariances), coefficients = jax.device_get(fit.intensities)
+    sample = jax.device_get(scan.problem.sparse)
+    offset = np.average(bias.evaluate(coefficients, sample.points), axis=1, weights=sample.weights)
+    coefficients = coefficients.copy()
+    coefficients[:, 0, 0, 0] -= offset
+    outside = np.isin(np.array(scan.classes.names)[scan.classes.gaussian_class], ["background", "soft"])
+    return {
+        "contrasts": np.array(scan.voxels.contrasts),
+        "class_names": np.array(scan.classes.names),
+        "gaussian_class": scan.classes.gaussian_class,
+        "gaussian_weights": weights,
+        "gaussian_mm3": np.where(outside, 0, np.asarray(fit.counts)),
+        "means": means + offset + scan.voxels.centres,
+        "covariances": covariances,
+        "bias_coefficients": coefficients,
+        "node_positions": np.asarray(fit.positions),
+        "atlas_to_world": np.linalg.inv(scan.transforms["atlas"]),
+    }
+
+
+def _lesion_record(
+    scan: Prepared, fit: Fit, structures: Int[np.ndarray, "x y z"], probability: Float[np.ndarray, "x y z"] | None
+) -> dict[str, np.ndarray]:
+    """What is needed to apply another threshold, and to place the lesions in the atlas."""
+    flat = np.zeros(0, np.float32) if probability is None else probability.ravel()
+    index, mesh = np.flatnonzero(flat), scan.trained.fine
+    where = np.unravel_index(index, structures.shape)
+    points = apply_affine(scan.transforms["atlas"] @ scan.native_grid.affine, np.transpose(where))
+    return {
+        "candidate_voxels": index,
+        "candidate_probability": flat[index],
+        "candidate_labels": structures[where],
+        "candidate_atlas_mm": queries.values_at(mesh, fit.positions, np.asarray(mesh.nodes), points.T).astype(
+            np.float16
+        ),
+    }
+
+
+def _corrected(scan: Prepared, coefficients: Float[np.ndarray, "contrast 5 6 5"]) -> dict[str, nb.Nifti1Image]:
+    native, nodes = scan.native_grid, scan.trained.atlas.coarse.nodes
+    knots = np.indices((BIAS_KNOTS,) * 3).reshape(3, -1).T * (np.array(native.shape) - 1) / (BIAS_KNOTS - 1)
+    points = apply_affine(scan.transforms["atlas"] @ native.affine, knots).clip(nodes.min(axis=0), nodes.max(axis=0))
+    gains = np.exp(-bias.evaluate(coefficients, points.T), dtype=np.float32).reshape(-1, *(BIAS_KNOTS,) * 3)
+    x, y, z = (
+        np.maximum(
+            1 - np.abs(np.linspace(0, BIAS_KNOTS - 1, size, dtype="f4")[:, None] - np.arange(BIAS_KNOTS, dtype="f4")), 0
+        )
+        for size in native.shape
+    )
+    corrected = {}
+    for gain, (name, contrast) in zip(gains, scan.contrasts.items(), strict=True):
+        data = contrast.native.data
+        if name != scan.reference:
+            data = resample(data, in_reference(contrast.native.grid, scan.transforms[name]), native, gaps=True)
+        # Built with the first axis fastest, the order in which NIfTI stores it.
+        field = (
+            (np.einsum("abc,jb,kc->kja", gain, y, z, optimize=True).reshape(-1, BIAS_KNOTS) @ x.T)
+            .reshape(native.shape[::-1])
+            .T
+        )
+        field *= data
+        corrected[name] = _image(field, scan)
+    return corrected
+
+
+def _probability_stack(
+    scan: Prepared, fit: Fit, lesions: Float[np.ndarray, " voxel"] | None, labels: list[int]
+) -> Float[np.ndarray, "x y z label"]:
+    voxels = scan.voxels
+    table = np.empty((len(scan.classes.labels), len(voxels.near_cranium)), np.float16)
+    for chunk, posterior in posteriors(scan, fit):
+        table[:, chunk] = posterior.probabilities.T * (1 if lesions is None else 1 - lesions[chunk])
+    rows = dict(zip(scan.classes.labels, table, strict=True)) | ({} if lesions is None else {LESION: lesions})
+    stack = np.zeros((*scan.native_grid.shape, len(labels)), np.float32, order="F")
+    for index, label in enumerate(labels):
+        image = resample(voxels.image(rows[label].astype(np.float32)), voxels.grid, scan.native_grid)
+        # Memory that is never written to costs nothing, and most structures are small.
+        np.copyto(stack[..., index], image, where=image > 0)
+    return stack

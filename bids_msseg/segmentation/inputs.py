@@ -1,0 +1,54 @@
+"""Reading a scan's images."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import PurePath
+
+import numpy as np
+from jaxtyping import Float
+from nibabel.spatialimages import SpatialImage
+
+from bids_msseg.errors import InputError
+from bids_msseg.images.grid import Grid
+from bids_msseg.images.intensities import shift_ratio_image, usable
+from bids_msseg.images.loading import load_volume
+from bids_msseg.images.resampling import shrink
+from bids_msseg.images.volume import Volume
+from bids_msseg.settings import CONTRASTS
+
+Source = str | PathLike[str] | SpatialImage
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """One image: `native` as stored, and `data` in RAS order at no more than about 1 mm, with missing voxels at zero.
+
+    `saturated` marks, on the native grid, voxels that hold tissue of unknown intensity.
+    """
+
+    native: Volume
+    data: Float[np.ndarray, "x y z"]
+    grid: Grid
+    saturated: np.ndarray | None
+    warnings: tuple[str, ...]
+
+
+def read_contrasts(images: Mapping[str, Source]) -> dict[str, Contrast]:
+    """The reference comes first."""
+    if not isinstance(images, Mapping) or not images or not set(images) <= set(CONTRASTS):
+        given = list(images) if isinstance(images, Mapping) else type(images).__name__
+        raise InputError(f"The images are {given}. Give a mapping to images from any of: {', '.join(CONTRASTS)}.")
+    return {name: _read(name, images[name]) for name in CONTRASTS if name in images}
+
+
+def _read(name: str, source: Source) -> Contrast:
+    native = load_volume(source, f"the {name} image" if isinstance(source, SpatialImage) else None)
+    if name == "UNIT1":
+        native = shift_ratio_image(native)
+    clean, saturated = usable(native)
+    clean = clean.canonical()
+    data, grid = shrink(clean.data, clean.grid, 0.9)
+    # Warnings end up in reports that are passed around, so they name the file without its folder.
+    warnings = tuple(warning.replace(native.name, PurePath(native.name).name) for warning in clean.warnings)
+    return Contrast(native, np.ascontiguousarray(data), grid, saturated, warnings)

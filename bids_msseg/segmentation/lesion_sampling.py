@@ -1,0 +1,99 @@
+"""The probability of lesion at every voxel."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+from scipy.special import logit
+
+from bids_msseg.images.resampling import resample
+from bids_msseg.lesions.sampler import Candidates, ShapeModel, Tie, run_chain
+from bids_msseg.lesions.sparse_plan import make_plan
+from bids_msseg.model.fit import Fit
+from bids_msseg.model.lesion_tie import PSEUDO_VOLUME_MM3
+from bids_msseg.model.queries import padded
+from bids_msseg.segmentation.labelling import Labelling
+from bids_msseg.segmentation.preparation import Prepared
+from bids_msseg.segmentation.refinement import refine_lesions
+from bids_msseg.settings import Settings
+
+BRIGHT_IN = ("FLAIR", "T2w")
+# The shape model can only lower a voxel's probability, so the sampler skips voxels that start below this.
+LEAST_CANDIDATE = 0.01
+LEAST_PROBABILITY = 1e-3
+# Sweeps of burn-in and of sampling. The quick chain first scouts all candidates, and keeps those that stay probable.
+FULL_CHAIN = (50, 50)
+SCOUTING = (0, 2)
+QUICK_CHAIN = (13, 25)
+
+
+def lesion_probabilities(
+    scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings
+) -> Float[np.ndarray, " voxel"]:
+    voxels = scan.voxels
+    if scan.given_lesions is not None:
+        return (resample(*scan.given_lesions, voxels.grid)[voxels.mask] > 0.5).astype(np.float32)
+    probabilities = sample_lesions(scan, fit, labelling, settings)
+    if settings.lesion_model == "refined":
+        probabilities = refine_lesions(scan, fit, labelling, probabilities)
+    return np.where(probabilities < LEAST_PROBABILITY, np.float32(0), probabilities)
+
+
+def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
+    """The paper's intensity constraint: above the mean of gray matter in FLAIR and T2w, wherever they are observed."""
+    voxels = scan.voxels
+    gray = np.asarray(fit.intensities.gaussians.means)[scan.classes.gaussian("gray")]
+    allowed = np.asarray(voxels.sample.patterns) > 0
+    for index, name in enumerate(voxels.contrasts):
+        if name in BRIGHT_IN:
+            allowed &= (labelling.corrected[:, index] > gray[index]) | ~voxels.observed(name)
+    return allowed
+
+
+def sample_lesions(scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings) -> Float[np.ndarray, " voxel"]:
+    """The posterior of the paper's model. Giving either number of sweeps runs the plain chain."""
+    log_odds = labelling.log_lesion - labelling.log_healthy + logit(labelling.lesion_prior)
+    possible = bright_enough(scan, fit, labelling) & (log_odds > logit(LEAST_CANDIDATE))
+    chain = partial(_run_chain, scan, fit, labelling, settings)
+    key = jax.random.key(np.uint32(settings.random_seed))
+    if settings.shape_model and settings.burn_in is None and settings.samples is None:
+        scouted = chain(jax.random.fold_in(key, 2**31), possible, log_odds > 0, SCOUTING)
+        return chain(key, scouted > LEAST_PROBABILITY, scouted > 0.5, QUICK_CHAIN)
+    burn_in = FULL_CHAIN[0] if settings.burn_in is None else settings.burn_in
+    return chain(key, possible, log_odds > 0, (burn_in, settings.samples or FULL_CHAIN[1]))
+
+
+def _run_chain(
+    scan: Prepared,
+    fit: Fit,
+    labelling: Labelling,
+    settings: Settings,
+    key: PRNGKeyArray,
+    possible: Bool[np.ndarray, " voxel"],
+    start: Bool[np.ndarray, " voxel"],
+    sweeps: tuple[int, int],
+) -> Float[np.ndarray, " voxel"]:
+    voxels, atlas = scan.voxels, scan.trained.atlas
+    chosen, probabilities = np.flatnonzero(possible), np.zeros(len(possible), np.float32)
+    if not len(chosen):
+        return probabilities
+
+    shape, room = None, 1 << max(len(chosen).bit_length(), 16)
+    if settings.shape_model:
+        to_network = np.linalg.solve(atlas.network_affine, voxels.to_atlas @ voxels.grid.affine)
+        shape = ShapeModel(
+            jax.device_put(atlas.network), make_plan(voxels.indices[:, chosen].T.astype(int), to_network)
+        )
+        room = shape.plan.from_network.index.shape[1]
+    fields = (labelling.corrected.T, np.asarray(voxels.sample.patterns), labelling.lesion_prior, labelling.log_healthy)
+    candidates = Candidates._make(padded(field[..., chosen], room) for field in fields)
+
+    _, means, covariances = jax.device_get(fit.intensities.gaussians)
+    white = scan.classes.gaussian("white")
+    # Very large voxels would leave the inverse-Wishart prior without degrees of freedom.
+    nu = max(PSEUDO_VOLUME_MM3 / voxels.grid.voxel_mm3, 2.0 * len(voxels.contrasts) + 4)
+    tie = Tie(means[white], covariances[white], nu, scan.problem.diagonal)
+    mean = run_chain(key, tie, candidates, shape, padded(start[chosen], room), *sweeps)
+    probabilities[chosen] = np.asarray(mean)[: len(chosen)]
+    return probabilities

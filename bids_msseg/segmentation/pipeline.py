@@ -1,0 +1,86 @@
+"""The paper's steps, in order."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+import jax
+
+from bids_msseg.atlas.cache import atlas_folder
+from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
+from bids_msseg.result import Segmentation
+from bids_msseg.runtime import jax_device
+from bids_msseg.segmentation.alignment import align
+from bids_msseg.segmentation.assembly import assemble, structure_volumes
+from bids_msseg.segmentation.inputs import Source, read_contrasts
+from bids_msseg.segmentation.labelling import label_voxels
+from bids_msseg.segmentation.lesion_sampling import lesion_probabilities
+from bids_msseg.segmentation.preparation import Prepared, prepare_scan, read_lesion_mask
+from bids_msseg.segmentation.quality import measure
+from bids_msseg.segmentation.stopwatch import Stopwatch
+from bids_msseg.segmentation.trained import load_trained
+from bids_msseg.segmentation.verdict import judge
+from bids_msseg.settings import Settings
+
+
+def segment(
+    images: Mapping[str, Source],
+    settings: Settings | None = None,
+    *,
+    lesion_mask: Source | None = None,
+    on_stage: Callable[[str], None] | None = None,
+) -> Segmentation:
+    """Segment one scan into brain structures and lesions. Check the result's `quality` before using it.
+
+    images: contrast name ("T1w", "FLAIR", "T2w", "PDw" or "UNIT1") to a path or a nibabel image.
+    lesion_mask: known lesions, which are left out of the fit and labelled as given.
+    on_stage: called with the name of each stage as it begins.
+
+    Raises `InputError` for an image that cannot be used. Nothing is written but the user's caches.
+    """
+    settings, stage = settings or Settings(), Stopwatch(on_stage)
+    with computing(settings):
+        return conclude(*fit_scan(images, settings, lesion_mask, stage), settings, stage)
+
+
+def fit_scan(
+    images: Mapping[str, Source], settings: Settings, lesion_mask: Source | None = None, stage: Stopwatch | None = None
+) -> tuple[Prepared, Fit]:
+    stage = stage or Stopwatch(None)
+    with stage("read"):
+        contrasts, mask = read_contrasts(images), read_lesion_mask(lesion_mask, settings)
+        trained = load_trained(atlas_folder(settings.atlas_dir))
+    with stage("align"):
+        scan = prepare_scan(contrasts, align(contrasts, trained), mask, trained, settings)
+    with stage("coarse fit"):
+        fit = jax.block_until_ready(fit_coarse(scan.problem, scan.levels))
+    with stage("fine fit"):
+        fit = jax.block_until_ready(fit_fine(scan.problem, scan.levels, fit))
+    return scan, fit
+
+
+def conclude(
+    scan: Prepared, fit: Fit, settings: Settings, stage: Stopwatch, measures: Mapping[str, float] | None = None
+) -> Segmentation:
+    """Everything that follows the fit. `measures` are those of its quality that are already known."""
+    with stage("structures"):
+        labelling = label_voxels(scan, fit)
+    lesions = None
+    if settings.lesions:
+        with stage("lesions"):
+            lesions = lesion_probabilities(scan, fit, labelling, settings)
+    with stage("results"):
+        volumes = structure_volumes(scan, fit, labelling, lesions)
+        warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]
+        quality = judge({**measure(scan, fit, labelling, volumes), **(measures or {})}, list(scan.contrasts), warnings)
+        return assemble(scan, fit, labelling, lesions, volumes, quality, settings, stage.seconds)
+
+
+@contextmanager
+def computing(settings: Settings) -> Iterator[None]:
+    """Full float32 on the chosen device. A GPU would otherwise multiply in TF32, too coarse for the moments."""
+    with (
+        jax.default_device(jax_device(settings.device)),
+        jax.default_matmul_precision("highest"),
+        jax.enable_x64(False),
+    ):
+        yield

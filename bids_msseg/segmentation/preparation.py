@@ -1,0 +1,73 @@
+"""A scan that is aligned and ready to be fitted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from bids_msseg.atlas.classes import Classes, class_priors, group_labels
+from bids_msseg.errors import InputError
+from bids_msseg.images.grid import Grid
+from bids_msseg.images.loading import load_volume
+from bids_msseg.images.volume import Volume
+from bids_msseg.model.fit import Level, Problem
+from bids_msseg.segmentation.alignment import Transforms
+from bids_msseg.segmentation.inputs import Contrast, Source
+from bids_msseg.segmentation.trained import Trained
+from bids_msseg.segmentation.voxels import Voxels, gather_voxels, mask_grid, pose_problem
+from bids_msseg.settings import Settings
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`given_lesions` is the user's mask, with its grid in the reference's mm."""
+
+    trained: Trained
+    contrasts: Mapping[str, Contrast]
+    transforms: Transforms
+    given_lesions: tuple[np.ndarray, Grid] | None
+    voxels: Voxels
+    classes: Classes
+    levels: tuple[Level, Level]
+    problem: Problem
+
+    @property
+    def reference(self) -> str:
+        return next(iter(self.contrasts))
+
+    @property
+    def native_grid(self) -> Grid:
+        return self.contrasts[self.reference].native.grid
+
+
+def read_lesion_mask(source: Source | None, settings: Settings) -> Volume | None:
+    if source is None:
+        return None
+    if not settings.lesions:
+        raise InputError("A lesion mask was given, but lesions are turned off. Drop one of the two.")
+    mask = load_volume(source, mask=True)
+    values = np.unique(mask.data[mask.data != 0])
+    if len(values) > 1:
+        raise InputError(
+            f"{mask.name} has {len(values)} different values besides 0, so it is not a lesion mask. "
+            "Give a binary image, with 1 in lesions."
+        )
+    return mask
+
+
+def prepare_scan(
+    contrasts: Mapping[str, Contrast], transforms: Transforms, mask: Volume | None, trained: Trained, settings: Settings
+) -> Prepared:
+    given = None if mask is None else ((mask.data != 0).astype(np.float32), mask_grid(mask, contrasts, transforms))
+    voxels = gather_voxels(contrasts, transforms, trained, given)
+    atlas = trained.atlas
+    classes = group_labels(
+        atlas, contrasts, lesion_class=settings.lesions and mask is None, hypointensities=not settings.lesions
+    )
+    coarse, fine = (
+        Level(mesh, jax.device_put(class_priors(atlas, level, classes)))
+        for mesh, level in ((trained.coarse, atlas.coarse), (trained.fine, atlas.fine))
+    )
+    problem = pose_problem(voxels, classes, settings.covariance)
+    return Prepared(trained, contrasts, transforms, given, voxels, classes, (coarse, fine), problem)

@@ -1,0 +1,141 @@
+"""Measures of how well a scan was fitted."""
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.images.resampling import shrink
+from bids_msseg.model import deformation
+from bids_msseg.model.fit import Fit, likelihoods, priors_at, rest_shape
+from bids_msseg.segmentation.labelling import Labelling
+from bids_msseg.segmentation.preparation import Prepared
+from bids_msseg.segmentation.trained import TISSUES
+
+EDGE_MM = 2.0
+CHANCE_SHIFT_MM = 12.0
+
+
+def measure(scan: Prepared, fit: Fit, labelling: Labelling, volumes: dict[int, float]) -> dict[str, float]:
+    """Every measure by the name that it has in `<scan>_qc.json`."""
+    measures = {
+        "AtlasFit": _atlas_fit(scan, fit),
+        "TissueContrast": _tissue_contrast(scan, fit),
+        **_distortion(scan, fit),
+        "LastRoundGain": fit.gain,
+        **_coverage(scan),
+        **_coregistration(scan, labelling),
+        **_plausibility(volumes),
+    }
+    return {name: float(value) for name, value in measures.items()}
+
+
+def _atlas_fit(scan: Prepared, fit: Fit) -> float:
+    """What knowing a voxel's place in the atlas tells about its intensity, in nats per voxel of the cranium."""
+    sample = scan.problem.sparse
+    priors = priors_at(scan.levels[1], fit.positions, sample).T
+    likelihood = np.asarray(likelihoods(scan.problem.layout, fit.intensities, sample))
+    outside = priors[:, np.isin(scan.classes.names, ["background", "soft"])].sum(axis=1)
+    weights = np.asarray(sample.weights) * (outside < 0.5) + 1e-12
+    anywhere = np.average(priors, axis=0, weights=weights)
+    return np.average(
+        np.log(((priors * likelihood).sum(axis=1) + 1e-9) / (likelihood @ anywhere + 1e-9)), weights=weights
+    )
+
+
+def _tissue_contrast(scan: Prepared, fit: Fit) -> float:
+    """The distance between gray and white matter, in pooled standard deviations."""
+    _, means, covariances = jax.device_get(fit.intensities.gaussians)
+    white, gray = scan.classes.gaussian("white"), scan.classes.gaussian("gray")
+    offset = means[white] - means[gray]
+    return np.sqrt(offset @ np.linalg.solve((covariances[white] + covariances[gray]) / 2, offset))
+
+
+def _distortion(scan: Prepared, fit: Fit) -> dict[str, float]:
+    mesh = scan.trained.fine
+    rest = rest_shape(scan.problem, mesh)
+    ratios = np.asarray(deformation.volume_ratios(rest, fit.positions, mesh.tetrahedra))
+    stretches = np.linalg.svd(scan.problem.metric, compute_uv=False)
+    return {
+        "MeshDistortion": np.sqrt(np.mean(np.log(ratios) ** 2)),
+        "SmallestJacobian": ratios.min(),
+        "AffineAnisotropy": stretches.max() / stretches.min(),
+    }
+
+
+def _coverage(scan: Prepared) -> dict[str, float]:
+    """The share of the brain, the scalp and the face, as the placed atlas has them, that each contrast shows."""
+    trained = scan.trained
+    tissues = dict(zip(TISSUES, np.moveaxis(trained.template.tissues, -1, 0), strict=True))
+    regions = {"Brain": tissues["gray"] + tissues["white"] > 0.9, "Scalp": tissues["soft"] > 0.6}
+    points = {name: apply_affine(trained.template.grid.affine, np.argwhere(mask)) for name, mask in regions.items()}
+    _, forward, upward = points["Scalp"].T
+    points |= {"Scalp": points["Scalp"][upward > 0], "Face": points["Scalp"][(forward > 50) & (upward < -35)]}
+
+    measures, anywhere = {}, np.zeros(len(points["Brain"]), bool)
+    for name, contrast in scan.contrasts.items():
+        to_voxels = np.linalg.solve(
+            contrast.grid.affine, scan.transforms[name] @ np.linalg.inv(scan.transforms["atlas"])
+        )
+        shown = {}
+        for region, where in points.items():
+            voxels = apply_affine(to_voxels, where).T
+            shown[region] = ndimage.map_coordinates(contrast.data, voxels, order=0, mode="grid-constant") > 0
+        anywhere |= shown["Brain"]
+        # Scalp counts only at the heights where brain is shown, so that a slab is not taken for a stripped brain.
+        heights = points["Brain"][shown["Brain"], 2]
+        beside_brain = shown["Scalp"][np.isin(points["Scalp"][:, 2], heights)]
+        measures[f"Coverage{name}"] = shown["Brain"].mean()
+        measures[f"Scalp{name}"] = beside_brain.mean() if len(beside_brain) else 0.0
+        measures[f"Face{name}"] = shown["Face"].mean()
+    return {"Coverage": anywhere.mean(), **measures}
+
+
+def _coregistration(scan: Prepared, labelling: Labelling) -> dict[str, float]:
+    """How much better each contrast's edges line up with the reference's than by chance, from 0 to 1."""
+    voxels = scan.voxels
+    if len(voxels.contrasts) == 1:
+        return {}
+    in_brain = np.isin(labelling.labels, [label.number for label in label_table().values() if label.intracranial])
+    images = [
+        shrink(voxels.image(np.exp(values) * (in_brain & voxels.observed(name))), voxels.grid, EDGE_MM)
+        for name, values in zip(voxels.contrasts, labelling.corrected.T, strict=True)
+    ]
+    (reference, grid), *others = images
+    return {
+        f"EdgeAgreement{name}": _edge_agreement(reference, other, grid.spacing)
+        for name, (other, _) in zip(voxels.contrasts[1:], others, strict=True)
+    }
+
+
+def _edge_agreement(a: Float[np.ndarray, "x y z"], b: Float[np.ndarray, "x y z"], spacing: np.ndarray) -> float:
+    # The outline of the brain is left out: any two heads share it.
+    deep = ndimage.minimum_filter((a > 0) & (b > 0), 2 * np.ceil(4 / spacing).astype(int) + 1)
+    first, second = (np.stack(np.gradient(image, *spacing)) for image in (a, b))
+
+    def parallel(other: Float[np.ndarray, "3 x y z"], where: Bool[np.ndarray, "x y z"]) -> float:
+        u, v = first[:, where], other[:, where]
+        lengths = np.linalg.norm(u, axis=0) * np.linalg.norm(v, axis=0) + 1e-12
+        return ((u * v).sum(axis=0) ** 2 / lengths).sum() / max(lengths.sum(), 1e-12)
+
+    step = round(CHANCE_SHIFT_MM / spacing[1])
+    chance = parallel(np.roll(second, step, axis=2), deep & np.roll(deep, step, axis=1))
+    return (parallel(second, deep) - chance) / max(1 - chance, 1e-6)
+
+
+def _plausibility(volumes: dict[int, float]) -> dict[str, float]:
+    table = label_table()
+    tissue = {label: volume for label, volume in volumes.items() if table[label].parenchyma}
+    left, right = (
+        sum(volume for label, volume in tissue.items() if table[label].side == side) for side in ("left", "right")
+    )
+    brain = sum(tissue.values())
+    return {
+        "BrainVolumeMl": brain / 1000,
+        "GrayMatterFraction": sum(volume for label, volume in tissue.items() if table[label].tissue == "gray")
+        / max(brain, 1),
+        "Asymmetry": abs(left - right) / max((left + right) / 2, 1),
+        "LesionFraction": volumes.get(LESION, 0) / max(brain, 1),
+    }

@@ -1,0 +1,132 @@
+"""The voxels to be labelled, on the working grid."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from bids_msseg.atlas.classes import Classes
+from bids_msseg.errors import InputError
+from bids_msseg.images.grid import Grid, working_grid
+from bids_msseg.images.intensities import fill_enclosed
+from bids_msseg.images.resampling import resample, resample_sharp, shrink
+from bids_msseg.images.volume import Volume
+from bids_msseg.model.fit import Problem
+from bids_msseg.model.gem import Layout, Sample
+from bids_msseg.model.queries import CHUNK
+from bids_msseg.model.subsampling import even_ranks, subsample
+from bids_msseg.segmentation.alignment import Transforms
+from bids_msseg.segmentation.inputs import Contrast
+from bids_msseg.segmentation.trained import Trained
+
+SPARSE_POINTS = CHUNK
+DENSE_POINTS = 4 * CHUNK
+# The face and neck only have to be told from the brain, so the fit samples them thinly.
+FAR_IMPORTANCE = 0.25
+FEWEST_VOXELS = 1000
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """`sample` lists the voxels of `mask` in C order. Its values are log intensities less `centres`."""
+
+    contrasts: tuple[str, ...]
+    grid: Grid
+    to_atlas: Float[np.ndarray, "4 4"]
+    mask: Bool[np.ndarray, "x y z"]
+    indices: Int[np.ndarray, "3 voxel"]
+    sample: Sample
+    centres: Float[np.ndarray, " contrast"]
+    near_cranium: Bool[np.ndarray, " voxel"]
+
+    def image(self, values: Shaped[np.ndarray, " voxel"]) -> Shaped[np.ndarray, "x y z"]:
+        image = np.zeros(self.mask.shape, values.dtype)
+        image[self.mask] = values
+        return image
+
+    def observed(self, contrast: str) -> Bool[np.ndarray, " voxel"]:
+        return np.asarray(self.sample.patterns) & (1 << self.contrasts.index(contrast)) > 0
+
+
+def in_reference(grid: Grid, transform: Float[np.ndarray, "4 4"]) -> Grid:
+    """A grid placed in the reference's mm, given the matrix from there to its own."""
+    return grid.moved(np.linalg.inv(transform))
+
+
+def mask_grid(mask: Volume, contrasts: Mapping[str, Contrast], transforms: Transforms) -> Grid:
+    """A mask drawn on one contrast's grid moves with that contrast. Any other is in the reference's mm."""
+    drawn = mask.grid.canonical()
+    for name, contrast in contrasts.items():
+        own = contrast.native.grid.canonical()
+        if own.shape == drawn.shape and np.allclose(own.affine, drawn.affine, atol=0.01):
+            return in_reference(mask.grid, transforms[name])
+    return mask.grid
+
+
+def gather_voxels(
+    contrasts: Mapping[str, Contrast],
+    transforms: Transforms,
+    trained: Trained,
+    left_out: tuple[np.ndarray, Grid] | None,
+) -> Voxels:
+    """The voxels of the head that any contrast shows. Those in `left_out` are kept, but count as unobserved."""
+    reference = next(iter(contrasts.values()))
+    atlas_grid = in_reference(trained.template.grid, transforms["atlas"])
+    views = [in_reference(contrast.grid, transforms[name]) for name, contrast in contrasts.items()]
+    grid = working_grid(reference.native.grid, views, atlas_grid)
+    images = [
+        resample_sharp(*shrink(contrast.data, view, grid.spacing), grid)
+        for contrast, view in zip(contrasts.values(), views, strict=True)
+    ]
+    shown = np.logical_or.reduce([image > 0 for image in images])
+    for name, contrast in contrasts.items():
+        if contrast.saturated is not None:
+            shown |= resample(contrast.saturated, in_reference(contrast.native.grid, transforms[name]), grid) > 0.5
+    zone = resample(trained.template.head.astype(np.float32) + trained.near_cranium, atlas_grid, grid)
+    # Zeros that the head encloses, such as clipped fluid, are labelled by the atlas alone so that no volume is lost.
+    mask = fill_enclosed(shown) & (zone > 0.5)
+
+    intensities = np.stack([image[mask] for image in images])
+    if left_out is not None:
+        intensities[:, resample(*left_out, grid)[mask] > 0.5] = 0
+    near_cranium = zone[mask] > 1.5
+    values, patterns, centres = _log_intensities(intensities, near_cranium, contrasts)
+    indices = np.array(np.nonzero(mask), np.int16)
+    to_atlas = (transforms["atlas"] @ grid.affine).astype(np.float32)
+    points = to_atlas[:3, :3] @ indices + to_atlas[:3, 3:]
+    sample = Sample(points, values, patterns, np.full(len(patterns), grid.voxel_mm3, np.float32))  # type: ignore[arg-type]
+    return Voxels(tuple(contrasts), grid, transforms["atlas"], mask, indices, sample, centres, near_cranium)
+
+
+def _log_intensities(
+    intensities: Float[np.ndarray, "contrast voxel"], near_cranium: np.ndarray, contrasts: Mapping[str, Contrast]
+) -> tuple[Float[np.ndarray, "contrast voxel"], Int[np.ndarray, " voxel"], Float[np.ndarray, " contrast"]]:
+    """Logs relative to each contrast's median, which removes the intensity scale, with the patterns and those logs."""
+    observed = intensities > 0
+    medians = np.ones(len(contrasts), np.float32)
+    for index, contrast in enumerate(contrasts.values()):
+        in_brain = intensities[index, observed[index] & near_cranium]
+        if len(in_brain) < FEWEST_VOXELS:
+            raise InputError(
+                f"{contrast.native.name} shows almost nothing of the brain once aligned. "
+                "Check that it is a head scan and that its header is right, or leave this contrast out."
+            )
+        medians[index] = np.median(in_brain[::7])
+    values = np.log(intensities / medians[:, None], where=observed, out=np.zeros_like(intensities))
+    patterns = sum(row.astype(np.int32) << bit for bit, row in enumerate(observed))
+    return values, np.asarray(patterns), np.log(medians)
+
+
+def pose_problem(voxels: Voxels, classes: Classes, covariance: str) -> Problem:
+    ranks = even_ranks(voxels.indices)
+    importance = np.where(voxels.near_cranium, np.float32(1), np.float32(FAR_IMPORTANCE))
+    sparse = jax.device_put(subsample(voxels.sample, ranks, importance, SPARSE_POINTS))
+    few = len(ranks) < 1.5 * SPARSE_POINTS
+    dense = sparse if few else jax.device_put(subsample(voxels.sample, ranks, importance, DENSE_POINTS))
+    white = classes.gaussian("white") if "lesion" in classes.names else None
+    metric = np.linalg.inv(voxels.to_atlas[:3, :3]).astype(np.float32)
+    return Problem(
+        Layout(tuple(classes.gaussian_class.tolist()), white), covariance == "diagonal", metric, sparse, dense
+    )

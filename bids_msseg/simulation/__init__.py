@@ -1,0 +1,1 @@
+"""Simulated heads, for the demo, training and tests."""

@@ -1,0 +1,198 @@
+"""From saved scans and the study's tables to the sample that is analysed."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bids_msseg.dataset.tables import as_categories, column_name
+from bids_msseg.derivatives.measures import STRUCTURES, WHOLE_BRAIN, label_names, measure_columns, read_measures
+from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.errors import InputError
+from bids_msseg.statistics.design import Sample
+from bids_msseg.workflow.group.roster import Roster
+
+DEFAULT_COVARIATES = ("age", "sex", "icv")
+_CONTROL_NAMES = {
+    "control",
+    "controls",
+    "healthy",
+    "healthy_control",
+    "healthy_controls",
+    "hc",
+    "hv",
+    "nc",
+    "ctrl",
+    "ctl",
+}
+_MOST_GROUPS = 12
+# These do not change what is measured.
+_INCIDENTAL_SETTINGS = {"atlas_dir", "device", "random_seed", "save_probabilities"}
+
+
+def read_scans(roster: Roster) -> pd.DataFrame:
+    """A row for each scan of the roster. Failed and missing scans have no measures."""
+    rows = [_read_scan(scan) for scan in roster.scans]
+    scans = pd.DataFrame(rows, columns=list(dict.fromkeys([*measure_columns(), *(key for row in rows for key in row)])))
+    if not rows or not scans["usable"].any():
+        found = ", ".join(f"{count} {status}" for status, count in Counter(row["qc_status"] for row in rows).items())
+        where = roster.scans[0].root if rows else "The output folder"
+        raise InputError(f"{where} has no usable result ({found or 'no scans'}). Run the participant level first.")
+    return scans
+
+
+def choose_groups(roster: Roster, column: str | None, reference: str | None) -> tuple[pd.Series | None, str | None]:
+    """Each scan's group and the reference group, or None twice where there is nothing to compare."""
+    if column is None and reference is None and "group" not in roster.columns:
+        return None, None
+    name = column_name(column or "group")
+    groups = pd.Series(roster.variable(name) if name == "sex" else as_categories(roster.cells(name)), dtype=object)
+    position = {label: index for index, label in enumerate(roster.listed)}
+    lines = pd.Series([position.get(scan.participant) for scan in roster.scans], dtype=float)
+    levels = list(groups[lines.sort_values(kind="stable").index].dropna().unique())
+    if len(levels) < 2 and column is None and reference is None:
+        return None, None
+    if not 2 <= len(levels) <= _MOST_GROUPS:
+        raise InputError(
+            f"Column {name!r} of {roster.source} has {len(levels)} different values among the selected participants. "
+            f"Give --group-column a column that names 2 to {_MOST_GROUPS} groups."
+        )
+    names = {column_name(reference)} if reference else _CONTROL_NAMES
+    matches = [level for level in levels if level == reference] or [
+        level for level in levels if column_name(level) in names
+    ]
+    if reference and not matches:
+        raise InputError(f"--reference-group is {reference!r}, but column {name!r} has only: {', '.join(levels)}.")
+    return groups.rename(name), (matches or levels)[0]
+
+
+def choose_covariates(
+    roster: Roster, scans: pd.DataFrame, asked: Sequence[str] | None, group_column: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Each scan's covariates, and a note on each default that cannot be used."""
+    names = list(dict.fromkeys(map(column_name, DEFAULT_COVARIATES if asked is None else asked)))
+    if asked is not None and group_column in names:
+        raise InputError(f"{group_column} is both the group column and a covariate. Leave it out of --covariates.")
+    covariates, notes = pd.DataFrame(index=scans.index), []
+    for name in names:
+        column = "gender" if name == "sex" and "sex" not in roster.columns and "gender" in roster.columns else name
+        if column == group_column:
+            continue
+        if name == "icv":
+            values = scans["icv_mm3"]
+        else:
+            known = asked is not None or column in roster.columns
+            values = pd.Series(roster.variable(column) if known else None, scans.index, object).infer_objects()
+        if values[scans["usable"]].notna().any():
+            covariates[name] = values
+        elif asked is None:
+            notes.append(f"Volumes are not adjusted for {name}: {roster.source.name} does not give it.")
+        else:
+            raise InputError(f"{roster.source} gives {name} for no one with a result. Fill it in, or leave it out.")
+    return covariates, notes
+
+
+def exclusions(scans: pd.DataFrame, covariates: pd.DataFrame, groups: pd.Series | None) -> pd.Series:
+    """Why each scan is left out of the statistics; None for the earliest complete scan of each participant."""
+    needed = covariates if groups is None else covariates.join(groups)
+    reasons: list[str | None] = []
+    counted = set()
+    for scan, gaps in zip(scans.itertuples(), needed.isna().to_numpy(bool), strict=True):
+        if not scan.usable:
+            reasons.append("failed" if scan.qc_status == "fail" else "no result")
+        elif scan.participant_id in counted:
+            reasons.append("later session")
+        elif gaps.any():
+            reasons.append(f"no value for {', '.join(needed.columns[gaps])}")
+        else:
+            reasons.append(None)
+            counted.add(scan.participant_id)
+    return pd.Series(reasons, dtype=object)
+
+
+def build_sample(
+    scans: pd.DataFrame, covariates: pd.DataFrame, groups: pd.Series | None, reference: str | None
+) -> Sample:
+    """The analysed scans."""
+    chosen = scans[scans["analysed"]]
+    present = set() if groups is None else set(groups[chosen.index])
+    if chosen.empty or (groups is not None and (reference not in present or len(present) < 2)):
+        lost = scans if groups is None else scans[groups.notna() & ~groups.isin(present)]
+        who = "" if groups is None else f" in {', '.join(sorted(set(groups[lost.index])))}"
+        causes = ", ".join(f"{cause}: {count}" for cause, count in lost["excluded_because"].value_counts().items())
+        raise InputError(
+            f"No participant{who} can be analysed ({causes}). "
+            "Process their scans, fill in their values, or name other --covariates."
+        )
+    return Sample(
+        volumes=structure_volumes(chosen),
+        covariates=covariates.loc[chosen.index],
+        lesion_ml=chosen["lesion_volume_mm3"].astype(float) / 1000,
+        age=chosen["age"].astype(float),
+        groups=None if groups is None else groups[chosen.index],
+        reference=reference,
+    )
+
+
+def structure_volumes(scans: pd.DataFrame) -> pd.DataFrame:
+    """The volumes that are analysed, with left and right averaged."""
+    halves = {name: scans[label_names(name)].astype(float).mean(axis=1, skipna=False) for name in STRUCTURES}
+    return pd.DataFrame({WHOLE_BRAIN: scans["brain_mm3"]} | halves).dropna(axis=1)
+
+
+def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
+    """What is missing from the sample, and what differs within it other than the brains."""
+    lost = scans[~scans["participant_id"].isin(scans.loc[scans["analysed"], "participant_id"])]
+    if len(lost):
+        causes = lost.drop_duplicates("participant_id")["excluded_because"].value_counts()
+        yield (
+            f"The statistics leave out {causes.sum()} of {scans['participant_id'].nunique()} participants "
+            f"({', '.join(f'{cause}: {count}' for cause, count in causes.items())}). volumes.tsv lists them."
+        )
+    chosen = scans[scans["analysed"]]
+    if unreliable := int((~chosen["icv_reliable"].astype(bool)).sum()):
+        yield (
+            f"Intracranial volume is unreliable in {unreliable} of {len(chosen)} scans, which are skull-stripped or do "
+            "not show the whole skull. So is their brain parenchymal fraction."
+            + (
+                " Adjusting for it can hide atrophy: consider --covariates without icv."
+                if "icv" in sample.covariates
+                else ""
+            )
+        )
+    processing = pd.DataFrame(list(chosen["processing"]), chosen.index).fillna("not recorded")
+    for name, values in processing.loc[:, processing.nunique() > 1].items():
+        if sample.groups is not None:
+            values = values + " in " + sample.groups
+        counts = "; ".join(f"{value}: {count}" for value, count in sorted(values.value_counts().head(8).items()))
+        yield f"Scans differ in {name} ({counts}). That can shift volumes by itself."
+
+
+def _read_scan(scan: SavedScan) -> dict[str, Any]:
+    quality = scan.quality()
+    row = {
+        "participant_id": f"sub-{scan.participant}",
+        "session_id": scan.session and f"ses-{scan.session}",
+        "qc_status": quality["Status"],
+        "qc_reasons": " ".join(quality["Reasons"]) or None,
+        "usable": quality["Status"] in ("pass", "warn"),
+    }
+    if not row["usable"]:
+        return row
+    processing = _processing(scan.provenance())
+    return row | read_measures(scan, quality) | {"contrasts": processing["contrasts"], "processing": processing}
+
+
+def _processing(provenance: dict[str, Any]) -> dict[str, str]:
+    scanner = provenance["Inputs"][provenance["Reference"]].get("Scanner", {})
+    make = [str(scanner[key]) for key in ("Manufacturer", "ManufacturersModelName") if scanner.get(key)]
+    make += [f"{scanner['MagneticFieldStrength']} T"] if scanner.get("MagneticFieldStrength") else []
+    settings = {key: value for key, value in provenance["Settings"].items() if key not in _INCIDENTAL_SETTINGS}
+    return {
+        "contrasts": "+".join(provenance["Contrasts"]),
+        "scanner": " ".join(make) or "not recorded",
+        "how sessions were fitted": "together" if "FittedTogether" in provenance else "alone",
+        "atlas": str(provenance["Atlas"]),
+        "bids-msseg version": str(provenance["Versions"].get("bids-msseg")),
+    } | {f"the setting {key}": str(value) for key, value in settings.items()}

@@ -1,0 +1,222 @@
+"""Measuring the changes between sessions that were fitted together, from their saved results."""
+
+import logging
+import traceback
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel import Nifti1Image
+
+from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.dataset.times import read_timeline
+from bids_msseg.derivatives import change_tables as tables
+from bids_msseg.derivatives.change_files import MAP, ChangeFiles
+from bids_msseg.derivatives.formats import write_image
+from bids_msseg.derivatives.measures import STRUCTURES, WHOLE_BRAIN, label_names, read_measures
+from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, corrected_suffix, saved_sessions
+from bids_msseg.derivatives.staging import ScanStore, all_locked
+from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
+from bids_msseg.errors import InputError
+from bids_msseg.images.loading import load_volume
+from bids_msseg.longitudinal.lesion_changes import LESION_SIGNS, NoCommonBrain, Visit, compare_lesions
+from bids_msseg.workflow.participant.fitting import Job, explain, report_path
+from bids_msseg.workflow.participant.provenance import TOGETHER, Record, finished_record, shared_part
+
+logger = logging.getLogger(__name__)
+
+Years = dict[SavedScan, float | None]
+# Scanners report slightly different times and sizes for one protocol.
+_SAME_WITHIN = 0.02
+
+
+def update_changes(scans: Sequence[Scan], job: Job) -> None:
+    """Replace one participant's changes, and remove the report that showed the earlier ones."""
+    files = ChangeFiles(job.output_dir, scans[0].participant)
+    try:
+        with all_locked(job.output_dir, scans):
+            report_path(job.output_dir, files.participant).unlink(missing_ok=True)
+            files.remove()
+            if plan := _plan(scans, job):
+                _write(files, plan, job)
+    except Exception as error:
+        logger.debug("sub-%s: %s", files.participant, traceback.format_exc().rstrip())
+        logger.error("sub-%s: the sessions are saved, but not their changes: %s", files.participant, explain(error))
+
+
+def changes_are_current(scans: Sequence[Scan], job: Job) -> bool:
+    """Whether nothing is left to measure. Replacing a result removes the changes, so only the times need comparing."""
+    files = ChangeFiles(job.output_dir, scans[0].participant)
+    try:
+        plan, record = _plan(scans, job), files.record()
+    except InputError:
+        return False
+    if plan is None or record is None:
+        return plan is None
+    complete = all((files.folder / name).exists() for name in record["Outputs"])
+    return complete and all(record.get(key) == value for key, value in plan.items())
+
+
+def _plan(scans: Sequence[Scan], job: Job) -> Record | None:
+    """The sessions to compare, in order, with their times. Those that failed their quality check are left out."""
+    usable = [
+        scan
+        for scan in _fitted_together(scans, job)
+        if read_json_object(ScanStore(job.output_dir, scan).files / "qc.json")["Status"] != "fail"
+    ]
+    if len(usable) < 2 or job.bids_dir is None:
+        return None
+    years, column = read_timeline(job.bids_dir, usable)
+    return {
+        "Sessions": [{"Session": f"ses-{label}", "Years": time} for label, time in years.items()],
+        "TimeFrom": column,
+    }
+
+
+def _fitted_together(scans: Sequence[Scan], job: Job) -> list[Scan]:
+    """The scans whose saved results are all of those of one joint fit."""
+    records = [(scan, finished_record(ScanStore(job.output_dir, scan).files)) for scan in scans]
+    fits = [(scan, shared_part(record)) for scan, record in records if record and TOGETHER in record]
+    for _, fit in fits:
+        if len(same := [scan for scan, other in fits if other == fit]) == len(fit[TOGETHER]):
+            return same
+    return []
+
+
+def _write(files: ChangeFiles, plan: Record, job: Job) -> None:
+    assert job.bids_dir is not None
+    years = saved_sessions(files, plan)
+    consecutive = list(pairwise(years))
+    cautions = [*_time_cautions(years, plan["TimeFrom"])]
+    cautions += [
+        f"From ses-{earlier.session} to ses-{later.session}, {'; '.join(found)}. That can mimic real change."
+        for earlier, later in consecutive
+        if (found := _protocol_changes(earlier, later))
+    ]
+    if job.settings.lesions:
+        rows = []
+        for earlier, later in consecutive:
+            try:
+                rows += _compare_lesions(earlier, later, job.bids_dir)
+            except NoCommonBrain:
+                cautions.append(
+                    f"The lesions of ses-{earlier.session} and ses-{later.session} are not compared: "
+                    "no contrast shows the same part of the brain in both."
+                )
+        write_table(files.lesions, rows, tables.LESION_CHANGE_COLUMNS)
+    pairs = dict.fromkeys([*consecutive, (consecutive[0][0], consecutive[-1][1])])
+    write_table(
+        files.volumes, [row for pair in pairs for row in _compare_volumes(*pair, years)], tables.VOLUME_CHANGE_COLUMNS
+    )
+    outputs = [path.relative_to(files.folder).as_posix() for path in files.existing()]
+    record = {"FormatVersion": FORMAT_VERSION, **plan, "Cautions": cautions, "Outputs": outputs}
+    write_json(files.sidecar, tables.VOLUME_CHANGE_COLUMNS | record)
+    for caution in cautions:
+        logger.warning("sub-%s: %s", files.participant, caution)
+    logger.info("sub-%s: changes in %s", files.participant, files.volumes)
+
+
+def _time_cautions(years: Years, column: str | None) -> Iterator[str]:
+    if unknown := [f"ses-{scan.session}" for scan, time in years.items() if time is None]:
+        yield (
+            f"There is no time for {', '.join(unknown)}, so the labels give their order and there is no rate per year. "
+            "Add days_from_baseline, acq_time or age to the sessions table."
+        )
+    if column == "age" and all(time == round(time) for time in years.values() if time is not None):
+        yield "Ages are in whole years, so each interval may be wrong by up to a year, and its rate with it."
+
+
+def _protocol_changes(earlier: SavedScan, later: SavedScan) -> list[str]:
+    old, new = earlier.provenance()["Inputs"], later.provenance()["Inputs"]
+    found = [] if set(old) == set(new) else [f"the contrasts changed from {'+'.join(old)} to {'+'.join(new)}"]
+    for contrast in (name for name in old if name in new):
+        before, after = _protocol(old[contrast]), _protocol(new[contrast])
+        found += [
+            f"the {contrast}'s {key} changed from {value} to {after[key]}"
+            for key, value in before.items()
+            if key in after and _differs(value, after[key])
+        ]
+    return found
+
+
+def _protocol(image: Record) -> Record:
+    return image["Scanner"] | {"voxel size in mm": sorted(round(size, 2) for size in image["VoxelSize"])}
+
+
+def _differs(old: Any, new: Any) -> bool:
+    try:
+        return not np.allclose(old, new, rtol=_SAME_WITHIN)
+    except (TypeError, ValueError):
+        return str(old).casefold() != str(new).casefold()
+
+
+def _pair(earlier: SavedScan, later: SavedScan) -> dict[str, str]:
+    return {"from_session": f"ses-{earlier.session}", "to_session": f"ses-{later.session}"}
+
+
+def _volumes(scan: SavedScan) -> dict[str, float]:
+    measures = read_measures(scan, scan.quality())
+    volumes = {WHOLE_BRAIN: measures["brain_mm3"], INTRACRANIAL: measures["icv_mm3"]}
+    if "lesion_volume_mm3" in measures:
+        volumes[tables.LESION_LOAD] = measures["lesion_volume_mm3"]
+    inside = [label.name for label in label_table().values() if label.intracranial and label.number != LESION]
+    parts = {name: label_names(name) for name in STRUCTURES} | {name: [name] for name in inside}
+    return volumes | {
+        name: sum(measures[side] for side in sides) / len(sides)
+        for name, sides in parts.items()
+        if all(side in measures for side in sides)
+    }
+
+
+def _compare_volumes(earlier: SavedScan, later: SavedScan, years: Years) -> Iterator[dict[str, Any]]:
+    start, end = years[earlier], years[later]
+    interval = None if start is None or end is None else round(end - start, 6)
+    shared = _pair(earlier, later) | {
+        "interval_years": interval,
+        "protocol_changed": bool(_protocol_changes(earlier, later)),
+    }
+    before, after = _volumes(earlier), _volumes(later)
+    for name in (name for name in before if name in after):
+        percent = 100 * (after[name] / before[name] - 1) if before[name] else np.nan
+        yield shared | {
+            "structure": name,
+            "from_volume_mm3": before[name],
+            "to_volume_mm3": after[name],
+            "change_percent": round(percent, 4),
+            "change_percent_per_year": round(percent / interval, 4) if interval else None,
+        }
+
+
+def _compare_lesions(earlier: SavedScan, later: SavedScan, bids_dir: Path) -> list[dict[str, Any]]:
+    """Write the later session's change map, and return the rows of its lesions."""
+    records = earlier.provenance(), later.provenance()
+    contrast = next((name for name in LESION_SIGNS if all(name in record["Inputs"] for record in records)), None)
+    if contrast is None:
+        raise NoCommonBrain
+    before, after = (_visit(scan, contrast, scan.motion_to(later), bids_dir) for scan in (earlier, later))
+    rows, codes = compare_lesions(before, after)
+    image = Nifti1Image(codes, after.affine)
+    image.header.set_xyzt_units("mm")
+    # The table's sidecar and the image's have one name, so the image's is written last and holds both.
+    write_table(later.path(f"{MAP}.tsv"), tables.MAP_LABELS, tables.MAP_COLUMNS)
+    sidecar = {
+        "Description": f"Changes in lesions since ses-{earlier.session}, judged on the {contrast}",
+        "Sources": [source for record in records for source in record["Sources"]],
+    }
+    write_image(later.path(f"{MAP}.nii.gz"), image, sidecar | tables.MAP_COLUMNS)
+    return [_pair(earlier, later) | row | {"contrast": contrast} for row in rows]
+
+
+def _visit(scan: SavedScan, contrast: str, motion: np.ndarray, bids_dir: Path) -> Visit:
+    record, labels = scan.provenance(), scan.image("dseg.nii.gz")
+    image = np.asarray(scan.image(corrected_suffix(contrast, record["Reference"])).dataobj)
+    acquired = labels.affine
+    if contrast != record["Reference"]:
+        own_grid = load_volume(bids_dir / record["Inputs"][contrast]["Path"]).affine
+        acquired = np.linalg.solve(scan.transform(contrast), own_grid)
+    signed = LESION_SIGNS[contrast] * image
+    return Visit(np.asarray(labels.dataobj), signed, motion @ labels.affine, (motion @ acquired)[:3, :3])

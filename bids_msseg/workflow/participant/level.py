@@ -1,0 +1,134 @@
+"""The participant level. The unit of work is one participant: their scans in order, then their report."""
+
+import logging
+import traceback
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+
+from bids_msseg import runtime
+from bids_msseg.dataset.entities import folder_labels, select_labels
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.derivatives.folder import describe_dataset
+from bids_msseg.derivatives.staging import exclusive
+from bids_msseg.errors import InputError
+from bids_msseg.settings import Settings
+from bids_msseg.workflow.participant.fitting import Job, Outcome, process_together, record_failure, report_path
+from bids_msseg.workflow.participant.joining import joinable, lacks_changes, split_into_fits
+from bids_msseg.workflow.participant.workers import Worker, WorkerDied, map_on_workers
+from bids_msseg.workflow.resources import worker_count
+
+logger = logging.getLogger(__name__)
+
+
+def prepare_job(
+    bids_dir: Path | None, output_dir: Path, settings: Settings, *, overwrite: bool, longitudinal: bool = False
+) -> Job:
+    """Check what every scan needs, so that a wrong call ends before the first of them."""
+    from bids_msseg.atlas.cache import atlas_folder
+    from bids_msseg.atlas.store import atlas_identity
+
+    if settings.device == "gpu":
+        runtime.jax_device("gpu")
+    atlas = atlas_identity(atlas_folder(settings.atlas_dir))
+    describe_dataset(output_dir, bids_dir)
+    return Job(
+        bids_dir=bids_dir,
+        output_dir=output_dir,
+        settings=settings,
+        atlas=atlas,
+        overwrite=overwrite,
+        longitudinal=longitudinal,
+    )
+
+
+def run_participants(scans: Sequence[Scan], job: Job, cores: int) -> bool:
+    """Process the scans, which are sorted by participant. Returns whether all is done and none failed."""
+    participants = {label: list(own) for label, own in groupby(scans, lambda scan: scan.participant)}
+    count = worker_count(cores, len(participants), job.settings.device)
+    logger.info("Scans: %d. Cores: %d. Side by side: %d.", len(scans), cores, count, extra={"total": len(scans)})
+    if len(scans) == 1:
+        # With no other scan to protect from a crash, a worker would only cost time.
+        outcomes = list(process_participant(scans[0].participant, scans, job))
+    else:
+        results = map_on_workers(partial(_on_worker, job), participants.values(), count=count, cores=cores // count)
+        outcomes = [outcome for result in results for outcome in result]
+    unreported = [label for label in participants if not report_path(job.output_dir, label).exists()]
+    done = _summarise(outcomes, unreported, job.output_dir)
+    if unmeasured := [label for label, own in participants.items() if lacks_changes(own, job)]:
+        logger.error("No changes for: %s. The log says why.", ", ".join(unmeasured))
+    return done and not unmeasured
+
+
+def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> Iterator[Outcome]:
+    """Yield the outcome of each scan as it ends, then update the changes and the report."""
+    changed = False
+    for fit in split_into_fits(scans, job):
+        for outcome in process_together(fit, job):
+            changed |= not outcome.skipped
+            yield outcome
+    if lacks_changes(scans, job):
+        from bids_msseg.workflow.participant.comparison import update_changes
+
+        update_changes(scans, job)
+    if changed or not report_path(job.output_dir, participant).exists():
+        _draw_report(job.output_dir, participant)
+
+
+def redraw_reports(output_dir: Path, participants: Sequence[str] | None) -> bool:
+    """Draw reports from saved derivatives alone. Returns whether all were drawn."""
+    if not (existing := folder_labels(output_dir, "sub-")):
+        raise InputError(f"{output_dir} has no results to draw. Run the participant level without --reports-only.")
+    drawn = [_draw_report(output_dir, label) for label in select_labels(participants, existing, "sub-", output_dir)]
+    return all(drawn)
+
+
+def _on_worker(job: Job, worker: Worker, scans: Sequence[Scan]) -> list[Outcome]:
+    """After a crash, fail the fit that was under way and go on with the rest."""
+    participant = scans[0].participant
+    outcomes: list[Outcome] = []
+
+    def remaining() -> list[Scan]:
+        return [scan for scan in scans if all(outcome.name != scan.name for outcome in outcomes)]
+
+    while True:
+        try:
+            for outcome in worker.run(process_participant, participant, remaining(), job):
+                outcomes.append(outcome)
+            return outcomes
+        except WorkerDied as error:
+            if not (left := remaining()):
+                logger.error("sub-%s: the report could not be drawn. %s", participant, error)
+                return outcomes
+            together = joinable(left, job)
+            outcomes += [record_failure(scan, job, str(error)) for scan in (together or left[:1])]
+
+
+def _draw_report(output_dir: Path, participant: str) -> bool:
+    try:
+        from bids_msseg.reports.participant import write_participant_report
+
+        with exclusive(output_dir, report_path(output_dir, participant).name):
+            logger.info("sub-%s: report in %s", participant, write_participant_report(output_dir, participant))
+    except Exception as error:
+        logger.debug("sub-%s: %s", participant, traceback.format_exc().rstrip())
+        logger.error("sub-%s: the report could not be drawn, but the results are saved: %s", participant, error)
+        return False
+    return True
+
+
+def _summarise(outcomes: Sequence[Outcome], unreported: Sequence[str], output_dir: Path) -> bool:
+    counts = Counter(outcome.status for outcome in outcomes)
+    logger.info(
+        "Finished: %d pass, %d warn, %d fail (%d already done). Results are in %s",
+        *(counts[status] for status in ("pass", "warn", "fail")),
+        sum(outcome.skipped for outcome in outcomes),
+        output_dir,
+    )
+    if failed := [outcome.name for outcome in outcomes if outcome.status == "fail"]:
+        logger.error("Failed: %s", ", ".join(failed))
+    if unreported:
+        logger.error("No report for: %s. Try again with --reports-only.", ", ".join(unreported))
+    return not failed and not unreported

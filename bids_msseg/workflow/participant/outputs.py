@@ -1,0 +1,205 @@
+"""Turning a segmentation into a scan's files, and redoing those that depend on the lesion threshold."""
+
+import shutil
+from collections.abc import Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from jaxtyping import Bool, Float
+from nibabel import Nifti1Image
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives.formats import read_transform, write_fit, write_image, write_transform
+from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, corrected_suffix
+from bids_msseg.derivatives.staging import ScanFiles
+from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
+from bids_msseg.images.loading import load_volume
+from bids_msseg.images.volume import Volume
+from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
+from bids_msseg.lesions.filling import fill_lesions, white_matter_gaussian
+from bids_msseg.model import bias
+from bids_msseg.result import Quality, Segmentation
+
+VOLUME_COLUMNS = {
+    "index": {"Description": "FreeSurfer label number; n/a for the intracranial volume"},
+    "name": {"Description": "Name of the structure"},
+    "volume_mm3": {"Description": "Sum of the structure's posterior probabilities", "Units": "mm^3"},
+    "label_volume_mm3": {"Description": "Volume of the voxels that have this label in the dseg image", "Units": "mm^3"},
+}
+_FIT_FOR_LESIONS = (
+    "candidate_voxels",
+    "candidate_probability",
+    "candidate_labels",
+    "contrasts",
+    "class_names",
+    "gaussian_class",
+    "gaussian_mm3",
+    "means",
+    "covariances",
+    "bias_coefficients",
+)
+
+
+class OutputWriter:
+    """Writes one scan's files, all but `_dseg.json`, whose content `record` is."""
+
+    def __init__(self, files: ScanFiles, scan: Scan, record: Mapping[str, Any]) -> None:
+        self.files, self.scan, self.record = files, scan, record
+        self.reference = record["Reference"]
+        self.threshold = record["Settings"]["lesion_threshold"]
+        self.source_of = dict(zip(record["Contrasts"], record["Sources"], strict=False))
+
+    def write(self, result: Segmentation) -> None:
+        write_json(self.files / "qc.json", _quality_record(result.quality))
+        write_fit(self.files / "fit.npz", result.fit)
+        for moving, matrix in result.transforms.items():
+            write_transform(self.files / self._transform_name(moving), matrix)
+        for contrast, image in result.corrected.items():
+            self._write_corrected(contrast, image, result.quality.skull_stripped[contrast])
+        self._write_image("desc-brain_mask", result.brain_mask, Type="Brain")
+        if result.probabilities is not None:
+            names = [label_table()[number].name for number in result.volumes]
+            self._write_image("desc-structures_probseg", result.probabilities, LabelMap=names)
+        self._write_labels(result.labels, result.volumes, result.intracranial_volume)
+        if result.lesion_probability is not None:
+            self._write_image("label-L_probseg", result.lesion_probability, Description="Probability of lesion")
+            self._write_lesions(result.labels, result.lesion_probability, result.fit)
+
+    def rethreshold(self, earlier: SavedScan) -> None:
+        """Write what a new fit would, from the earlier one."""
+        for name in self.record["Outputs"]:
+            shutil.copyfile(earlier.folder / name, self.files.folder / name)
+        fit, old, volumes = earlier.fit(*_FIT_FOR_LESIONS), earlier.image("dseg.nii.gz"), earlier.volumes()
+        numbers = np.array(old.dataobj)
+        is_lesion = fit["candidate_probability"] > self.threshold
+        numbers.flat[fit["candidate_voxels"]] = np.where(is_lesion, LESION, fit["candidate_labels"])
+        labels, intracranial = _image_like(old, numbers), volumes.pop(INTRACRANIAL)
+        number_of = {label.name: number for number, label in label_table().items()}
+        self._write_labels(labels, {number_of[name]: volume for name, volume in volumes.items()}, intracranial)
+        self._write_lesions(labels, earlier.image("label-L_probseg.nii.gz"), fit)
+
+    def _transform_name(self, moving: str) -> str:
+        return f"from-{moving}_to-{self.reference}_mode-image_xfm.txt"
+
+    def _write_image(self, name: str, image: Nifti1Image, **sidecar: Any) -> None:
+        write_image(self.files / f"{name}.nii.gz", image, {"Sources": self.record["Sources"], **sidecar})
+
+    def _write_corrected(self, contrast: str, image: Nifti1Image, stripped: bool) -> None:
+        sidecar = {"Description": "Bias-corrected", "Sources": [self.source_of[contrast]], "SkullStripped": stripped}
+        if contrast != self.reference:
+            sidecar["SpatialReference"] = self.source_of[self.reference]
+        write_image(self.files / corrected_suffix(contrast, self.reference), image, sidecar)
+
+    def _write_labels(self, labels: Nifti1Image, volumes: Mapping[int, float], intracranial: float) -> None:
+        write_image(self.files / "dseg.nii.gz", labels)
+        table = label_table()
+        counts = np.bincount(np.asarray(labels.dataobj).ravel("K"), minlength=max(table) + 1)
+        counted = counts * abs(np.linalg.det(_stored_affine(labels)[:3, :3]))
+        inside = sum(counted[number] for number, label in table.items() if label.intracranial)
+        rows = [(number, table[number].name, volume, counted[number]) for number, volume in volumes.items()]
+        rows.append((None, INTRACRANIAL, intracranial, inside))  # type: ignore[arg-type]
+        rounded = [(number, name, *(round(float(size), 3) for size in sizes)) for number, name, *sizes in rows]
+        write_table(
+            self.files / "volumes.tsv", [dict(zip(VOLUME_COLUMNS, row, strict=True)) for row in rounded], VOLUME_COLUMNS
+        )
+
+    def _write_lesions(self, labels: Nifti1Image, probability: Nifti1Image, fit: Mapping[str, np.ndarray]) -> None:
+        numbers, probabilities = np.asarray(labels.dataobj), np.asarray(probability.dataobj)
+        lesions, affine = numbers == LESION, _stored_affine(labels)
+        self._write_image("label-L_mask", _image_like(labels, lesions.astype(np.uint8)), Type="Lesion")
+        write_table(self.files / "lesions.tsv", describe_lesions(numbers, probabilities, affine), LESION_COLUMNS)
+        self._write_filled(labels, lesions, fit)
+        if "FLAIR" in self.scan.images and self.reference != "FLAIR":
+            self._write_flair_mask(Volume(probabilities, affine, "lesion probability"))
+
+    def _write_filled(self, grid: Nifti1Image, lesions: Bool[np.ndarray, "x y z"], fit: Mapping[str, Any]) -> None:
+        to_atlas = read_transform(self.files / self._transform_name("atlas")) @ _stored_affine(grid)
+        fields = bias.evaluate(fit["bias_coefficients"], apply_affine(to_atlas, np.argwhere(lesions)).T)
+        filled = fill_lesions(
+            load_volume(self.scan.images[self.reference].path).data,
+            lesions,
+            fields[list(fit["contrasts"]).index(self.reference)],
+            white_matter_gaussian(fit, self.reference),
+            self.record["Settings"]["random_seed"],
+        )
+        self._write_image(
+            f"desc-filled_{self.reference}",
+            _image_like(grid, filled),
+            Description="The input image, not bias-corrected, with lesions redrawn as white matter",
+            SkullStripped=read_json_object(self.files / "qc.json")["SkullStripped"][self.reference],
+        )
+
+    def _write_flair_mask(self, probability: Volume) -> None:
+        flair = load_volume(self.scan.images["FLAIR"].path)
+        to_flair = read_transform(self.files / self._transform_name("FLAIR"))
+        to_flair_voxels = np.linalg.inv(flair.affine) @ to_flair @ probability.affine
+        corners = _corners(np.zeros(3), np.array(flair.data.shape) - 1)
+        same_grid = flair.data.shape == probability.data.shape and np.allclose(
+            flair.affine, probability.affine, atol=1e-3
+        )
+        # Equal headers do not make the reference's mask fit a FLAIR in which the head has moved.
+        if same_grid and np.abs(apply_affine(to_flair_voxels, corners) - corners).max() <= 2:
+            return
+        mask = _threshold_on_grid(probability.data, to_flair_voxels, flair.data.shape, self.threshold)
+        image = Nifti1Image(mask.astype(np.uint8), flair.affine)
+        image.header.set_xyzt_units("mm")
+        image.set_qform(flair.affine, "aligned")
+        self._write_image("space-FLAIR_label-L_mask", image, Type="Lesion", SpatialReference=self.source_of["FLAIR"])
+
+
+def describe_grid(path: Path) -> dict[str, Any]:
+    image: Any = nib.load(path)
+    return {"Shape": image.shape[:3], "VoxelSize": [round(float(size), 4) for size in image.header.get_zooms()[:3]]}
+
+
+def _quality_record(quality: Quality) -> dict[str, Any]:
+    return {
+        "FormatVersion": FORMAT_VERSION,
+        "Status": quality.status,
+        "Reasons": quality.reasons,
+        "Measures": quality.measures,
+        "SkullStripped": quality.skull_stripped,
+        "IntracranialVolumeReliable": quality.intracranial_volume_reliable,
+    }
+
+
+def _stored_affine(image: Nifti1Image) -> Float[np.ndarray, "4 4"]:
+    """The affine as the file holds it, so that a fresh result and one that was read back give the same numbers."""
+    return image.header.get_best_affine()
+
+
+def _image_like(grid: Nifti1Image, data: np.ndarray) -> Nifti1Image:
+    return Nifti1Image(data, grid.affine, grid.header, dtype=data.dtype)
+
+
+def _corners(low: Float[np.ndarray, "3"], high: Float[np.ndarray, "3"]) -> Float[np.ndarray, "8 3"]:
+    return np.array(list(product(*zip(low, high, strict=True))))
+
+
+def _threshold_on_grid(
+    probability: Float[np.ndarray, "x y z"],
+    to_grid: Float[np.ndarray, "4 4"],
+    shape: tuple[int, ...],
+    threshold: float,
+) -> Bool[np.ndarray, "i j k"]:
+    """Interpolate onto another grid and threshold there. Only the box around the lesions can exceed the threshold."""
+    mask = np.zeros(shape, bool)
+    above = np.argwhere(probability > threshold)
+    if not len(above):
+        return mask
+    box = apply_affine(to_grid, _corners(above.min(0) - 1, above.max(0) + 1))
+    low, high = (np.clip(bound, 0, shape).astype(int) for bound in (np.floor(box.min(0)), np.ceil(box.max(0)) + 1))
+    if (high > low).all():
+        to_source = np.linalg.inv(to_grid)
+        inside = ndimage.affine_transform(
+            probability, to_source[:3, :3], apply_affine(to_source, low), high - low, order=1, mode="grid-constant"
+        )
+        mask[tuple(map(slice, low, high))] = inside > threshold
+    return mask

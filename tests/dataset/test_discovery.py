@@ -1,0 +1,180 @@
+import json
+import os
+
+import numpy as np
+import pytest
+
+from bids_msseg.dataset.discovery import Query, find_scans
+from bids_msseg.errors import InputError
+from tests.workflow.fakes import make_dataset, write_image
+
+
+def find(root, filters=None, **query):
+    if filters is not None:
+        query["filter_file"] = root / "filter.json"
+        query["filter_file"].write_text(json.dumps(filters))
+    return find_scans(root, Query(**query))
+
+
+def only_scan(root, filters=None, **query):
+    (scan,) = find(root, filters, participants=["01"], **query)
+    return scan
+
+
+def t1w_dataset(root, *entities):
+    return make_dataset(root, *(f"sub-01_{middle}T1w" for middle in entities))
+
+
+@pytest.mark.parametrize(
+    ("best", "other", "reason"),
+    [
+        ("run-2_", "ce-gad_run-1_", "no contrast agent"),
+        ("ce-pre_", "ce-post_", "no contrast agent"),
+        ("acq-mprage_", "acq-gad_", "no contrast agent"),
+        ("ce-gad_part-mag_", "part-phase_", "magnitude"),
+        ("", "acq-fast_", "fewest labels"),
+        ("", "rec-norm_", "fewest labels"),
+        ("echo-2_", "echo-10_", "first echo"),
+        ("run-2_", "run-10_", "first run"),
+        ("acq-a_", "acq-b_", "first in alphabetical order"),
+        ("acq-a_", "desc-brain_", "valid BIDS name"),
+    ],
+)
+def test_the_selection_rule(tmp_path, best, other, reason):
+    choice = only_scan(t1w_dataset(tmp_path, best, other)).images["T1w"]
+    assert (choice.path.name, choice.reason, len(choice.candidates)) == (f"sub-01_{best}T1w.nii.gz", reason, 2)
+
+
+def test_thin_slices_beat_thick_ones(tmp_path):
+    t1w_dataset(tmp_path, "acq-sag_")
+    write_image(tmp_path / "sub-01/anat/sub-01_acq-ax_T1w.nii.gz", affine=np.diag([0.5, 0.5, 5, 1]))
+    assert only_scan(tmp_path).images["T1w"].path.name == "sub-01_acq-sag_T1w.nii.gz"
+
+
+def test_a_sidecar_can_reveal_a_contrast_agent(tmp_path):
+    t1w_dataset(tmp_path, "run-1_", "run-2_")
+    (tmp_path / "sub-01/anat/sub-01_run-1_T1w.json").write_text('{"ContrastBolusIngredient": "GADOLINIUM"}')
+    assert "run-2" in only_scan(tmp_path).images["T1w"].path.name
+
+
+def test_a_phase_image_is_never_taken_unasked(tmp_path):
+    t1w_dataset(tmp_path, "part-phase_")
+    assert "no magnitude image" in only_scan(tmp_path).problem
+    assert only_scan(tmp_path, {"t1w": {"part": "phase"}}).problem is None
+
+
+@pytest.mark.parametrize(
+    ("wanted", "chosen"),
+    [
+        ({"ceagent": "gad"}, "ce-gad_"),
+        ({"ce": "*"}, "ce-gad_"),
+        ({"run": 2, "datatype": "anat", "suffix": "T1w"}, "run-02_"),
+        ({"run": ["2", 7]}, "run-02_"),
+        ({"run": None}, "ce-gad_"),
+    ],
+)
+def test_a_filter_overrides_the_rule(tmp_path, wanted, chosen):
+    t1w_dataset(tmp_path, "run-01_", "run-02_", "ce-gad_")
+    assert only_scan(tmp_path, {"t1w": wanted}).images["T1w"].path.name == f"sub-01_{chosen}T1w.nii.gz"
+
+
+def test_a_filter_that_matches_nothing_does_not_drop_the_contrast(tmp_path):
+    make_dataset(tmp_path, "sub-01_T1w", "sub-01_FLAIR")
+    assert "matches none of sub-01_FLAIR.nii.gz" in only_scan(tmp_path, {"FLAIR": {"run": 2}}).problem
+
+
+@pytest.mark.parametrize(
+    ("filters", "named"),
+    [
+        ({"bold": {}}, "bold"),
+        ({"t1w": {"aquisition": "x"}}, "aquisition"),
+        ({"t1w": 2}, "t1w"),
+        ([], "JSON object"),
+        ({"t1w": {"run": {}}}, "run"),
+    ],
+)
+def test_a_wrong_filter_file_is_rejected(tmp_path, filters, named):
+    with pytest.raises(InputError, match=f"filter.json.*{named}"):
+        find(t1w_dataset(tmp_path, ""), filters)
+
+
+def test_contrasts_default_to_those_present_and_named_ones_are_required(tmp_path):
+    make_dataset(tmp_path, "sub-01_T2w", "sub-01_FLAIR", "sub-01_PDw", "sub-01_UNIT1")
+    assert list(only_scan(tmp_path).images) == ["FLAIR", "T2w"]
+    assert list(only_scan(tmp_path, contrasts=["PDw", "UNIT1"]).images) == ["UNIT1", "PDw"]
+    assert "has no T1w image" in only_scan(tmp_path, contrasts=["T1w", "FLAIR"]).problem
+
+
+def test_labels_select_and_an_unknown_one_lists_what_exists(tmp_path):
+    make_dataset(tmp_path, "sub-01_ses-a_T1w", "sub-01_ses-b_T1w", "sub-010_ses-a_T1w", "sub-02_T1w")
+    assert [scan.name for scan in find(tmp_path, participants=["01"])] == ["sub-01_ses-a", "sub-01_ses-b"]
+    assert [scan.name for scan in find(tmp_path, sessions=["a"])] == ["sub-01_ses-a", "sub-010_ses-a"]
+    with pytest.raises(InputError, match=r"no sub-1\..*01, 010, 02"):
+        find(tmp_path, participants=["1"])
+    with pytest.raises(InputError, match=r"no ses-c\..*a, b"):
+        find(tmp_path, sessions=["c"])
+
+
+def test_a_session_of_other_data_is_reported_but_is_no_failure(tmp_path, caplog):
+    make_dataset(tmp_path, "sub-01_ses-1_T1w")
+    (tmp_path / "sub-01/ses-2/dwi").mkdir(parents=True)
+    assert only_scan(tmp_path).name == "sub-01_ses-1"
+    assert "sub-01_ses-2 is left out" in caplog.text
+
+
+def test_a_dataset_without_anything_to_segment_is_unusable(tmp_path):
+    with pytest.raises(InputError, match="no sub-<label> folder"):
+        find(make_dataset(tmp_path))
+    with pytest.raises(InputError, match="No scan"):
+        find(make_dataset(tmp_path, "sub-01_dwi"))
+
+
+def test_clutter_and_broken_sidecars_change_nothing(tmp_path, caplog):
+    clean = only_scan(t1w_dataset(tmp_path, ""))
+    for name in ("._sub-01_T1w.nii.gz", "._sub-01_T1w.json", ".DS_Store", "sub-01_T1w.json", "sub-01_T1w.nii.gz.bak"):
+        (tmp_path / "sub-01/anat" / name).write_bytes(b"\x00\x05\x16\x07\xff")
+    for name in (".DS_Store", "._sub-01", "sub-01.zip"):
+        (tmp_path / name).touch()
+    assert find(tmp_path) == [clean]
+    assert [record.getMessage().count("sub-01_T1w.json is not valid JSON") for record in caplog.records] == [1]
+
+
+def test_metadata_are_inherited(tmp_path):
+    t1w_dataset(tmp_path, "")
+    (tmp_path / "T1w.json").write_text('{"EchoTime": 1, "FlipAngle": 9}', encoding="utf-8-sig")
+    (tmp_path / "acq-other_T1w.json").write_text('{"FlipAngle": 90}')
+    (tmp_path / "sub-01/anat/sub-01_T1w.json").write_text('{"EchoTime": 2}')
+    assert only_scan(tmp_path).images["T1w"].scanner == {"EchoTime": 2, "FlipAngle": 9}
+
+
+@pytest.mark.parametrize("name", ["sub-02_T1w.nii", "T1w.nii", "sub-01_old_T1w.nii", "sub-01_desc-x_T1w.nii"])
+def test_a_wrong_name_is_used_only_without_validation(tmp_path, name):
+    write_image(make_dataset(tmp_path) / "sub-01/anat" / name)
+    assert "not a BIDS name" in only_scan(tmp_path).problem
+    assert only_scan(tmp_path, validate=False).images["T1w"].path.name == name
+
+
+def test_sessions_in_one_folder_are_not_merged_even_without_validation(tmp_path):
+    for name in ("sub-01_ses-1_T1w.nii", "sub-01_ses-2_FLAIR.nii"):
+        write_image(tmp_path / "sub-01/anat" / name)
+    assert "mixes images of ses-1 and ses-2" in only_scan(tmp_path, validate=False).problem
+
+
+def test_several_lesion_masks_are_ambiguous_unless_one_has_the_plain_name(tmp_path):
+    dataset, masks = t1w_dataset(tmp_path / "bids", ""), tmp_path / "masks"
+    for rater in "ab":
+        write_image(masks / f"sub-01/anat/sub-01_label-L_desc-{rater}_mask.nii.gz")
+    assert "several lesion masks" in only_scan(dataset, lesion_masks=masks).problem
+    plain = write_image(masks / "sub-01/anat/sub-01_label-L_mask.nii")
+    assert only_scan(dataset, lesion_masks=masks).lesion_mask == plain
+
+
+def test_one_participant_is_found_without_entering_the_others(tmp_path, monkeypatch):
+    make_dataset(tmp_path, "sub-01_T1w", "sub-02_T1w")
+    listed = []
+    for name in ("scandir", "listdir"):
+        real = getattr(os, name)
+        monkeypatch.setattr(os, name, lambda path, real=real: listed.append(str(path)) or real(path))
+    only_scan(tmp_path)
+    assert any("sub-01" in path for path in listed)
+    assert not any("sub-02" in path for path in listed)

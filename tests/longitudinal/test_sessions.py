@@ -1,0 +1,84 @@
+import itertools
+
+import nibabel as nb
+import numpy as np
+import pytest
+
+from bids_msseg import Settings
+from bids_msseg.images.grid import Grid
+from bids_msseg.longitudinal import session_meshes, sessions
+from bids_msseg.longitudinal.midpoint import shared_placement
+from bids_msseg.registration.transforms import shift, turn
+from bids_msseg.simulation.heads import simulate_scan
+
+
+def test_the_midpoint_favours_no_session():
+    random = np.random.default_rng(0)
+    brain = random.uniform(-60, 60, (200, 3))
+    poses = [shift(random.uniform(-20, 20, 3)) @ turn(tuple(random.uniform(-15, 15, 3))) for _ in range(3)]
+    to_atlas = [np.diag([*random.uniform(1.05, 1.15, 3), 1]) @ np.linalg.inv(pose) for pose in poses]
+
+    def place(order):
+        pairs = itertools.permutations(range(3), 2)
+        between = {(s, t): poses[order[t]] @ np.linalg.inv(poses[order[s]]) for s, t in pairs}
+        return shared_placement([to_atlas[s] for s in order], between, brain)
+
+    placed = place([0, 1, 2])
+    np.testing.assert_allclose(placed, place([2, 1, 0])[::-1], atol=1e-9)
+    np.testing.assert_allclose(np.linalg.inv(placed[2]) @ placed[0], poses[2] @ np.linalg.inv(poses[0]), atol=1e-9)
+
+
+def test_sessions_reach_the_fit_in_one_order_however_they_are_given(simulated, monkeypatch):
+    def stop(contrasts, _):
+        raise LookupError(list(contrasts))
+
+    monkeypatch.setattr(sessions, "align", stop)
+    firsts = []
+    for names in itertools.permutations(simulated.images):
+        with pytest.raises(LookupError) as stopped:
+            sessions.segment_sessions({str(i): {n: simulated.images[n]} for i, n in enumerate(names)}, Settings())
+        firsts.append(stopped.value.args)
+    assert firsts[0] == firsts[1]
+
+
+@pytest.mark.slow
+def test_motion_and_atrophy_between_sessions_are_recovered(atlas, simulated, hasty, monkeypatch):
+    monkeypatch.setattr(session_meshes, "PROBES", 2**17)
+    motion = shift(np.array([10.0, -6, 4])) @ turn((12, 0, -5))
+    later = simulate_scan(atlas, seed=1, atrophy=0.04).images
+    later = {name: nb.Nifti1Image(image.get_fdata(), motion @ image.affine) for name, image in later.items()}
+
+    before, after = sessions.segment_sessions({"a": simulated.images, "b": later}, Settings()).values()
+
+    found = np.linalg.inv(after.transforms["atlas"]) @ before.transforms["atlas"]
+    np.testing.assert_allclose(found[:3, :3], motion[:3, :3], atol=0.01)
+    np.testing.assert_allclose(found[:3, 3], motion[:3, 3], atol=0.7)
+    change = after.quality.measures["BrainVolumeMl"] / before.quality.measures["BrainVolumeMl"] - 1
+    assert change == pytest.approx(-0.04, abs=0.012)
+    assert after.quality.measures["SessionAgreement"] > 0.8
+
+
+@pytest.mark.slow
+def test_a_session_without_the_common_contrast_is_fitted_under_the_subject(simulated, segmented, hasty):
+    apart = {name: {name: image} for name, image in simulated.images.items()}
+    for result in sessions.segment_sessions(apart, Settings(lesions=False)).values():
+        assert "SessionAgreement" not in result.quality.measures
+        expected = segmented.quality.measures["BrainVolumeMl"]
+        assert result.quality.measures["BrainVolumeMl"] == pytest.approx(expected, rel=0.1)
+
+
+def image(slices=20, thickness=1.0):
+    return np.ones((20, 20, slices)), Grid((20, 20, slices), np.diag([1, 1, thickness, 1]))
+
+
+@pytest.mark.parametrize(
+    ("given", "chosen"),
+    [
+        ([{"T1w": image(15), "FLAIR": image()}] * 2, "T1w"),
+        ([{"T1w": image(4, 5.0), "FLAIR": image()}, {"T1w": image(), "FLAIR": image()}], "FLAIR"),
+        ([{"T1w": image(), "T2w": image(5)}] * 2 + [{"T2w": image(5)}], "T2w"),
+        ([{"T1w": image()}, {"FLAIR": image()}], None),
+    ],
+)
+def test_sessions_are_matched_in_a_contrast_that_most_have_in_detail(given, chosen):
+    assert session_meshes.common_contrast(given) == chosen

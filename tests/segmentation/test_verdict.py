@@ -1,0 +1,33 @@
+import pytest
+
+from bids_msseg.segmentation.verdict import judge
+
+
+@pytest.fixture
+def verdict(segmented):
+    return lambda **changed: judge(segmented.quality.measures | changed, ["T1w", "FLAIR"], [])
+
+
+@pytest.mark.parametrize(
+    ("measure", "value", "status"),
+    [
+        ("Coverage", 0.9, "warn"),
+        ("Coverage", 0.4, "fail"),
+        ("CoverageFLAIR", 0.4, "warn"),
+        ("LastRoundGain", 0.05, "warn"),
+        ("SessionAgreement", 0.5, "warn"),
+        ("SessionAgreement", 0.1, "fail"),
+        ("BrainVolumeMl", 9000, "fail"),
+        ("MeshDistortion", float("nan"), "fail"),
+    ],
+)
+def test_a_bad_measure_is_named_in_the_verdict(verdict, measure, value, status):
+    quality = verdict(**{measure: value})
+    assert quality.status == status
+    assert [f"({measure} is" in reason for reason in quality.reasons] == [True]
+
+
+def test_one_stripped_contrast_makes_intracranial_volume_unreliable(verdict):
+    quality = verdict(ScalpFLAIR=0.0)
+    assert quality.skull_stripped == {"T1w": False, "FLAIR": True}
+    assert (quality.status, quality.intracranial_volume_reliable) == ("pass", False)
