@@ -8,6 +8,8 @@ from bids_msseg.errors import InputError
 
 # In order of preference as the reference image.
 CONTRASTS = ("T1w", "UNIT1", "FLAIR", "T2w", "PDw")
+# Where several share a lesion mask's grid, it was drawn on the first of these.
+DRAWN_ON = ("FLAIR", "T2w", "PDw", "T1w", "UNIT1")
 DEFAULT_CONTRASTS = ("T1w", "FLAIR", "T2w")
 DEFAULT_THRESHOLDS = {"paper": 0.3, "refined": 0.3}
 CHOICES = {

@@ -49,7 +49,7 @@ def hasty(monkeypatch):
     from bids_msseg.model import fit
     from bids_msseg.segmentation import lesion_sampling
 
-    monkeypatch.setattr(fit, "COARSE", fit.Schedule(rounds=2, evaluations=6, tolerance=0.0))
-    monkeypatch.setattr(fit, "FINE", fit.Schedule(rounds=1, evaluations=3, tolerance=0.0))
+    monkeypatch.setattr(fit, "COARSE", fit.Schedule(6, (0.4, 0.2), most_repeats=0))
+    monkeypatch.setattr(fit, "FINE", fit.Schedule(3, (0.1,), most_repeats=0))
     monkeypatch.setattr(fit, "TRANSFER_EVALUATIONS", 5)
     monkeypatch.setattr(lesion_sampling, "QUICK_CHAIN", (1, 2))

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from bids_msseg.atlas.labels import HYPOINTENSITIES, label_table, packaged_file
+from bids_msseg.atlas.labels import CSF, HYPOINTENSITIES, label_table, packaged_file
 from bids_msseg.atlas.store import Atlas, AtlasLevel
+from bids_msseg.model.partial_volume import Roles
 
 
 class Classes(NamedTuple):
@@ -24,10 +25,14 @@ class Classes(NamedTuple):
         return int(np.argmax(self.gaussian_class == self.names.index(name)))
 
 
-def group_labels(atlas: Atlas, contrasts: Collection[str], *, lesion_class: bool, hypointensities: bool) -> Classes:
+def group_labels(
+    atlas: Atlas, contrasts: Collection[str], *, lesion_class: bool, hypointensities: bool, brain_only: bool
+) -> Classes:
     groups = json.loads(packaged_file("classes.json").read_text(encoding="utf-8"))
     if set(contrasts) <= {"T1w", "UNIT1"}:  # The pallidum is as bright as white matter there.
         groups["white"]["structures"] += groups.pop("pallidum")["structures"]
+    if brain_only:  # Their Gaussians would settle on the outer cortex, and take it for skull.
+        groups["csf"]["structures"] += groups.pop("background")["structures"] + groups.pop("soft")["structures"]
     if lesion_class:
         groups["lesion"] = {"gaussians": 1, "structures": []}
     labels = tuple(label for label in atlas.labels if hypointensities or label not in HYPOINTENSITIES)
@@ -51,3 +56,13 @@ def class_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.
     if "lesion" in classes.names:
         priors[:, -1] = level.lesion_prior
     return priors
+
+
+def label_roles(classes: Classes) -> Roles:
+    labels = [label_table()[number] for number in classes.labels]
+    # The plexus is tissue that hangs in the fluid, though it shares the fluid's Gaussian.
+    tissue = np.array([label.parenchyma or label.structure == "choroid-plexus" for label in labels])
+    fluid = np.array([label.tissue == "fluid" and label.structure != "vessel" for label in labels]) & ~tissue
+    white = classes.fractions @ np.isin(classes.names, ["white", "pallidum"])
+    cavity = [label.number == CSF for label in labels]
+    return Roles._make(np.array([fluid, white, tissue - white, cavity], np.float32))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 BACKGROUND = 0
+CSF = 24
 LESION = 99
 HYPOINTENSITIES = (77, 80)
 

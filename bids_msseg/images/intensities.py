@@ -17,6 +17,9 @@ RESIDUE = 1e-4
 SATURATED_SHARE = 0.8
 SATURATED_AREA = 0.02
 FEWEST_USABLE_MM3 = 20_000
+# One value on this share of the image's faces is a fill. Interpolation leaves it constant only to within rounding.
+FILL_SHARE, FILL_TOLERANCE = 0.2, 1e-4
+LARGEST_BRAIN_MM3 = 2.3e6
 
 
 def shift_ratio_image(volume: Volume) -> Volume:
@@ -29,6 +32,7 @@ def shift_ratio_image(volume: Volume) -> Volume:
 
 def usable(volume: Volume) -> tuple[Volume, Bool[np.ndarray, "x y z"] | None]:
     """The volume with unusable voxels at zero, and where it was saturated, if anywhere."""
+    volume = replace(volume, data=without_fill(volume))
     positive = volume.data > 0
     if np.count_nonzero(positive) * volume.grid.voxel_mm3 < FEWEST_USABLE_MM3:
         raise InputError(
@@ -45,6 +49,30 @@ def usable(volume: Volume) -> tuple[Volume, Bool[np.ndarray, "x y z"] | None]:
         raise InputError(f"{volume.name} is saturated throughout, like a mask. Give the MR image itself.")
     bright = np.percentile(sparse[sparse > 0], 90)
     return replace(volume, data=np.where(data > RESIDUE * bright, data, np.float32(0)), warnings=warnings), saturated
+
+
+def without_fill(volume: Volume) -> Float[np.ndarray, "x y z"]:
+    """The voxels without a positive constant that stands for air, as resampling or a rescaled zero leaves it.
+
+    In a whole head, a dark fill becomes noise again, so that air and bone stay dark. Any other counts as missing.
+    """
+    data = volume.data
+    faces = np.concatenate([np.moveaxis(data, axis, 0)[[0, -1]].ravel() for axis in range(3)])
+    shown = np.sort(faces[faces > 0])
+    counts = np.searchsorted(shown, shown * (1 + FILL_TOLERANCE), side="right") - np.arange(len(shown))
+    if counts.max(initial=0) < FILL_SHARE * len(faces):
+        return data
+    value = shown[counts.argmax()]
+    fill = (data >= value) & (data <= value * (1 + FILL_TOLERANCE))
+    rest, data = (data > 0) & ~fill, data.copy()
+    if np.count_nonzero(rest & (data < value)) > np.count_nonzero(rest) / 5:
+        # Some tissue may have this very value, so only the part outside the head goes.
+        data[~fill_enclosed(rest)] = 0
+    elif np.count_nonzero(rest) * volume.grid.voxel_mm3 > LARGEST_BRAIN_MM3:
+        data[fill] *= np.random.default_rng(0).rayleigh(np.sqrt(2 / np.pi), np.count_nonzero(fill))
+    elif rest.any():
+        data[fill] = 0
+    return data
 
 
 def saturated_slices(

@@ -19,7 +19,7 @@ from bids_msseg.images.resampling import Raster, as_raster, inside, interpolate,
 from bids_msseg.model import deformation, queries
 from bids_msseg.model.deformation import Rest
 from bids_msseg.model.mesh import Mesh, add_rows, dot, take
-from bids_msseg.model.mesh_fit import descend, safe_share
+from bids_msseg.model.warping import descend
 from bids_msseg.registration.rigid import Image
 from bids_msseg.registration.transforms import shift
 
@@ -203,6 +203,6 @@ def _pursue(
     residuals, slopes = _residuals(view, probes, goal, positions)
     steepness = mass / (1 + residuals**2) * (slopes**2).sum(axis=1) / 2
     curvature = _to_nodes(probes, steepness[:, None], len(positions))[:, 0]
-    curvature += deformation.curvature(rest, positions, mesh.tetrahedra)
+    curvature += deformation.forces(rest, positions, mesh.tetrahedra)[:, 3]
     step = share * (descend(mesh, objective, curvature, positions, (), evaluations, 0.0).position - positions)
-    return positions + step * safe_share(mesh, positions, step)
+    return positions + step * deformation.safe_share(mesh, positions, step)

@@ -19,11 +19,12 @@ from bids_msseg.registration.rigid import Image
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.trained import RASTER_MM, Trained
 from bids_msseg.segmentation.verdict import SESSION_AGREEMENT
+from bids_msseg.segmentation.voxels import is_deep
 from bids_msseg.settings import CONTRASTS
 
 PROBES = 2**19
-# The small structures lie in this ellipsoid, in the atlas's mm. They have few voxels, so it is probed more densely.
-DEEP_CENTRE, DEEP_RADII, DEEP_IMPORTANCE = (0, -8, -2), (45, 45, 35), 6
+# The small, deep structures are probed this much more densely.
+DEEP_IMPORTANCE = 6
 # Fluid and bone are too noisy to show shading.
 TISSUES = ("white", "gray", "putamen", "pallidum")
 
@@ -120,7 +121,7 @@ def _in_atlas(scan: Prepared) -> dict[str, Image]:
 def _probe_points(trained: Trained) -> Probes:
     """Points in the cranium and the skull. A lattice would favour some shifts."""
     cells = apply_affine(trained.template.grid.affine, np.argwhere(ndimage.binary_dilation(trained.cranium, None, 2)))
-    importance = np.where(np.linalg.norm((cells - DEEP_CENTRE) / DEEP_RADII, axis=1) < 1, DEEP_IMPORTANCE, 1)
+    importance = np.where(is_deep(cells.T), DEEP_IMPORTANCE, 1)
     stride = importance.sum() / PROBES
     chosen = np.searchsorted(np.cumsum(importance), (np.arange(PROBES) + 0.5) * stride)
     points = cells[chosen] + np.random.default_rng(0).uniform(-RASTER_MM / 2, RASTER_MM / 2, (PROBES, 3))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from bids_msseg.model import fit
 from bids_msseg.model.fit import Fit, Level, Problem
-from bids_msseg.model.mesh_fit import approach
+from bids_msseg.model.warping import approach
 
 
 def fit_subject(
@@ -27,8 +27,7 @@ def fit_subject(
 
 def move_to(problem: Problem, level: Level, start: Fit, positions: Float[Array, "node 3"]) -> Fit:
     """A session's fit with its mesh at `positions`, and its Gaussians and bias field estimated there."""
-    progress = fit.fit_intensities(problem, level, positions, start.intensities)
-    return Fit(positions, progress.intensities, progress.counts, start.gain)
+    return fit.fit_intensities(problem, level, positions, start.intensities)._replace(gain=start.gain)
 
 
 def fit_under(problem: Problem, level: Level, start: Fit, subject: Float[Array, "node 3"]) -> Fit:

@@ -52,11 +52,11 @@ class Progress(NamedTuple):
 def initial_intensities(layout: Layout, sample: Sample, priors: Float[Array, "tissue point"]) -> Intensities:
     """Prior-weighted moments, with a class's components spread over one standard deviation either side."""
     contrasts, classes = len(sample.values), layout.gaussian_class
-    observed = (sample.patterns >> jnp.arange(contrasts)[:, None]) & 1
+    observed = mixture.observed(sample.patterns, contrasts)
     weights = priors[jnp.array(classes)] * sample.weights
     count, first, second = (weights @ (observed * sample.values**power).T for power in range(3))
     means = first / (count + 1)
-    variances = (second + 1) / (count + 1) - means**2
+    variances = jnp.maximum((second + 1) / (count + 1) - means**2, mixture.LEAST_SPREAD**2)
 
     sizes = jnp.array([classes.count(tissue) for tissue in classes], means.dtype)
     ranks = jnp.array([index - classes.index(tissue) for index, tissue in enumerate(classes)], means.dtype)
@@ -107,9 +107,9 @@ def step(
     responsibilities = joint * (sample.weights / evidence)
 
     moments = mixture.complete_moments(old, marginals, responsibilities @ features.T)
-    gaussians = mixture.maximize(moments, classes, diagonal)
+    gaussians = mixture.bounded(mixture.maximize(moments, classes, diagonal))
     if layout.white is not None:
-        gaussians = maximize_tied(old, gaussians, moments, layout.white, diagonal)
+        gaussians = mixture.bounded(maximize_tied(old, gaussians, moments, layout.white, diagonal))
     coefficients = jax.lax.cond(
         fit_bias,
         lambda: _improve_bias(gaussians, intensities.bias, responsibilities, corrected, sample.patterns, knots),

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bids_msseg.model.mesh import Location, Mesh, barycentric, frames, put, take
+from bids_msseg.model.mesh import Frames, Location, Mesh, barycentric, frames, put, take
 
 # Rounding can put a point on a shared face slightly outside both tetrahedra.
 SLACK = 1e-4
@@ -20,24 +20,23 @@ HINT_CELLS = 64
 class Locator(NamedTuple):
     """A deformed mesh made ready for queries. `hints` names a tetrahedron near each cell of a grid over its box."""
 
-    frames: Float[Array, "tet 12"]
+    frames: Frames
     hints: Int[Array, "64 64 64"]
 
 
-def _step(
-    mesh: Mesh,
-    tables: Float[Array, "tet 12"],
-    points: Float[Array, "3 point"],
-    cells: Int[Array, " point"],
-    favored: Array,
+def next_cells(
+    mesh: Mesh, weights: list[Array], cells: Int[Array, " point"], favored: Array | int = -1
 ) -> Int[Array, " point"]:
     """Cross the face that the point is furthest beyond. A point that is home, or beyond the border, stays."""
-    weights = barycentric(take(tables, cells), points)
     face, worst = jnp.zeros_like(cells), jnp.zeros_like(weights[0])
     for j, weight in enumerate(weights):
         beyond = (weight + SLACK) * jnp.where(favored == j, 100, 1)
         face, worst = jnp.where(beyond < worst, j, face), jnp.minimum(beyond, worst)
     return jnp.where(worst < 0, take(mesh.neighbors.ravel(), 4 * cells + face), cells)
+
+
+def _weights(tables: Frames, points: Float[Array, "3 point"], cells: Int[Array, " point"]) -> list[Array]:
+    return barycentric([take(column, cells) for column in tables], points)
 
 
 class _Queue(NamedTuple):
@@ -56,7 +55,7 @@ def _push(queue: _Queue, points: Int[Array, " batch"], wanted: Bool[Array, " bat
     return queue._replace(ring=put(queue.ring, slots, points), tail=queue.tail + rank[-1])
 
 
-def _drain(mesh: Mesh, tables: Array, points: Array, queue: _Queue, batch: int) -> Int[Array, " point"]:
+def _drain(mesh: Mesh, tables: Frames, points: Array, queue: _Queue, batch: int) -> Int[Array, " point"]:
     count = points.shape[1]
 
     def advance(queue: _Queue) -> _Queue:
@@ -66,7 +65,8 @@ def _drain(mesh: Mesh, tables: Array, points: Array, queue: _Queue, batch: int) 
         current = take(queue.cells, index)
         # The mesh is not Delaunay, so the last few walks may be circling. Favouring each face in turn breaks circles.
         favored = jnp.where(waiting[-1], -1, (queue.turn * queue.turn // 3) % 7)
-        following = _step(mesh, tables, jnp.stack([take(axis, index) for axis in points]), current, favored)
+        weights = _weights(tables, jnp.stack([take(axis, index) for axis in points]), current)
+        following = next_cells(mesh, weights, current, favored)
         queue = _Queue(
             put(queue.cells, index, following),
             queue.ring,
@@ -81,11 +81,11 @@ def _drain(mesh: Mesh, tables: Array, points: Array, queue: _Queue, batch: int) 
 
 
 def walk(
-    mesh: Mesh, tables: Float[Array, "tet 12"], points: Float[Array, "3 point"], cells: Int[Array, " point"]
+    mesh: Mesh, tables: Frames, points: Float[Array, "3 point"], cells: Int[Array, " point"]
 ) -> Int[Array, " point"]:
     """Each point's tetrahedron, starting from `cells`. Only the points that had to move take further steps."""
     count, zero = len(cells), jnp.int32(0)
-    stepped = _step(mesh, tables, points, cells, jnp.int32(-1))
+    stepped = next_cells(mesh, _weights(tables, points, cells), cells)
     queue = _Queue(stepped, jnp.zeros(count + 1, jnp.int32), zero, zero, zero)
     queue = _push(queue, jnp.arange(count, dtype=jnp.int32), stepped != cells)
     return jax.lax.platform_dependent(
@@ -121,5 +121,5 @@ def locate(mesh: Mesh, locator: Locator, points: Float[Array, "3 point"]) -> Loc
     """Points beyond the mesh's box count as on its surface."""
     points = jnp.clip(points, mesh.nodes.min(axis=0)[:, None], mesh.nodes.max(axis=0)[:, None])
     cells = walk(mesh, locator.frames, points, locator.hints[tuple(_hint_cell(mesh, points.T).T)])
-    weights = jnp.maximum(jnp.stack(barycentric(take(locator.frames, cells), points), axis=1), 0)
+    weights = jnp.maximum(jnp.stack(_weights(locator.frames, points, cells), axis=1), 0)
     return Location(cells, weights / weights.sum(axis=1, keepdims=True))

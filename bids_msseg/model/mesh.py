@@ -3,13 +3,17 @@
 Small matrices are nested lists of long arrays, which XLA turns into vector instructions.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 Matrix = Sequence[Sequence[Array]]
+# Twelve columns: the inverse edge matrix, whose rows are the gradients of weights 1 to 3, then the first corner.
+Frames = list[Array]
+Result = TypeVar("Result")
 
 
 class Mesh(NamedTuple):
@@ -38,6 +42,12 @@ def put(rows: Array, index: Array, values: Array) -> Array:
 
 def add_rows(totals: Array, index: Array, rows: Array) -> Array:
     return totals.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def once(compute: Callable[[], Result], index: Int[Array, "..."]) -> Result:
+    """Store a result that XLA would compute anew in each use. The branch, on any `index` array, is always taken."""
+    shapes = jax.eval_shape(compute)
+    return jax.lax.cond(index.ravel()[0] >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def dot(a: Iterable[Array], b: Iterable[Array]) -> Array:
@@ -74,15 +84,14 @@ def edges(positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) ->
     return origin, [[corners[:, j, axis] - origin[axis] for j in range(1, 4)] for axis in range(3)]
 
 
-def frames(positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Float[Array, "tet 12"]:
-    """Each tetrahedron's inverse edge matrix, whose rows are the gradients of weights 1 to 3, then its first corner."""
-    origin, matrix = edges(positions, tetrahedra)
-    return jnp.stack([*flatten(inverse(matrix)[0]), *origin], axis=1)
+def frames(positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Frames:
+    origin, matrix = once(lambda: edges(positions, tetrahedra), tetrahedra)
+    return [*flatten(once(lambda: inverse(matrix)[0], tetrahedra)), *origin]
 
 
-def barycentric(frame: Float[Array, "point 12"], points: Float[Array, "3 point"]) -> list[Array]:
-    offset = [points[axis] - frame[:, 9 + axis] for axis in range(3)]
-    u, v, w = (dot([frame[:, 3 * j + axis] for axis in range(3)], offset) for j in range(3))
+def barycentric(frame: Frames, points: Float[Array, "3 point"]) -> list[Array]:
+    offset = [points[axis] - frame[9 + axis] for axis in range(3)]
+    u, v, w = (dot(frame[3 * j : 3 * j + 3], offset) for j in range(3))
     return [1 - u - v - w, u, v, w]
 
 

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+# In logs. Many equal values would otherwise shrink a variance below the rounding error of its moments.
+LEAST_SPREAD = 0.015
+
 
 class Gaussians(NamedTuple):
     """`weights` sum to one within each class."""
@@ -37,6 +40,10 @@ class Moments(NamedTuple):
 def pattern_masks(contrasts: int) -> Bool[np.ndarray, "pattern contrast"]:
     """What patterns 1, 2, ... observe. Pattern 0 observes nothing, and has a likelihood of one."""
     return (np.arange(1, 2**contrasts)[:, None] >> np.arange(contrasts)) & 1 > 0
+
+
+def observed(patterns: Int[Array, " point"], contrasts: int) -> Bool[Array, "contrast point"]:
+    return (patterns >> jnp.arange(contrasts)[:, None]) & 1 > 0
 
 
 def pattern_indicators(patterns: Int[Array, " point"], contrasts: int) -> Bool[Array, "pattern point"]:
@@ -135,3 +142,10 @@ def maximize(moments: Moments, gaussian_class: Int[Array, " gaussian"], diagonal
     shares = moments.counts + 1e-6
     class_totals = jnp.where(gaussian_class[:, None] == gaussian_class, shares, 0).sum(axis=1)
     return Gaussians(shares / class_totals, moments.means, restrict(covariances, diagonal))
+
+
+def bounded(gaussians: Gaussians) -> Gaussians:
+    """With at least `LEAST_SPREAD` in every direction: the best fit under that limit."""
+    variances, axes = jnp.linalg.eigh(gaussians.covariances)
+    lacking = jnp.maximum(LEAST_SPREAD**2 - variances, 0)
+    return gaussians._replace(covariances=gaussians.covariances + (axes * lacking[:, None]) @ axes.swapaxes(1, 2))

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from bids_msseg.model import bias, mixture
 from bids_msseg.model.gem import Intensities, Layout, Sample
-from bids_msseg.model.mesh import Location, interpolate
+from bids_msseg.model.mesh import Location, interpolate, once
+from bids_msseg.model.partial_volume import Roles, Tissues, blend_log_densities, fluid_likeness, unmix
 
 
 class Anatomy(NamedTuple):
@@ -19,40 +20,55 @@ class Anatomy(NamedTuple):
     priors: Float[Array, "node label"]
     lesion_prior: Float[Array, "node 1"]
     fractions: Float[Array, "label tissue"]
+    roles: Roles
 
 
 class Posterior(NamedTuple):
-    """`log_healthy` and `log_lesion` are the log densities of the corrected values without and with a lesion."""
+    """`probabilities` are each label's expected share of the voxel.
+
+    `log_healthy` and `log_lesion` are the log densities of the corrected values without and with a lesion.
+    """
 
     probabilities: Float[Array, "point label"]
-    best: Int[Array, " point"]
-    confidence: Float[Array, " point"]
     corrected: Float[Array, "point contrast"]
     lesion_prior: Float[Array, " point"]
     log_healthy: Float[Array, " point"]
     log_lesion: Float[Array, " point"]
+    like_fluid: Float[Array, " point"]
+    tissue_prior: Float[Array, " point"]
 
 
-@partial(jax.jit, static_argnames="layout")
+@partial(jax.jit, static_argnames=("layout", "tissues"))
 def classify(
-    layout: Layout, anatomy: Anatomy, intensities: Intensities, voxels: Sample, location: Location
+    layout: Layout,
+    tissues: Tissues,
+    anatomy: Anatomy,
+    intensities: Intensities,
+    fluid: Float[Array, " contrast"],
+    voxels: Sample,
+    location: Location,
 ) -> Posterior:
     gaussians = intensities.gaussians
-    corrected = voxels.values - bias.evaluate(intensities.bias, voxels.points)
+    corrected = once(lambda: voxels.values - bias.evaluate(intensities.bias, voxels.points), location.cells)
     log_densities = mixture.log_densities(gaussians, corrected, voxels.patterns)
     mixing = anatomy.fractions[:, jnp.array(layout.gaussian_class)] * gaussians.weights
     best = reduce(jnp.maximum, log_densities)
     # The floor leaves the decision to the atlas where every density that it allows has underflowed.
-    likelihoods = (jnp.exp(log_densities - best) + 1e-30).T @ mixing.T
-    joint = interpolate(anatomy.priors, anatomy.tetrahedra, location) * likelihoods
-    evidence = joint.sum(axis=1)
-    lesion_prior = interpolate(anatomy.lesion_prior, anatomy.tetrahedra, location)[:, 0]
+    densities = jnp.exp(log_densities - best) + 1e-20
+    priors = once(lambda: interpolate(anatomy.priors, anatomy.tetrahedra, location), location.cells)
+    blends = blend_log_densities(gaussians, tissues, fluid, corrected, voxels.patterns)
+    like_fluid = fluid_likeness(corrected, voxels.patterns, gaussians.means[tissues.gray], fluid)
+    cavity = like_fluid * densities[tissues.ventricle]
+    terms = once(lambda: (densities, jnp.exp(jnp.minimum(blends - best, 15)), cavity), location.cells)
+    shares, evidence = unmix(anatomy.roles, priors, mixing, *terms)
+    tissue = anatomy.priors @ (anatomy.roles.white + anatomy.roles.gray)[:, None] + anatomy.lesion_prior
+    lesion_prior, tissue_prior = interpolate(jnp.hstack([anatomy.lesion_prior, tissue]), anatomy.tetrahedra, location).T
     return Posterior(
-        probabilities=joint / evidence[:, None],
-        best=joint.argmax(axis=1).astype(jnp.uint8),
-        confidence=joint.max(axis=1) / evidence,
+        probabilities=shares,
         corrected=corrected.T,
         lesion_prior=lesion_prior,
         log_healthy=jnp.log(evidence / (1 - lesion_prior)) + best,
         log_lesion=log_densities[-1],
+        like_fluid=like_fluid,
+        tissue_prior=tissue_prior,
     )

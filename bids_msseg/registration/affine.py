@@ -28,6 +28,9 @@ BRAIN_CENTRE_MM = np.array([0.0, -20.0, 12.0])
 TYPICAL_SCALE = 1.1
 STRETCH_PENALTY = 0.1
 COST_SCALE = 300.0
+# A change of one in any of the matrix's columns then moves the brain by about 1 mm.
+UNITS = np.array([1 / LEVER_MM] * 3 + [1], np.float32)
+NEWTON_STEPS = 8
 
 
 class Template(NamedTuple):
@@ -62,16 +65,18 @@ def place_atlas(data: Float[np.ndarray, "x y z"], grid: Grid, template: Template
     candidates = [_refine(blurred, points, start, 20) for start in _search(blurred, points)]
     matrix, _ = min(candidates, key=lambda candidate: candidate[1])
 
-    # From here on only the head counts, however much neck or air the image holds.
-    in_atlas = grid.moved(shift(BRAIN_CENTRE_MM) @ matrix @ shift(-centre))
-    head = resample(template.head.astype(np.float32), template.grid, in_atlas) > 0.5
-    if head.any():
-        matrix, _ = _refine(sharp, _draw(data, grid, head, centre), matrix, 50)
+    # From here on only the head counts, however much neck or air the image holds. A second pass forgets the start.
+    for evaluations in (25, 1):
+        in_atlas = grid.moved(shift(BRAIN_CENTRE_MM) @ matrix @ shift(-centre))
+        head = resample(template.head.astype(np.float32), template.grid, in_atlas) > 0.5
+        if head.any():
+            points = _draw(data, grid, head, centre)
+            matrix = _settle(sharp, points, _refine(sharp, points, matrix, evaluations)[0])
     return shift(BRAIN_CENTRE_MM) @ matrix @ shift(-centre)
 
 
 def _draw(data: np.ndarray, grid: Grid, region: Bool[np.ndarray, "x y z"], centre: np.ndarray) -> _Points:
-    voxels = draw_voxels(region, POINTS)
+    voxels, _ = draw_voxels(region, POINTS)
     values = data[tuple(voxels.T)]
     level = np.minimum(values / max(np.percentile(values, 99.5), np.finfo(np.float32).tiny), 1) * (BINS - 1)
     bins = np.maximum(1 - np.abs(level[:, None] - np.arange(BINS)), 0)
@@ -96,6 +101,21 @@ def _search(target: _Target, points: _Points) -> list[Float[np.ndarray, "4 4"]]:
 def _refine(target: _Target, points: _Points, start: np.ndarray, evaluations: int) -> tuple[np.ndarray, float]:
     matrix, cost = _descend(target, points, start[:3].astype(np.float32), evaluations)
     return np.vstack([np.asarray(matrix, float), [0, 0, 0, 1]]), float(cost)
+
+
+def _settle(target: _Target, points: _Points, start: Float[np.ndarray, "4 4"]) -> Float[np.ndarray, "4 4"]:
+    """Newton's steps to where the gradient vanishes. A line search stops wherever rounding lets it."""
+
+    def gradient(change: Float[np.ndarray, "12"]) -> Float[np.ndarray, "12"]:
+        matrix = start[:3] + change.reshape(3, 4) * UNITS
+        return (np.asarray(_cost_and_gradient(target, points, matrix.astype(np.float32))[1]) * UNITS).ravel()
+
+    hessian = 2 * (np.array([gradient(step) for step in np.eye(12) / 2]) - gradient(np.zeros(12)))
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    inverse, change = axes / np.maximum(curvatures, max(curvatures[-1] / 50, 0.1)) @ axes.T, np.zeros(12)
+    for _ in range(NEWTON_STEPS):
+        change -= np.clip(0.7 * inverse @ gradient(change), -0.5, 0.5)
+    return np.vstack([start[:3] + change.reshape(3, 4) * UNITS, start[3]])
 
 
 def _cost(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, ""]:
@@ -123,11 +143,13 @@ def _score(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Flo
     return _cost(target, _Points(points.positions[:, :SEARCH_POINTS], points.bins[:SEARCH_POINTS]), matrix)
 
 
+_cost_and_gradient = jax.jit(jax.value_and_grad(_cost, argnums=2))
+
+
 @jax.jit
 def _descend(
     target: _Target, points: _Points, start: Float[Array, "3 4"], evaluations: int
 ) -> tuple[Float[Array, "3 4"], Float[Array, ""]]:
-    units = jnp.array([1 / LEVER_MM] * 3 + [1])
-    cost_and_gradient = jax.value_and_grad(lambda change: _cost(target, points, start + change * units))
+    cost_and_gradient = jax.value_and_grad(lambda change: _cost(target, points, start + change * UNITS))
     solution = minimize(lambda change, _: (*cost_and_gradient(change), ()), start * 0, (), evaluations, 2e-3)
-    return start + solution.position * units, solution.cost
+    return start + solution.position * UNITS, solution.cost

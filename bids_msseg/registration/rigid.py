@@ -44,8 +44,7 @@ def coregister(
     fixed, moving = shrink(*fixed, IMAGE_MM), shrink(*moving, IMAGE_MM)
     wanted = (resample(region[0].astype(np.float32), region[1], fixed[1]) > 0.5) & (fixed[0] > 0)
     # Points off the lattice keep interpolation from favouring whole-voxel shifts.
-    voxels = draw_voxels(wanted if wanted.any() else fixed[0] > 0, POINTS)
-    voxels = voxels + np.random.default_rng(0).uniform(-0.5, 0.5, voxels.shape)
+    voxels = np.add(*draw_voxels(wanted if wanted.any() else fixed[0] > 0, POINTS))
     points = apply_affine(fixed[1].affine, voxels)
     centre = points.mean(axis=0)
     blurred, sharp = (_pose_problem(fixed, moving, voxels, centre, mm) for mm in (3.0, 1.0))

@@ -1,11 +1,12 @@
 """Small pieces of geometry that both registrations use."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from bids_msseg.images.grid import Grid
+from bids_msseg.model.subsampling import STEPS
 
 # A turn of one radian moves the typical brain voxel this far, which puts angles and shifts on one scale.
 LEVER_MM = 60.0
@@ -31,7 +32,14 @@ def cranium_centre(data: Float[np.ndarray, "x y z"], grid: Grid) -> Float[np.nda
     return points[points[:, 2] > np.percentile(points[:, 2], 99.8) - CRANIUM_HEIGHT_MM].mean(axis=0)
 
 
-def draw_voxels(mask: Bool[np.ndarray, "x y z"], count: int) -> np.ndarray:
-    """The same `count` voxels of the mask each time, in random order, repeating if it has fewer."""
-    voxels = np.argwhere(mask)
-    return voxels[np.resize(np.random.default_rng(0).permutation(len(voxels)), count)]
+def draw_voxels(
+    mask: Bool[np.ndarray, "x y z"], count: int
+) -> tuple[Int[np.ndarray, "count 3"], Float[np.ndarray, "count 3"]]:
+    """`count` voxels of the mask in random order, repeating if it has fewer, and a random offset within each.
+
+    The chances belong to the grid, so a mask that rounding changes by a voxel still gives nearly the same draw.
+    """
+    chances = np.random.default_rng(0).random((*mask.shape, 4), np.float32)[mask]
+    drawn = np.resize(np.argsort(chances[:, 0], kind="stable"), count)
+    repeats = np.arange(count)[:, None] // len(chances)
+    return np.argwhere(mask)[drawn], (chances[drawn, 1:] + repeats * STEPS) % 1 - 0.5

@@ -11,7 +11,7 @@ from bids_msseg.images.resampling import resample, resample_labels
 from bids_msseg.model import bias, queries
 from bids_msseg.model.fit import Fit
 from bids_msseg.result import Quality, Segmentation
-from bids_msseg.segmentation.labelling import Labelling, displaced_counts, posteriors
+from bids_msseg.segmentation.labelling import Labelling, displaced_counts, label_shares
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.voxels import in_reference
 from bids_msseg.settings import Settings
@@ -24,7 +24,7 @@ def structure_volumes(scan: Prepared, fit: Fit, labelling: Labelling, lesions: n
     """Sums of posteriors in mm3. What a lesion gains, the structures there lose, so the total is conserved."""
     counts = labelling.voxel_counts
     if lesions is not None:
-        counts = np.maximum(counts - displaced_counts(scan, fit, lesions), 0)
+        counts = np.maximum(counts - displaced_counts(scan, fit, labelling, lesions), 0)
     by_label = dict(zip(scan.classes.labels, counts, strict=True))
     if lesions is not None:
         by_label[LESION] = lesions.sum(dtype=float)
@@ -52,7 +52,7 @@ def assemble(
     is_brain = np.zeros(max(label_table()) + 1, np.uint8)
     is_brain[[label.number for label in label_table().values() if label.intracranial]] = 1
     is_brain[labels_of("CSF")] = 0
-    stack = _probability_stack(scan, fit, lesions, list(volumes)) if settings.save_probabilities else None
+    stack = _probability_stack(scan, fit, labelling, lesions, list(volumes)) if settings.save_probabilities else None
     return Segmentation(
         reference=scan.reference,
         labels=_image(labels, scan),
@@ -97,6 +97,7 @@ def _record(scan: Prepared, fit: Fit) -> dict[str, np.ndarray]:
         "gaussian_mm3": np.where(outside, 0, np.asarray(fit.counts)),
         "means": means + offset + scan.voxels.centres,
         "covariances": covariances,
+        "fluid": fit.fluid + offset + scan.voxels.centres,
         "bias_coefficients": coefficients,
         "node_positions": np.asarray(fit.positions),
         "atlas_to_world": np.linalg.inv(scan.transforms["atlas"]),
@@ -149,12 +150,12 @@ def _corrected(scan: Prepared, coefficients: Float[np.ndarray, "contrast 5 6 5"]
 
 
 def _probability_stack(
-    scan: Prepared, fit: Fit, lesions: Float[np.ndarray, " voxel"] | None, labels: list[int]
+    scan: Prepared, fit: Fit, labelling: Labelling, lesions: Float[np.ndarray, " voxel"] | None, labels: list[int]
 ) -> Float[np.ndarray, "x y z label"]:
     voxels = scan.voxels
     table = np.empty((len(scan.classes.labels), len(voxels.near_cranium)), np.float16)
-    for chunk, posterior in posteriors(scan, fit):
-        table[:, chunk] = posterior.probabilities.T * (1 if lesions is None else 1 - lesions[chunk])
+    for chunk, shares in label_shares(scan, fit, labelling):
+        table[:, chunk] = shares.T * (1 if lesions is None else 1 - lesions[chunk])
     rows = dict(zip(scan.classes.labels, table, strict=True)) | ({} if lesions is None else {LESION: lesions})
     stack = np.zeros((*scan.native_grid.shape, len(labels)), np.float32, order="F")
     for index, label in enumerate(labels):

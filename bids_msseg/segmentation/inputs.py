@@ -24,7 +24,7 @@ Source = str | PathLike[str] | SpatialImage
 class Contrast:
     """One image: `native` as stored, and `data` in RAS order at no more than about 1 mm, with missing voxels at zero.
 
-    `saturated` marks, on the native grid, voxels that hold tissue of unknown intensity.
+    `saturated` marks, on the native grid in RAS order, voxels that hold tissue of unknown intensity.
     """
 
     native: Volume
@@ -46,8 +46,7 @@ def _read(name: str, source: Source) -> Contrast:
     native = load_volume(source, f"the {name} image" if isinstance(source, SpatialImage) else None)
     if name == "UNIT1":
         native = shift_ratio_image(native)
-    clean, saturated = usable(native)
-    clean = clean.canonical()
+    clean, saturated = usable(native.canonical())
     data, grid = shrink(clean.data, clean.grid, 0.9)
     # Warnings end up in reports that are passed around, so they name the file without its folder.
     warnings = tuple(warning.replace(native.name, PurePath(native.name).name) for warning in clean.warnings)

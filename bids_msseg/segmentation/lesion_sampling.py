@@ -54,7 +54,7 @@ def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.nda
 def sample_lesions(scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings) -> Float[np.ndarray, " voxel"]:
     """The posterior of the paper's model. Giving either number of sweeps runs the plain chain."""
     log_odds = labelling.log_lesion - labelling.log_healthy + logit(labelling.lesion_prior)
-    possible = bright_enough(scan, fit, labelling) & (log_odds > logit(LEAST_CANDIDATE))
+    possible = bright_enough(scan, fit, labelling) & (labelling.like_fluid < 0.5) & (log_odds > logit(LEAST_CANDIDATE))
     chain = partial(_run_chain, scan, fit, labelling, settings)
     key = jax.random.key(np.uint32(settings.random_seed))
     if settings.shape_model and settings.burn_in is None and settings.samples is None:

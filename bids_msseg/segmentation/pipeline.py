@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import jax
+import numpy as np
 
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
@@ -11,6 +12,7 @@ from bids_msseg.result import Segmentation
 from bids_msseg.runtime import jax_device
 from bids_msseg.segmentation.alignment import align
 from bids_msseg.segmentation.assembly import assemble, structure_volumes
+from bids_msseg.segmentation.contradictions import contradictions
 from bids_msseg.segmentation.inputs import Source, read_contrasts
 from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.lesion_sampling import lesion_probabilities
@@ -71,7 +73,9 @@ def conclude(
     with stage("results"):
         volumes = structure_volumes(scan, fit, labelling, lesions)
         warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]
-        quality = judge({**measure(scan, fit, labelling, volumes), **(measures or {})}, list(scan.contrasts), warnings)
+        mask = np.zeros_like(labelling.misplaced) if lesions is None else lesions > 0.5
+        found = measure(scan, fit, labelling, volumes) | contradictions(scan.voxels, labelling, mask)
+        quality = judge(found | dict(measures or {}), list(scan.contrasts), warnings)
         return assemble(scan, fit, labelling, lesions, volumes, quality, settings, stage.seconds)
 
 

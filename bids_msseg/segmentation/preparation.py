@@ -13,10 +13,14 @@ from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Level, Problem
 from bids_msseg.segmentation.alignment import Transforms
+from bids_msseg.segmentation.coverage import coverage
 from bids_msseg.segmentation.inputs import Contrast, Source
 from bids_msseg.segmentation.trained import Trained
 from bids_msseg.segmentation.voxels import Voxels, gather_voxels, mask_grid, pose_problem
 from bids_msseg.settings import Settings
+
+# With less of the scalp than this, too little of the head is left to have Gaussians of its own.
+BRAIN_ONLY_SCALP = 0.1
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Prepared:
     contrasts: Mapping[str, Contrast]
     transforms: Transforms
     given_lesions: tuple[np.ndarray, Grid] | None
+    coverage: dict[str, float]
     voxels: Voxels
     classes: Classes
     levels: tuple[Level, Level]
@@ -61,13 +66,17 @@ def prepare_scan(
 ) -> Prepared:
     given = None if mask is None else ((mask.data != 0).astype(np.float32), mask_grid(mask, contrasts, transforms))
     voxels = gather_voxels(contrasts, transforms, trained, given)
-    atlas = trained.atlas
+    atlas, shown = trained.atlas, coverage(contrasts, transforms, trained)
     classes = group_labels(
-        atlas, contrasts, lesion_class=settings.lesions and mask is None, hypointensities=not settings.lesions
+        atlas,
+        contrasts,
+        lesion_class=settings.lesions and mask is None,
+        hypointensities=not settings.lesions,
+        brain_only=all(shown[f"Scalp{name}"] < BRAIN_ONLY_SCALP for name in contrasts),
     )
     coarse, fine = (
         Level(mesh, jax.device_put(class_priors(atlas, level, classes)))
         for mesh, level in ((trained.coarse, atlas.coarse), (trained.fine, atlas.fine))
     )
     problem = pose_problem(voxels, classes, settings.covariance)
-    return Prepared(trained, contrasts, transforms, given, voxels, classes, (coarse, fine), problem)
+    return Prepared(trained, contrasts, transforms, given, shown, voxels, classes, (coarse, fine), problem)

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
-from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import LESION, label_table
@@ -12,7 +11,6 @@ from bids_msseg.model import deformation
 from bids_msseg.model.fit import Fit, likelihoods, priors_at, rest_shape
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
-from bids_msseg.segmentation.trained import TISSUES
 
 EDGE_MM = 2.0
 CHANCE_SHIFT_MM = 12.0
@@ -25,7 +23,7 @@ def measure(scan: Prepared, fit: Fit, labelling: Labelling, volumes: dict[int, f
         "TissueContrast": _tissue_contrast(scan, fit),
         **_distortion(scan, fit),
         "LastRoundGain": fit.gain,
-        **_coverage(scan),
+        **scan.coverage,
         **_coregistration(scan, labelling),
         **_plausibility(volumes),
     }
@@ -36,7 +34,7 @@ def _atlas_fit(scan: Prepared, fit: Fit) -> float:
     """What knowing a voxel's place in the atlas tells about its intensity, in nats per voxel of the cranium."""
     sample = scan.problem.sparse
     priors = priors_at(scan.levels[1], fit.positions, sample).T
-    likelihood = np.asarray(likelihoods(scan.problem.layout, fit.intensities, sample))
+    likelihood = np.asarray(likelihoods(scan.problem.layout, scan.problem.tissues, fit.intensities, fit.fluid, sample))
     outside = priors[:, np.isin(scan.classes.names, ["background", "soft"])].sum(axis=1)
     weights = np.asarray(sample.weights) * (outside < 0.5) + 1e-12
     anywhere = np.average(priors, axis=0, weights=weights)
@@ -63,34 +61,6 @@ def _distortion(scan: Prepared, fit: Fit) -> dict[str, float]:
         "SmallestJacobian": ratios.min(),
         "AffineAnisotropy": stretches.max() / stretches.min(),
     }
-
-
-def _coverage(scan: Prepared) -> dict[str, float]:
-    """The share of the brain, the scalp and the face, as the placed atlas has them, that each contrast shows."""
-    trained = scan.trained
-    tissues = dict(zip(TISSUES, np.moveaxis(trained.template.tissues, -1, 0), strict=True))
-    regions = {"Brain": tissues["gray"] + tissues["white"] > 0.9, "Scalp": tissues["soft"] > 0.6}
-    points = {name: apply_affine(trained.template.grid.affine, np.argwhere(mask)) for name, mask in regions.items()}
-    _, forward, upward = points["Scalp"].T
-    points |= {"Scalp": points["Scalp"][upward > 0], "Face": points["Scalp"][(forward > 50) & (upward < -35)]}
-
-    measures, anywhere = {}, np.zeros(len(points["Brain"]), bool)
-    for name, contrast in scan.contrasts.items():
-        to_voxels = np.linalg.solve(
-            contrast.grid.affine, scan.transforms[name] @ np.linalg.inv(scan.transforms["atlas"])
-        )
-        shown = {}
-        for region, where in points.items():
-            voxels = apply_affine(to_voxels, where).T
-            shown[region] = ndimage.map_coordinates(contrast.data, voxels, order=0, mode="grid-constant") > 0
-        anywhere |= shown["Brain"]
-        # Scalp counts only at the heights where brain is shown, so that a slab is not taken for a stripped brain.
-        heights = points["Brain"][shown["Brain"], 2]
-        beside_brain = shown["Scalp"][np.isin(points["Scalp"][:, 2], heights)]
-        measures[f"Coverage{name}"] = shown["Brain"].mean()
-        measures[f"Scalp{name}"] = beside_brain.mean() if len(beside_brain) else 0.0
-        measures[f"Face{name}"] = shown["Face"].mean()
-    return {"Coverage": anywhere.mean(), **measures}
 
 
 def _coregistration(scan: Prepared, labelling: Labelling) -> dict[str, float]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from bids_msseg.result import Quality
+from bids_msseg.segmentation.contradictions import CONTRADICTED
 
 STRIPPED_BELOW = 0.5
 WHOLE_BRAIN = 0.97
@@ -37,13 +38,31 @@ CHECKS = (
     ),
     _at_most("MeshDistortion", 0.45, 0.8, f"The atlas had to be deformed unusually far. {LOOK}"),
     _at_most("AffineAnisotropy", 1.3, 1.6, f"The head has unusual proportions. {HEADER}"),
-    _at_most("LastRoundGain", 0.01, math.inf, f"The fit was still improving when it ended. {LOOK}"),
+    _at_most("LastRoundGain", 0.003, math.inf, f"The fit was still improving when it ended. {LOOK}"),
     _at_least("Coverage", WHOLE_BRAIN, 0.6, "Part of the brain is in no image, so the volumes there are too small."),
+    _at_most(
+        "SliceThicknessMm", 7.2, math.inf, "The slices are so thick that volumes are biased. Compare like with like."
+    ),
     Check("BrainVolumeMl", (750, 1900), (450, 2500), f"The brain's volume is implausible for an adult. {HEADER}"),
     Check("GrayMatterFraction", (0.42, 0.7), (0.25, 0.85), f"The share of gray matter is implausible. {LOOK}"),
     _at_most("Asymmetry", 0.1, 0.4, f"The hemispheres differ unusually in volume. {LOOK}"),
     _at_most("LesionFraction", 0.1, 0.3, f"The lesion load is implausibly high. {LOOK}"),
+    _at_most(
+        "AbnormalMl",
+        2,
+        math.inf,
+        "Part of the brain looks like neither healthy tissue nor MS lesions. It may be a cavity, an infarct, an "
+        f"artefact or ventricles that the atlas did not quite reach. {LOOK}",
+    ),
+    _at_most(
+        "SolidBlockMl", 4, math.inf, f"Cortex or lesion forms a solid block, as in an infarct or a tumour. {LOOK}"
+    ),
+    *(
+        _at_most(measure, 0.3, math.inf, f"The intensities of much of the {name} contradict that label. {LOOK}")
+        for name, measure in CONTRADICTED.items()
+    ),
 )
+BROKEN = "The fit ended in values that are not finite, so none of its results can be used. Please report this scan."
 SESSION_CHECK = _at_least(
     SESSION_AGREEMENT, 0.55, 0.35, "It resembles none of the other sessions. Check that all are of the same person."
 )
@@ -59,6 +78,9 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
             limit = f"at least {low:g}" if value < low else f"at most {high:g}"
             reason = f"{check.advice} ({check.measure} is {value:.3g}; expected {limit}.)"
             (doubts if check.possible[0] <= value <= check.possible[1] else failures).append(reason)
+    if broken := next((name for name, value in measures.items() if not math.isfinite(value)), None):
+        # Every other reason would be a guess.
+        failures, doubts = [f"{BROKEN} ({broken} is {measures[broken]}.)"], []
     stripped = {name: measures[f"Scalp{name}"] < STRIPPED_BELOW for name in contrasts}
     return Quality(
         status="fail" if failures else "warn" if doubts else "pass",
@@ -71,6 +93,9 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
 
 def _contrast_checks(contrasts: Sequence[str]) -> Iterator[Check]:
     reference, *others = contrasts
+    for name in contrasts:
+        advice = f"Part of the brain is clipped at the {name}'s maximum, which hides lesions. Use the unclipped image."
+        yield _at_most(f"Saturated{name}", 0.02, math.inf, advice)
     for name in others:
         advice = f"The {name} does not line up with the {reference}. Check that both are of the same person and visit."
         yield _at_least(f"EdgeAgreement{name}", 0.25, 0.12, advice)

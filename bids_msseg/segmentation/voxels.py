@@ -15,17 +15,23 @@ from bids_msseg.images.resampling import resample, resample_sharp, shrink
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Problem
 from bids_msseg.model.gem import Layout, Sample
+from bids_msseg.model.partial_volume import Tissues
 from bids_msseg.model.queries import CHUNK
 from bids_msseg.model.subsampling import even_ranks, subsample
 from bids_msseg.segmentation.alignment import Transforms
 from bids_msseg.segmentation.inputs import Contrast
 from bids_msseg.segmentation.trained import Trained
+from bids_msseg.settings import DRAWN_ON
 
 SPARSE_POINTS = CHUNK
 DENSE_POINTS = 4 * CHUNK
 # The face and neck only have to be told from the brain, so the fit samples them thinly.
 FAR_IMPORTANCE = 0.25
+# The small structures lie in this ellipsoid, in the atlas's mm. They have few voxels, so it is sampled more densely.
+DEEP_CENTRE, DEEP_RADII, DEEP_IMPORTANCE = (0, -8, -2), (45, 45, 35), 3.0
 FEWEST_VOXELS = 1000
+# No tissue is further from the median, in logs. Clipping there keeps every square and exponential within float32.
+LOG_RANGE = (-7.0, 3.0)
 
 
 @dataclass(frozen=True)
@@ -56,10 +62,10 @@ def in_reference(grid: Grid, transform: Float[np.ndarray, "4 4"]) -> Grid:
 
 
 def mask_grid(mask: Volume, contrasts: Mapping[str, Contrast], transforms: Transforms) -> Grid:
-    """A mask drawn on one contrast's grid moves with that contrast. Any other is in the reference's mm."""
+    """A mask on a contrast's grid moves with that contrast. Any other is in the reference's mm."""
     drawn = mask.grid.canonical()
-    for name, contrast in contrasts.items():
-        own = contrast.native.grid.canonical()
+    for name in (name for name in DRAWN_ON if name in contrasts):
+        own = contrasts[name].native.grid.canonical()
         if own.shape == drawn.shape and np.allclose(own.affine, drawn.affine, atol=0.01):
             return in_reference(mask.grid, transforms[name])
     return mask.grid
@@ -83,7 +89,10 @@ def gather_voxels(
     shown = np.logical_or.reduce([image > 0 for image in images])
     for name, contrast in contrasts.items():
         if contrast.saturated is not None:
-            shown |= resample(contrast.saturated, in_reference(contrast.native.grid, transforms[name]), grid) > 0.5
+            shown |= (
+                resample(contrast.saturated, in_reference(contrast.native.grid.canonical(), transforms[name]), grid)
+                > 0.5
+            )
     zone = resample(trained.template.head.astype(np.float32) + trained.near_cranium, atlas_grid, grid)
     # Zeros that the head encloses, such as clipped fluid, are labelled by the atlas alone so that no volume is lost.
     mask = fill_enclosed(shown) & (zone > 0.5)
@@ -114,19 +123,32 @@ def _log_intensities(
                 "Check that it is a head scan and that its header is right, or leave this contrast out."
             )
         medians[index] = np.median(in_brain[::7])
-    values = np.log(intensities / medians[:, None], where=observed, out=np.zeros_like(intensities))
+    values = np.log(intensities / medians[:, None], where=observed, out=np.zeros_like(intensities)).clip(*LOG_RANGE)
     patterns = sum(row.astype(np.int32) << bit for bit, row in enumerate(observed))
     return values, np.asarray(patterns), np.log(medians)
+
+
+def is_deep(points: Float[np.ndarray, "3 point"]) -> Bool[np.ndarray, " point"]:
+    x, y, z = (
+        ((axis - centre) / radius) ** 2 for axis, centre, radius in zip(points, DEEP_CENTRE, DEEP_RADII, strict=True)
+    )
+    return x + y + z < 1
 
 
 def pose_problem(voxels: Voxels, classes: Classes, covariance: str) -> Problem:
     ranks = even_ranks(voxels.indices)
     importance = np.where(voxels.near_cranium, np.float32(1), np.float32(FAR_IMPORTANCE))
+    importance[is_deep(np.asarray(voxels.sample.points))] = DEEP_IMPORTANCE
     sparse = jax.device_put(subsample(voxels.sample, ranks, importance, SPARSE_POINTS))
     few = len(ranks) < 1.5 * SPARSE_POINTS
     dense = sparse if few else jax.device_put(subsample(voxels.sample, ranks, importance, DENSE_POINTS))
     white = classes.gaussian("white") if "lesion" in classes.names else None
     metric = np.linalg.inv(voxels.to_atlas[:3, :3]).astype(np.float32)
     return Problem(
-        Layout(tuple(classes.gaussian_class.tolist()), white), covariance == "diagonal", metric, sparse, dense
+        Layout(tuple(classes.gaussian_class.tolist()), white),
+        Tissues._make(map(classes.names.index, Tissues._fields)),
+        covariance == "diagonal",
+        metric,
+        sparse,
+        dense,
     )

@@ -48,3 +48,29 @@ def test_only_enclosed_holes_are_filled():
     mask = np.ones((7, 7, 7), bool)
     mask[3, 3, 3] = mask[0, 1, 1] = False
     assert np.argwhere(~fill_enclosed(mask)).tolist() == [[0, 1, 1]]
+
+
+def head_in(fill, radius):
+    """A noisy ball in constant air, with a dark hollow. Voxels are 3 mm."""
+    distance = np.linalg.norm(np.indices((70, 70, 70)) - 35, axis=0)
+    data = np.where(
+        (distance < radius) & (distance > 3), np.random.default_rng(0).integers(300, 900, distance.shape), fill
+    )
+    return data, distance >= radius
+
+
+@pytest.mark.parametrize("fill", [1, 44.98, 600, 5000])
+def test_a_fill_around_a_stripped_brain_is_missing(fill):
+    data, air = head_in(fill, radius=22)
+    clean = usable(volume_of(data))[0]
+    assert not clean.data[air].any()
+    assert (clean.data[~air] == 0).mean() < 0.005
+    assert clean.warnings == ()
+
+
+def test_a_dark_fill_around_a_whole_head_becomes_noise_of_its_level():
+    data, air = head_in(44.98, radius=32)
+    clean = usable(volume_of(data * np.random.default_rng(1).uniform(1, 1 + 1e-6, data.shape)))[0].data
+    assert clean[air].mean() == pytest.approx(44.98, rel=0.02)
+    assert clean[air].std() > 10
+    np.testing.assert_allclose(clean[data > 100], data[data > 100], rtol=1e-5)

@@ -96,3 +96,26 @@ def test_the_tie_is_the_papers_normal_inverse_wishart(float64):
         return float(lesion_tie.tie_cost(gaussians, 0)) + log_density
 
     assert difference(0) == pytest.approx(difference(1))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_no_degenerate_sample_makes_the_intensities_non_finite(seed):
+    """Constant fills, few levels, saturation, equal contrasts and classes without voxels, in float32."""
+    random = np.random.default_rng(seed)
+    sample, priors, _ = draw_scan()
+    values, priors = np.array(sample.values) * random.uniform(0.1, 3), np.array(priors)
+    if random.random() < 0.5:
+        values = np.log(np.ceil(np.exp(values) * random.integers(1, 8)))
+    if random.random() < 0.5:
+        values = np.minimum(values, np.quantile(values, random.random()))
+    if random.random() < 0.7:
+        values[:, priors[random.integers(3)] > random.uniform(0, 0.6)] = random.uniform(-7, 3)
+    if random.random() < 0.3:
+        values[1] = values[0]
+    if random.random() < 0.4:
+        priors[random.integers(3)] = 0
+    sample = sample._replace(values=jnp.asarray(values.clip(-7, 3)), weights=sample.weights * 100)
+    start = gem.initial_intensities(LAYOUT, sample, priors)
+    progress = gem.converge(LAYOUT, sample, priors, start, seed % 2 == 0, True, 30, -np.inf)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(progress))
+    assert np.linalg.eigvalsh(progress.intensities.gaussians.covariances).min() > 0.9 * mixture.LEAST_SPREAD**2

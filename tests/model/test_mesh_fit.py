@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bids_msseg.model import deformation, mesh_fit
+from bids_msseg.model import deformation, mesh_fit, warping
 from bids_msseg.model.location import locate, prepare
 from bids_msseg.model.mesh import interpolate
 from tests.model.toy_mesh import SIDE, cube_mesh, jiggled, volumes
@@ -46,6 +46,17 @@ def test_deformation_gradient_matches_finite_differences(float64):
     assert_matches_finite_differences(lambda moved: prior_cost(rest, moved, mesh.tetrahedra)[0], gradient, positions)
 
 
+def data_cost(mesh, evidence, positions, cells):
+    """The paper's, written plainly."""
+    nodes = np.asarray(mesh.tetrahedra)[cells]
+    corners = np.concatenate([np.asarray(positions)[nodes], np.ones((len(nodes), 4, 1))], axis=2)
+    points = np.column_stack([evidence.points.T, np.ones(len(nodes))])
+    weights = np.linalg.solve(corners.swapaxes(1, 2), points[..., None])
+    return -evidence.weights @ np.log(
+        ((weights * evidence.priors[nodes]).sum(axis=1) * evidence.likelihoods).sum(axis=1)
+    )
+
+
 def test_data_gradient_matches_finite_differences(float64):
     mesh, points, random = cube_mesh(), random_points(), np.random.default_rng(4)
     priors = random.dirichlet(np.ones(3), len(mesh.nodes))
@@ -54,9 +65,8 @@ def test_data_gradient_matches_finite_differences(float64):
     cells, weights = locate(mesh, prepare(mesh, positions), points)
     # The cost has a kink where a point lies on a face.
     evidence = evidence._replace(weights=evidence.weights * (weights.min(axis=1) > 1e-3))
-    evaluate = jax.jit(mesh_fit.data_cost_and_gradient)
-    gradient = evaluate(mesh, evidence, positions, cells)[1]
-    assert_matches_finite_differences(lambda moved: evaluate(mesh, evidence, moved, cells)[0], gradient, positions)
+    gradient = jax.jit(mesh_fit.data_forces)(mesh, evidence, positions, cells)[0][:, :3]
+    assert_matches_finite_differences(lambda moved: data_cost(mesh, evidence, moved, cells), gradient, positions)
 
 
 def test_the_mesh_follows_a_border_without_folding_or_leaving_its_box():
@@ -68,13 +78,16 @@ def test_the_mesh_follows_a_border_without_folding_or_leaving_its_box():
     rest = deformation.at_rest(mesh.nodes, mesh.tetrahedra, np.eye(3, dtype=np.float32), 0.001)
     cells = locate(mesh, prepare(mesh, mesh.nodes), points).cells
 
-    solution = mesh_fit.deform(mesh, rest, evidence, mesh.nodes, cells, 150, 1e-3)
+    solution = mesh_fit.Motion(mesh.nodes, jnp.zeros_like(mesh.nodes), cells, jnp.zeros(()))
+    for rate in (0.4, 0.2, 0.05):
+        solution = mesh_fit.deform(mesh, rest, evidence, solution, 50, rate)
 
-    location = locate(mesh, prepare(mesh, solution.position), points)
+    location = locate(mesh, prepare(mesh, solution.positions), points)
     predicted = interpolate(jnp.asarray(evidence.priors), mesh.tetrahedra, location)[:, 0] > 0.5
     assert np.mean(predicted == seen_left) > 0.95
-    assert volumes(solution.position, mesh.tetrahedra).min() > 0
-    np.testing.assert_array_equal(solution.position[~mesh.mobile], mesh.nodes[~mesh.mobile])
+    assert np.mean(location.cells == solution.cells) > 0.97
+    assert volumes(solution.positions, mesh.tetrahedra).min() > 0
+    np.testing.assert_array_equal(solution.positions[~mesh.mobile], mesh.nodes[~mesh.mobile])
 
 
 def test_approaching_a_folded_target_never_folds():
@@ -82,6 +95,15 @@ def test_approaching_a_folded_target_never_folds():
     targets = jiggled(mesh, 2.5)
     assert volumes(targets, mesh.tetrahedra).min() < 0
     rest = deformation.at_rest(mesh.nodes, mesh.tetrahedra, np.eye(3, dtype=np.float32), 0.001)
-    reached = mesh_fit.approach(mesh, rest, mesh.nodes, targets, 100)
+    reached = warping.approach(mesh, rest, mesh.nodes, targets, 100)
     assert volumes(reached, mesh.tetrahedra).min() > 0
     assert np.linalg.norm(reached - targets) < 0.5 * np.linalg.norm(mesh.nodes - targets)
+
+
+@pytest.mark.parametrize("size", [0.3, 3.0, 30.0])
+def test_a_safe_share_of_any_step_folds_nothing(size):
+    mesh = cube_mesh()
+    step = jiggled(mesh, size) - mesh.nodes
+    share = deformation.safe_share(mesh, mesh.nodes, step)
+    assert volumes(mesh.nodes + share * step, mesh.tetrahedra).min() > 0
+    assert size > 1 or share.min() == 1

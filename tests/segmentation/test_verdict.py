@@ -17,6 +17,11 @@ def verdict(segmented):
         ("LastRoundGain", 0.05, "warn"),
         ("SessionAgreement", 0.5, "warn"),
         ("SessionAgreement", 0.1, "fail"),
+        ("AbnormalMl", 8, "warn"),
+        ("SolidBlockMl", 20, "warn"),
+        ("SaturatedFLAIR", 0.1, "warn"),
+        ("SliceThicknessMm", 9, "warn"),
+        ("ContradictedLesions", 0.6, "warn"),
         ("BrainVolumeMl", 9000, "fail"),
         ("MeshDistortion", float("nan"), "fail"),
     ],
@@ -31,3 +36,9 @@ def test_one_stripped_contrast_makes_intracranial_volume_unreliable(verdict):
     quality = verdict(ScalpFLAIR=0.0)
     assert quality.skull_stripped == {"T1w": False, "FLAIR": True}
     assert (quality.status, quality.intracranial_volume_reliable) == ("pass", False)
+
+
+def test_a_fit_that_is_not_finite_gets_one_reason(verdict, segmented):
+    quality = verdict(**dict.fromkeys(segmented.quality.measures, float("nan")))
+    assert quality.status == "fail"
+    assert ["not finite" in reason for reason in quality.reasons] == [True]

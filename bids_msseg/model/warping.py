@@ -1,0 +1,52 @@
+"""Moving the mesh under a smooth cost, by L-BFGS that never accepts a fold."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bids_msseg.model import deformation
+from bids_msseg.model.deformation import Rest
+from bids_msseg.model.mesh import Mesh
+from bids_msseg.model.optimize import Objective, Solution, minimize
+
+# A step that still folds after this many is shortened as a whole, by the line search.
+RESTRAINTS = 6
+
+
+def descend(
+    mesh: Mesh,
+    objective: Objective,
+    curvature: Float[Array, " node"],
+    positions: Float[Array, "node 3"],
+    carry: Any,
+    max_evaluations: int,
+    tolerance: float,
+) -> Solution:
+    """L-BFGS on node positions. Tetrahedra range from 0.1 to 20,000 mm3, so each node is scaled by its curvature."""
+    units = mesh.mobile * jax.lax.rsqrt(curvature)[:, None]
+
+    def scaled(change: Float[Array, "node 3"], carry: Any) -> tuple[Array, Array, Any]:
+        cost, gradient, carry = objective(positions + units * change, carry)
+        return cost, units * gradient, carry
+
+    def restrain(change: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 3"]:
+        return step * deformation.restrained_share(mesh, positions + units * change, units * step, RESTRAINTS)[0]
+
+    solution = minimize(scaled, jnp.zeros_like(positions), carry, max_evaluations, tolerance, restrain)
+    return solution._replace(position=positions + units * solution.position)
+
+
+@jax.jit
+def approach(
+    mesh: Mesh, rest: Rest, positions: Float[Array, "node 3"], targets: Float[Array, "node 3"], max_evaluations: int
+) -> Float[Array, "node 3"]:
+    """Move the nodes towards `targets` without folding the mesh, which jumping there would."""
+
+    def objective(moved: Float[Array, "node 3"], carry: tuple) -> tuple[Array, Array, tuple]:
+        cost, gradient = deformation.cost_and_gradient(rest, moved, mesh.tetrahedra)
+        return cost + 0.5 * jnp.sum((moved - targets) ** 2), gradient + moved - targets, carry
+
+    curvature = 1 + deformation.forces(rest, positions, mesh.tetrahedra)[:, 3]
+    return descend(mesh, objective, curvature, positions, (), max_evaluations, 1e-3 * len(positions)).position

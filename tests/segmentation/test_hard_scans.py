@@ -1,0 +1,96 @@
+"""`segment` on simulated heads with gross anatomy or degenerate intensities."""
+
+import nibabel as nb
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from bids_msseg import segment
+from bids_msseg.atlas.labels import LESION, labels_of
+from bids_msseg.images.grid import Grid
+from bids_msseg.segmentation.contradictions import contradictions
+from bids_msseg.segmentation.labelling import label_voxels
+from bids_msseg.segmentation.pipeline import computing, fit_scan
+from bids_msseg.settings import Settings
+from bids_msseg.simulation import artefacts
+from bids_msseg.simulation.disease import ball, ventricles_widened
+from bids_msseg.simulation.heads import simulate_scan
+
+VENTRICLES = labels_of("Lateral-Ventricle")
+
+
+@pytest.fixture(scope="module")
+def healthy(atlas):
+    return simulate_scan(atlas, seed=2, lesion_ml=0)
+
+
+def changed(head, change):
+    return {
+        name: nb.Nifti1Image(change(image.get_fdata(dtype="f4")), image.affine) for name, image in head.images.items()
+    }
+
+
+def anatomy(head):
+    return np.asarray(head.labels.dataobj), Grid(head.labels.shape, head.labels.affine)
+
+
+def ml(labels, wanted):
+    return np.isin(labels, wanted).sum() * 27 / 1000
+
+
+@pytest.mark.slow
+def test_very_wide_ventricles_are_reached_and_are_no_lesion(healthy):
+    labels, grid = anatomy(healthy)
+    origins = ventricles_widened(labels, grid, 200)
+    true_ml = ml(ndimage.map_coordinates(labels, origins, order=0), VENTRICLES)
+    found = segment(changed(healthy, lambda data: ndimage.map_coordinates(data, origins, order=1))).labels.dataobj
+    assert true_ml > 150
+    assert ml(found, VENTRICLES) == pytest.approx(true_ml, rel=0.1)
+    assert ml(found, LESION) < 1
+
+
+@pytest.mark.slow
+def test_a_cavity_is_fluid_and_does_not_pass(healthy):
+    labels, grid = anatomy(healthy)
+    centre = np.argwhere(np.isin(labels, labels_of("Thalamus"))).mean(axis=0) + np.array([10, 6, 10])
+    cavity = ball(grid, centre, 16)
+    result = segment(
+        changed(healthy, lambda data: np.where(cavity, np.median(data[np.isin(labels, VENTRICLES)]), data))
+    )
+    assert np.isin(result.labels.dataobj[cavity], labels_of("CSF", "Lateral-Ventricle")).mean() > 0.9
+    assert "AbnormalMl" in " ".join(result.quality.reasons)
+
+
+def test_labels_that_the_intensities_contradict_are_measured(healthy, hasty):
+    with computing(Settings()):
+        scan, fit = fit_scan(healthy.images, Settings())
+        labelling = label_voxels(scan, fit)
+    fluid, nothing = np.isin(labelling.labels, VENTRICLES), np.zeros(len(labelling.labels), bool)
+    assert max(contradictions(scan.voxels, labelling, nothing).values()) < 0.2
+    assert contradictions(scan.voxels, labelling, fluid)["ContradictedLesions"] > 0.6
+    as_caudate = labelling._replace(labels=np.where(fluid, labels_of("Caudate")[0], labelling.labels))
+    assert contradictions(scan.voxels, as_caudate, nothing)["ContradictedCaudate"] > 0.5
+
+
+@pytest.mark.slow
+def test_air_of_one_value_changes_nothing(simulated, segmented):
+    result = segment(changed(simulated, lambda data: artefacts.with_fill(data, 0.04)))
+    assert result.quality.status == "pass"
+    for label in (2, 3, 4, 10):
+        assert result.volumes[label] == pytest.approx(segmented.volumes[label], rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_no_mix_of_degenerate_intensities_gives_a_number_that_is_not_finite(simulated, hasty, seed):
+    random = np.random.default_rng(seed)
+
+    def spoil(data):
+        data = artefacts.with_fill(data, random.choice([0.01, 0.5, 1.3]))
+        data = artefacts.quantised(artefacts.saturated(data, random.uniform(0, 0.3)), random.integers(3, 7))
+        data[30, 30, 30] = 10 ** random.uniform(0, 12)
+        return data
+
+    result = segment(changed(simulated, spoil))
+    assert np.isfinite([*result.volumes.values(), *result.quality.measures.values()]).all()
+    assert all(np.isfinite(array).all() for array in result.fit.values() if array.dtype.kind == "f")
