@@ -1,15 +1,13 @@
-"""Make the accuracy tables of docs/validation.md.
+"""Make the tables of the paper's model in docs/validation.md.
 
-    python benchmarks/validation.py DATA lesions contrasts sampler
+    python benchmarks/validation.py DATA lesions sampler
 
-lesions    both lesion models and no shape model beside SAMSEG, and structures against the silver standard
-contrasts  one patient in all seven combinations of T1w, FLAIR and T2w
+lesions    the paper's model with and without shape beside SAMSEG, and structures against the silver standard
 sampler    the default chain against two seeds of the full one
 
 Each scan is fitted once, and every variant of the lesion step starts from that fit.
 """
 
-import itertools
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,9 +21,8 @@ from bids_msseg.images.resampling import resample, resample_labels
 from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.lesion_sampling import sample_lesions
 from bids_msseg.segmentation.pipeline import computing, fit_scan
-from bids_msseg.segmentation.refinement import refine_lesions
 
-DEFAULT = Settings()
+DEFAULT = Settings(lesion_model="paper")
 
 
 class Case:
@@ -49,10 +46,6 @@ class Case:
         labels[resample(image(lesions), *grids) > DEFAULT.threshold] = LESION
         return nb.Nifti1Image(labels, scan.native_grid.affine)
 
-    def both_models(self) -> dict[str, nb.Nifti1Image]:
-        sampled = self.sampled()
-        return {"paper": self.labels(sampled), "refined": self.labels(refine_lesions(*self.state, sampled))}
-
 
 def print_row(name: str, row: dict[str, float], first: bool) -> None:
     if first:
@@ -75,24 +68,16 @@ def lesions(data: Path) -> None:
         variants = {
             "SAMSEG": nb.load(case.samseg_path),
             "no shape": case.labels(case.sampled(shape_model=False)),
-        } | case.both_models()
+            "paper": case.labels(case.sampled()),
+        }
         silver = segment(case.images, lesion_mask=case.manual).labels
         row = lesion_row(case, variants)
-        row |= {f"silver, {name}": region_dice(variants[name], silver) for name in ("paper", "refined")}
-        row["agreement"] = region_dice(variants["refined"], nb.load(case.samseg_path))
+        row["silver"] = region_dice(variants["paper"], silver)
+        row["agreement"] = region_dice(variants["paper"], nb.load(case.samseg_path))
         print_row(case.name, row, not patients)
         patients.setdefault((dataset, parts[0]), []).append(list(row.values()))
     means = np.mean([np.mean(scans, axis=0) for scans in patients.values()], axis=0)
     print_row("mean by patient", dict(zip(row, means, strict=True)), False)
-
-
-def contrasts(data: Path) -> None:
-    combinations = [each for size in (1, 2, 3) for each in itertools.combinations(("T1w", "FLAIR", "T2w"), size)]
-    for names in combinations:
-        case = Case(data / "ljubljana", "sub-26/anat/sub-26", names)
-        variants = case.both_models()
-        row = lesion_row(case, variants) | {"agreement": region_dice(variants["refined"], nb.load(case.samseg_path))}
-        print_row(" + ".join(names), row, names == combinations[0])
 
 
 def sampler(data: Path) -> None:
@@ -104,7 +89,7 @@ def sampler(data: Path) -> None:
 
 
 def main() -> None:
-    tables = {"lesions": lesions, "contrasts": contrasts, "sampler": sampler}
+    tables = {"lesions": lesions, "sampler": sampler}
     parser = data_parser(__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     args = parser.parse_args()

@@ -11,7 +11,7 @@ CONTRASTS = ("T1w", "UNIT1", "FLAIR", "T2w", "PDw")
 # Where several share a lesion mask's grid, it was drawn on the first of these.
 DRAWN_ON = ("FLAIR", "T2w", "PDw", "T1w", "UNIT1")
 DEFAULT_CONTRASTS = ("T1w", "FLAIR", "T2w")
-DEFAULT_THRESHOLDS = {"paper": 0.3, "refined": 0.3}
+DEFAULT_THRESHOLDS = {"paper": 0.3, "refined": 0.5}
 CHOICES = {
     "lesion_model": tuple(DEFAULT_THRESHOLDS),
     "covariance": ("diagonal", "full"),

@@ -20,6 +20,12 @@ class Label(NamedTuple):
     side: str
     tissue: str
     color: str
+    follows_raters: str
+
+    @property
+    def reliable(self) -> bool | None:
+        """Whether its volume follows raters' across people, where that has been measured."""
+        return {"yes": True, "no": False}.get(self.follows_raters)
 
     @property
     def intracranial(self) -> bool:

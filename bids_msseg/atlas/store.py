@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from bids_msseg.atlas.labels import packaged_file
 from bids_msseg.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 INDEX = "atlas.json"
 PARTS = ("coarse.npz", "fine.npz", "shape.npz")
+# Only an atlas from `train-lesions` has this part. Any other uses the weights that ship with the package.
+LESION_NETWORK = "lesion_network.npz"
 REMEDY = "Make a new one with `bids-msseg-tools atlas FOLDER` and name it with --atlas-dir."
 
 
@@ -53,6 +56,7 @@ class Atlas:
     network: dict[str, np.ndarray]
     network_affine: Float[np.ndarray, "4 4"]
     provenance: Mapping[str, Any]
+    lesion_network: dict[str, np.ndarray] | None = None
 
 
 def read_index(folder: Path) -> dict[str, Any]:
@@ -60,7 +64,7 @@ def read_index(folder: Path) -> dict[str, Any]:
     try:
         index = json.loads((folder / INDEX).read_text(encoding="utf-8"))
         version = int(index["FormatVersion"])
-        missing = [name for name in PARTS if name not in index["Files"] or not (folder / name).is_file()]
+        missing = [name for name in _parts(index) if name not in index["Files"] or not (folder / name).is_file()]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder} is not an atlas folder: {INDEX} cannot be read ({error}). {REMEDY}") from error
     if version > FORMAT_VERSION:
@@ -72,17 +76,34 @@ def read_index(folder: Path) -> dict[str, Any]:
 
 def atlas_identity(folder: Path) -> str:
     """A hash of the atlas's contents."""
-    files = read_index(folder)["Files"]
-    return hashlib.sha256("".join(files[name] for name in PARTS).encode()).hexdigest()[:16]
+    index = read_index(folder)
+    return hashlib.sha256("".join(index["Files"][name] for name in _parts(index)).encode()).hexdigest()[:16]
 
 
 def load_atlas(folder: Path) -> Atlas:
     index = read_index(folder)
-    coarse, fine, shape = (_read_arrays(folder / name, index["Files"][name]) for name in PARTS)
+    coarse, fine, shape, *own = (_read_arrays(folder / name, index["Files"][name]) for name in _parts(index))
     network_affine = shape.pop("affine")
     return Atlas(
-        tuple(index["Labels"]), AtlasLevel(**coarse), AtlasLevel(**fine), shape, network_affine, index["Provenance"]
+        tuple(index["Labels"]),
+        AtlasLevel(**coarse),
+        AtlasLevel(**fine),
+        shape,
+        network_affine,
+        index["Provenance"],
+        *own,
     )
+
+
+def lesion_weights(atlas: Atlas) -> dict[str, np.ndarray]:
+    if atlas.lesion_network is not None:
+        return atlas.lesion_network
+    with np.load(packaged_file(LESION_NETWORK), allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+def _parts(index: dict[str, Any]) -> list[str]:
+    return [*PARTS, *[LESION_NETWORK] * (LESION_NETWORK in index["Files"])]
 
 
 def check_vacant(folder: Path) -> None:
@@ -95,15 +116,17 @@ def save_atlas(atlas: Atlas, folder: Path) -> None:
     check_vacant(folder)
     folder.parent.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(prefix=f".{folder.name}.", dir=folder.parent))
-    parts: list[dict[str, Any]] = [atlas.coarse._asdict(), atlas.fine._asdict()]
-    parts.append({**atlas.network, "affine": atlas.network_affine})
+    shape = {**atlas.network, "affine": atlas.network_affine}
+    parts: dict[str, Any] = dict(zip(PARTS, (atlas.coarse._asdict(), atlas.fine._asdict(), shape), strict=True))
+    if atlas.lesion_network is not None:
+        parts[LESION_NETWORK] = atlas.lesion_network
     try:
-        for name, arrays in zip(PARTS, parts, strict=True):
+        for name, arrays in parts.items():
             np.savez_compressed(staging / name, **arrays)
         index = {
             "FormatVersion": FORMAT_VERSION,
             "Labels": list(atlas.labels),
-            "Files": {name: hashlib.sha256((staging / name).read_bytes()).hexdigest() for name in PARTS},
+            "Files": {name: hashlib.sha256((staging / name).read_bytes()).hexdigest() for name in parts},
             "Provenance": atlas.provenance,
         }
         (staging / INDEX).write_text(json.dumps(index, indent=2) + "\n", encoding="utf-8")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bids_msseg.derivatives.measures import RELIABLE
 from bids_msseg.longitudinal.lesion_changes import CHANGES
 
 LESION_LOAD = "Lesion-Load"
@@ -31,6 +32,7 @@ VOLUME_CHANGE_COLUMNS: dict[str, dict[str, Any]] = _PAIR | {
     "interval_years": _amount("The time between the two sessions.", "year"),
     "change_percent_per_year": _amount("change_percent over interval_years.", "%/year"),
     "protocol_changed": {"Description": "Whether contrasts, voxel size or recorded scanner settings differ."},
+    "reliable": RELIABLE,
 }
 LESION_CHANGE_COLUMNS: dict[str, dict[str, Any]] = _PAIR | {
     "change": {"Description": "What became of the lesion. Lesions that merge or split are one.", "Levels": _LEVELS},

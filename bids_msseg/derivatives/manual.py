@@ -3,18 +3,23 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 from scipy import ndimage
 
+from bids_msseg.atlas.labels import LESION
 from bids_msseg.derivatives.saved import SavedScan, find_scans
 from bids_msseg.errors import InputError
+from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import Volume
+from bids_msseg.settings import DRAWN_ON
 
 LESION_MASK, STRUCTURES = "label-L_mask", "dseg"
+FLAIR_MASK = f"space-FLAIR_{LESION_MASK}.nii.gz"
 _LARGEST_LABEL = 2**16
 
 
@@ -39,24 +44,49 @@ class Manual:
             raise InputError(f"{self.path} does not hold label numbers. Resample labels by nearest neighbour only.")
         return labels.astype(np.int32)
 
-    def onto_grid(self, result: nib.Nifti1Image) -> Shaped[np.ndarray, "x y z"]:
-        """One of the scan's images at the nearest voxel to each manual one."""
+    def onto_grid(
+        self, result: nib.Nifti1Image, motion: np.ndarray | None = None, order: int = 0
+    ) -> Shaped[np.ndarray, "x y z"]:
+        """One of the scan's images, interpolated at each manual voxel after `motion`, or else `to_reference`."""
         voxels, shape = np.asarray(result.dataobj), self.volume.data.shape
-        to_result = np.linalg.inv(result.affine) @ self.to_reference() @ self.volume.affine
+        to_result = (
+            np.linalg.inv(result.affine) @ (self.to_reference() if motion is None else motion) @ self.volume.affine
+        )
         if voxels.shape == shape and np.allclose(to_result, np.eye(4), atol=1e-4):
             return voxels
-        return ndimage.affine_transform(voxels, to_result, output_shape=shape, order=0, mode="grid-constant")
+        return ndimage.affine_transform(voxels, to_result, output_shape=shape, order=order, mode="grid-constant")
 
     def to_reference(self) -> np.ndarray:
-        named = re.search(r"_space-([A-Za-z0-9]+)", self.path.name)
-        provenance = self.scan.provenance()
-        if not named or named[1] in (provenance["Reference"], "orig", "scanner", "individual"):
+        space = self.space()
+        if space == self.scan.provenance()["Reference"]:
             return np.eye(4)
-        if named[1] not in provenance["Contrasts"]:
-            raise InputError(
-                f"{self.path} is in space {named[1]}. Bring it to one of the contrasts that were segmented."
-            )
-        return np.linalg.inv(self.scan.transform(named[1]))
+        return np.linalg.inv(self.scan.transform(space))
+
+    def space(self) -> str:
+        """The contrast that it was drawn on: one in its name, or for lesions one with its grid, or the reference."""
+        named, provenance = re.search(r"_space-([A-Za-z0-9]+)", self.path.name), self.scan.provenance()
+        if named and named[1] not in ("orig", "scanner", "individual"):
+            if named[1] not in provenance["Contrasts"]:
+                raise InputError(
+                    f"{self.path} is in space {named[1]}. Bring it to one of the contrasts that were segmented."
+                )
+            return named[1]
+        inputs = provenance.get("Inputs", {}) if LESION_MASK in self.path.name else {}
+        return next((name for name in DRAWN_ON if self._has_grid(inputs.get(name, {}))), provenance["Reference"])
+
+    def _has_grid(self, image: dict[str, Any]) -> bool:
+        grid = self.volume.grid
+        if "Affine" in image:
+            return grid.has_voxels_of(Grid(tuple(image["Shape"]), np.array(image["Affine"])))
+        # Release 0.1.0 recorded only the shape and the voxel size.
+        sizes = sorted(image.get("Shape", ())) == sorted(grid.shape)
+        return sizes and np.allclose(sorted(image["VoxelSize"]), sorted(grid.spacing), atol=0.01)
+
+    def found_lesions(self) -> Bool[np.ndarray, "x y z"]:
+        """Our lesion mask on this grid. The one that was thresholded on the FLAIR's own grid is the more exact."""
+        if self.space() == "FLAIR" and self.scan.has(FLAIR_MASK):
+            return self.onto_grid(self.scan.image(FLAIR_MASK), np.eye(4)) > 0
+        return self.onto_grid(self.scan.image("dseg.nii.gz")) == LESION
 
 
 def find_manual(output_dir: Path, manual_dir: Path, kind: str) -> dict[SavedScan, Path]:

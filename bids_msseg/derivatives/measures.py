@@ -13,6 +13,10 @@ MAIN_STRUCTURES = (
     *("Amygdala", "Accumbens-area", "Brain-Stem", "Cerebellum-Cortex", "Cerebellum-White-Matter", "Lateral-Ventricle"),
 )
 STRUCTURES = (*MAIN_STRUCTURES, "Inf-Lat-Vent", "3rd-Ventricle", "4th-Ventricle", "choroid-plexus", "VentralDC")
+RELIABLE = {
+    "Description": "False where the structure's volume correlated under 0.6 with manual labels across people, and n/a "
+    "where it was not compared."
+}
 
 
 def _volume(description: str) -> dict[str, str]:
@@ -28,6 +32,16 @@ def label_names(structure: str) -> list[str]:
     return [label.name for label in label_table().values() if label.structure == structure]
 
 
+def is_reliable(name: str) -> bool | None:
+    """Of a label, or of a structure's two sides."""
+    verdicts = {label.reliable for label in label_table().values() if name in (label.name, label.structure)}
+    return False if False in verdicts else True if verdicts == {True} else None
+
+
+def unreliable_structures() -> list[str]:
+    return list(dict.fromkeys(label.structure for label in label_table().values() if label.reliable is False))
+
+
 def measure_columns() -> dict[str, dict[str, str]]:
     columns = {
         "icv_mm3": _volume("Intracranial volume: the sum of all structures inside the skull."),
@@ -41,7 +55,10 @@ def measure_columns() -> dict[str, dict[str, str]]:
         columns[region_column(region, "volume_mm3")] = _volume(f"Volume of the {region} lesions.")
         columns[region_column(region, "count")] = {"Description": f"Number of {region} lesions."}
     inside = [label for label in label_table().values() if label.intracranial and label.number != LESION]
-    return columns | {label.name: _volume(f"Sum of the probabilities of label {label.number}.") for label in inside}
+    for label in inside:
+        doubt = " Unreliable: it does not follow manual labels." * (label.reliable is False)
+        columns[label.name] = _volume(f"Sum of the voxels' shares of label {label.number}.{doubt}")
+    return columns
 
 
 def read_measures(scan: SavedScan, quality: dict[str, Any]) -> dict[str, Any]:

@@ -38,6 +38,11 @@ class Grid(NamedTuple):
         """The matrix from this grid's voxel indices to the other's."""
         return np.linalg.solve(other.affine, self.affine)
 
+    def has_voxels_of(self, other: "Grid") -> bool:
+        """Whether the two are one grid, in whatever axis order."""
+        own, other = self.canonical(), other.canonical()
+        return own.shape == other.shape and np.allclose(own.affine, other.affine, atol=0.01)
+
     def canonical(self) -> "Grid":
         """The same voxels, in the axis order closest to RAS."""
         turn = orientations.io_orientation(self.affine)

@@ -7,6 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bids_msseg import __version__
+from bids_msseg.derivatives.measures import unreliable_structures
 
 _PLAIN_NAMES = {
     "Accumbens-area": "Accumbens",
@@ -45,5 +46,6 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.globals |= {"unreliable": unreliable_structures()}
     environment.filters |= {"number": number, "p_value": p_value, "plain": plain_name}
     return environment

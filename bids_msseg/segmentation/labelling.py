@@ -18,6 +18,8 @@ from bids_msseg.segmentation.preparation import Prepared
 
 # Fluid is out of place where the atlas gives tissue more chance than this.
 TISSUE_EXPECTED = 2 / 3
+# Whatever fluid a voxel of these holds is theirs.
+VENTRICLES = labels_of("Lateral-Ventricle", "Inf-Lat-Vent")
 
 
 class Labelling(NamedTuple):
@@ -62,10 +64,11 @@ def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
     csf_share, best, *rest = (np.concatenate(field) for field in zip(*parts, strict=True))
     labels = numbers[best]
     misplaced = (labels == CSF) & (rest[-1] > TISSUE_EXPECTED)
-    spaces = labels * np.isin(labels, [CSF, *labels_of("Lateral-Ventricle", "Inf-Lat-Vent")], kind="table")
+    spaces = labels * np.isin(labels, [CSF, *VENTRICLES], kind="table")
     outlets = nearest_through(scan.voxels.image(spaces), scan.voxels.image(misplaced))
     labels[misplaced] = np.where(outlets, outlets, CSF)
-    moved = np.bincount(np.searchsorted(numbers, labels[misplaced]), csf_share[misplaced], len(numbers))
+    own = np.isin(labels, VENTRICLES, kind="table")
+    moved = np.bincount(np.searchsorted(numbers, labels[own]), csf_share[own], len(numbers))
     moved[csf] -= moved.sum()
     return Labelling(labels, counts + moved, misplaced, *rest)
 
@@ -74,9 +77,9 @@ def label_shares(
     scan: Prepared, fit: Fit, labelling: Labelling, chosen: np.ndarray | slice = slice(None)
 ) -> Iterator[tuple[slice, Float[np.ndarray, "voxel label"]]]:
     """Each label's share of the chosen voxels, a chunk at a time."""
-    labels, misplaced, csf = labelling.labels[chosen], labelling.misplaced[chosen], scan.classes.labels.index(CSF)
+    labels, csf = labelling.labels[chosen], scan.classes.labels.index(CSF)
     for chunk, posterior in _posteriors(scan, fit, chosen):
-        shares, rows = np.array(posterior.probabilities), np.flatnonzero(misplaced[chunk] & (labels[chunk] != CSF))
+        shares, rows = np.array(posterior.probabilities), np.flatnonzero(np.isin(labels[chunk], VENTRICLES))
         shares[rows, np.searchsorted(scan.classes.labels, labels[chunk][rows])] += shares[rows, csf]
         shares[rows, csf] = 0
         yield chunk, shares

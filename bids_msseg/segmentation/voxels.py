@@ -63,10 +63,8 @@ def in_reference(grid: Grid, transform: Float[np.ndarray, "4 4"]) -> Grid:
 
 def mask_grid(mask: Volume, contrasts: Mapping[str, Contrast], transforms: Transforms) -> Grid:
     """A mask on a contrast's grid moves with that contrast. Any other is in the reference's mm."""
-    drawn = mask.grid.canonical()
     for name in (name for name in DRAWN_ON if name in contrasts):
-        own = contrasts[name].native.grid.canonical()
-        if own.shape == drawn.shape and np.allclose(own.affine, drawn.affine, atol=0.01):
+        if mask.grid.has_voxels_of(contrasts[name].native.grid):
             return in_reference(mask.grid, transforms[name])
     return mask.grid
 

@@ -1,4 +1,4 @@
-"""A shape-model run on disk, from which it goes on exactly as if it had not stopped."""
+"""A training run on disk, from which it goes on exactly as if it had not stopped."""
 
 import io
 import json
@@ -12,21 +12,22 @@ import numpy as np
 from bids_msseg.derivatives.writing import FORMAT_VERSION, atomic_write, check_format_version
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.network import Weights
-from bids_msseg.training.ascent import State
+
+CHECKPOINT_SECONDS = 60.0
 
 
 class Run(NamedTuple):
-    """`held_out` has the mean bound at the start and after each epoch; `best` are the weights of its highest."""
+    """`state` is the optimiser's, `scores` the history of the run, and `best` any weights that it keeps aside."""
 
-    state: State
+    state: Any
     best: Weights
-    held_out: list[float]
+    scores: list[float]
 
 
 def save_checkpoint(path: Path, run: Run, request: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     arrays = jax.device_get(jax.tree.leaves((run.state, run.best)))
-    np.savez(buffer, *arrays, held_out=run.held_out, request=json.dumps(request), format_version=FORMAT_VERSION)
+    np.savez(buffer, *arrays, held_out=run.scores, request=json.dumps(request), format_version=FORMAT_VERSION)
     atomic_write(path, buffer.getvalue())
 
 
@@ -38,7 +39,7 @@ def load_checkpoint(path: Path, like: Run, request: dict[str, Any]) -> Run:
             check_format_version(int(stored["format_version"]), path)
             earlier = json.loads(str(stored["request"]))
             arrays = [stored[f"arr_{index}"] for index in range(len(leaves))]
-            held_out = stored["held_out"].tolist()
+            scores = stored["held_out"].tolist()
     except InputError:
         raise
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
@@ -49,4 +50,4 @@ def load_checkpoint(path: Path, like: Run, request: dict[str, Any]) -> Run:
             "Repeat that run's command, name another new atlas, or delete the checkpoint to start again."
         )
     state, best = jax.tree.unflatten(structure, arrays)
-    return Run(state, best, held_out)
+    return Run(state, best, scores)

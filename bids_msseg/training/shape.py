@@ -20,13 +20,12 @@ from bids_msseg.lesions.network import Weights
 from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.training.ascent import State, ascend, begin, mean_bound, random_weights, with_moments_of
 from bids_msseg.training.bound import constant_rate_bound, scored_part
-from bids_msseg.training.checkpoint import Run, load_checkpoint, save_checkpoint
+from bids_msseg.training.checkpoint import CHECKPOINT_SECONDS, Run, load_checkpoint, save_checkpoint
 from bids_msseg.training.masks import ROTATIONS, Mask, draw_batch, read_masks, split, whole
 from bids_msseg.training.new_atlas import save_trained, work_folder
 from bids_msseg.training.settings import ShapeSettings
 from bids_msseg.workflow.participant.provenance import file_digest
 
-CHECKPOINT_SECONDS = 60.0
 # Each use of chance has its own stream, so that a step depends on its number alone.
 _SPLIT, _WEIGHTS, _ORDER, _STEP = range(4)
 
@@ -71,18 +70,18 @@ def train_shape(masks_dir: Path, derivatives: Path | None, base: Path, folder: P
         logger.info("Resuming from %s, after step %d", checkpoint, run.state.steps)
     run = _train(course, run, partial(save_checkpoint, checkpoint, request=request))
 
-    best = int(np.argmax(run.held_out))
-    logger.info("Keeping the weights after epoch %d, whose held-out bound is %.0f nats", best, run.held_out[best])
+    best = int(np.argmax(run.scores))
+    logger.info("Keeping the weights after epoch %d, whose held-out bound is %.0f nats", best, run.scores[best])
     outcome = {
-        "Epochs": len(run.held_out) - 1,
+        "Epochs": len(run.scores) - 1,
         "BestEpoch": best,
-        "HeldOutBounds": run.held_out,
+        "HeldOutBounds": run.scores,
         "ConstantRateBound": baseline,
     }
     save_trained(replace(trained.atlas, network=jax.device_get(run.best)), folder, request | outcome)
     if best == 0:
         logger.warning("No epoch improved on the start, so the new atlas has the starting weights.")
-    return run.held_out[best] > baseline
+    return run.scores[best] > baseline
 
 
 def _first_weights(course: Course, rate: float) -> Weights:
@@ -93,16 +92,16 @@ def _first_weights(course: Course, rate: float) -> Weights:
 
 
 def _train(course: Course, run: Run, save: Callable[[Run], None]) -> Run:
-    run = run if run.held_out else _validate(course, run)
+    run = run if run.scores else _validate(course, run)
     since, bounds = time.monotonic(), []
-    while len(run.held_out) <= course.settings.epochs:
+    while len(run.scores) <= course.settings.epochs:
         state, bound = _step(course, run.state)
         run, position = run._replace(state=state), (int(state.steps) - 1) % course.epoch_steps + 1
         bounds.append(bound)
         if position == course.epoch_steps or time.monotonic() - since > CHECKPOINT_SECONDS:
             logger.info(
                 "Epoch %d of %d, step %d of %d: training bound %.0f nats, %.2f s a step",
-                *(len(run.held_out), course.settings.epochs, position, course.epoch_steps),
+                *(len(run.scores), course.settings.epochs, position, course.epoch_steps),
                 *(np.mean(bounds), (time.monotonic() - since) / len(bounds)),
             )
             run = _validate(course, run) if position == course.epoch_steps else run
@@ -125,9 +124,9 @@ def _step(course: Course, state: State) -> tuple[State, float]:
 
 def _validate(course: Course, run: Run) -> Run:
     bound = _finite(_held_out_bound(course, run.state.average))
-    logger.info("Held-out bound after epoch %d: %.0f nats", len(run.held_out), bound)
-    best = run.state.average if bound > max(run.held_out, default=-math.inf) else run.best
-    return Run(run.state, best, [*run.held_out, bound])
+    logger.info("Held-out bound after epoch %d: %.0f nats", len(run.scores), bound)
+    best = run.state.average if bound > max(run.scores, default=-math.inf) else run.best
+    return Run(run.state, best, [*run.scores, bound])
 
 
 def _held_out_bound(course: Course, weights: Weights) -> float:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.atlas.labels import label_table, labels_of
 from bids_msseg.derivatives import evaluation_tables as tables
-from bids_msseg.derivatives.manual import LESION_MASK, STRUCTURES, Manual, find_manual
+from bids_msseg.derivatives.manual import FLAIR_MASK, LESION_MASK, STRUCTURES, Manual, find_manual
 from bids_msseg.derivatives.measures import MAIN_STRUCTURES
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.writing import atomic_write, write_table
@@ -119,7 +119,9 @@ def _lesion_mask(manual: Manual, labels: np.ndarray) -> np.ndarray:
 
 def _score_lesions(manual: Manual) -> dict[str, Any]:
     labels = manual.onto_grid(manual.scan.image("dseg.nii.gz"))
-    return agreement.lesion_agreement(labels == LESION, _lesion_mask(manual, labels), manual.volume.grid.voxel_mm3)
+    return agreement.lesion_agreement(
+        manual.found_lesions(), _lesion_mask(manual, labels), manual.volume.grid.voxel_mm3
+    )
 
 
 def _score_structures(manual: Manual) -> dict[int, dict[str, float]]:
@@ -138,9 +140,11 @@ def _trace(manual: Manual) -> tuple[dict[str, Any], np.ndarray] | None:
         return None
     current = {
         "current_threshold": scan.provenance()["Settings"]["lesion_threshold"],
-        "current_dice": agreement.lesion_agreement(labels == LESION, mask, manual.volume.grid.voxel_mm3)["dice"],
+        "current_dice": agreement.lesion_agreement(manual.found_lesions(), mask, manual.volume.grid.voxel_mm3)["dice"],
     }
-    probability = manual.onto_grid(scan.image("label-L_probseg.nii.gz"))
+    probability = manual.onto_grid(
+        scan.image("label-L_probseg.nii.gz"), order=int(scan.has(FLAIR_MASK) and manual.space() == "FLAIR")
+    )
     return _identity(scan) | current, agreement.dice_by_threshold(probability, mask)
 
 

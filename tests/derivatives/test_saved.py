@@ -1,5 +1,6 @@
 import pytest
 
+from bids_msseg.derivatives import measures
 from bids_msseg.derivatives.saved import SavedScan, find_scans
 from bids_msseg.errors import InputError
 from tests.reports.studies import write_failure, write_phantom
@@ -48,3 +49,10 @@ def test_a_result_kept_after_a_failed_rerun_carries_a_warning(scan):
     assert scan.quality()["Status"] == "warn"
     assert "earlier result" in scan.quality()["Reasons"][0]
     assert "The disk is full." in scan.quality()["Reasons"][0]
+
+
+def test_structures_that_do_not_follow_raters_are_marked_and_left_out_of_the_statistics():
+    names = ("CSF", "Optic-Chiasm", "Thalamus", "Left-Inf-Lat-Vent", "choroid-plexus", "Whole-Brain")
+    assert [measures.is_reliable(name) for name in names] == [False, False, True, True, None, None]
+    assert "Unreliable" in measures.measure_columns()["CSF"]["Description"]
+    assert not set(measures.unreliable_structures()) & set(measures.STRUCTURES)

@@ -45,7 +45,7 @@ def test_probabilities_share_out_every_voxel_and_sum_to_the_volumes(segmented):
     np.testing.assert_allclose(probabilities.sum(axis=-1)[voxels(segmented.brain_mask) > 0], 1, atol=0.02)
     sums = probabilities.sum(axis=(0, 1, 2), dtype=float) * 27
     np.testing.assert_allclose(sums, list(segmented.volumes.values()), rtol=2e-3, atol=1)
-    np.testing.assert_array_equal(voxels(segmented.labels) == 99, voxels(segmented.lesion_probability) > 0.3)
+    np.testing.assert_array_equal(voxels(segmented.labels) == 99, voxels(segmented.lesion_probability) > 0.5)
 
 
 def test_bias_correction_flattens_white_matter_and_keeps_its_scale(simulated, segmented):

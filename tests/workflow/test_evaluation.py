@@ -54,6 +54,22 @@ def test_a_mask_in_another_contrasts_space_follows_the_registration(tmp_path):
     assert read_result(tmp_path / "out", "evaluation").loc[0, "dice"] == 1
 
 
+@pytest.mark.parametrize("recorded", ["Affine", "VoxelSize"])
+def test_a_mask_on_the_flairs_grid_follows_the_flair_without_saying_so(tmp_path, recorded):
+    scan = SavedScan(tmp_path / "out", "01", None)
+    write_phantom(scan)
+    grid = {"Affine": PHANTOM_AFFINE.tolist(), "VoxelSize": nib.affines.voxel_sizes(PHANTOM_AFFINE).tolist()}
+    inputs = {name: {"Shape": phantom_labels().shape, recorded: grid[recorded]} for name in ("T1w", "FLAIR")}
+    scan.path("dseg.json").write_text(json.dumps(scan.provenance() | {"Inputs": inputs}))
+    write_transform(
+        scan.path("from-FLAIR_to-T1w_mode-image_xfm.txt"),
+        nib.affines.from_matvec(np.eye(3), [PHANTOM_AFFINE[0, 0], 0, 0]),
+    )
+    label(tmp_path / "manual", "01", "label-L_mask.nii.gz", np.roll(phantom_labels() == 99, 1, axis=0))
+    assert run("evaluate", tmp_path) == 0
+    assert read_result(tmp_path / "out", "evaluation").loc[0, "dice"] == 1
+
+
 @pytest.mark.parametrize(
     ("names", "message"),
     [

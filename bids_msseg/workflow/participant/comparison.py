@@ -17,7 +17,7 @@ from bids_msseg.dataset.times import read_timeline
 from bids_msseg.derivatives import change_tables as tables
 from bids_msseg.derivatives.change_files import MAP, ChangeFiles
 from bids_msseg.derivatives.formats import write_image
-from bids_msseg.derivatives.measures import STRUCTURES, WHOLE_BRAIN, label_names, read_measures
+from bids_msseg.derivatives.measures import STRUCTURES, WHOLE_BRAIN, is_reliable, label_names, read_measures
 from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, corrected_suffix, saved_sessions
 from bids_msseg.derivatives.staging import ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
@@ -184,6 +184,7 @@ def _compare_volumes(earlier: SavedScan, later: SavedScan, years: Years) -> Iter
         percent = 100 * (after[name] / before[name] - 1) if before[name] else np.nan
         yield shared | {
             "structure": name,
+            "reliable": is_reliable(name),
             "from_volume_mm3": before[name],
             "to_volume_mm3": after[name],
             "change_percent": round(percent, 4),

@@ -6,45 +6,34 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from nibabel import Nifti1Image
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.atlas.labels import LESION, label_table, labels_of
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.formats import read_transform, write_fit, write_image, write_transform
+from bids_msseg.derivatives.measures import RELIABLE, is_reliable
 from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, corrected_suffix
 from bids_msseg.derivatives.staging import ScanFiles
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import Volume
 from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
-from bids_msseg.lesions.filling import fill_lesions, white_matter_gaussian
-from bids_msseg.model import bias
+from bids_msseg.lesions.filling import fill_lesions
 from bids_msseg.result import Quality, Segmentation
 
 VOLUME_COLUMNS = {
     "index": {"Description": "FreeSurfer label number; n/a for the intracranial volume"},
     "name": {"Description": "Name of the structure"},
-    "volume_mm3": {"Description": "Sum of the structure's posterior probabilities", "Units": "mm^3"},
+    "volume_mm3": {"Description": "Sum of the structure's expected share of each voxel", "Units": "mm^3"},
     "label_volume_mm3": {"Description": "Volume of the voxels that have this label in the dseg image", "Units": "mm^3"},
+    "reliable": RELIABLE,
 }
-_FIT_FOR_LESIONS = (
-    "candidate_voxels",
-    "candidate_probability",
-    "candidate_labels",
-    "contrasts",
-    "class_names",
-    "gaussian_class",
-    "gaussian_mm3",
-    "means",
-    "covariances",
-    "bias_coefficients",
-)
+_CANDIDATES = ("candidate_voxels", "candidate_probability", "candidate_labels")
 
 
 class OutputWriter:
@@ -70,20 +59,20 @@ class OutputWriter:
         self._write_labels(result.labels, result.volumes, result.intracranial_volume)
         if result.lesion_probability is not None:
             self._write_image("label-L_probseg", result.lesion_probability, Description="Probability of lesion")
-            self._write_lesions(result.labels, result.lesion_probability, result.fit)
+            self._write_lesions(result.labels, result.lesion_probability)
 
     def rethreshold(self, earlier: SavedScan) -> None:
         """Write what a new fit would, from the earlier one."""
         for name in self.record["Outputs"]:
             shutil.copyfile(earlier.folder / name, self.files.folder / name)
-        fit, old, volumes = earlier.fit(*_FIT_FOR_LESIONS), earlier.image("dseg.nii.gz"), earlier.volumes()
+        fit, old, volumes = earlier.fit(*_CANDIDATES), earlier.image("dseg.nii.gz"), earlier.volumes()
         numbers = np.array(old.dataobj)
         is_lesion = fit["candidate_probability"] > self.threshold
         numbers.flat[fit["candidate_voxels"]] = np.where(is_lesion, LESION, fit["candidate_labels"])
         labels, intracranial = _image_like(old, numbers), volumes.pop(INTRACRANIAL)
         number_of = {label.name: number for number, label in label_table().items()}
         self._write_labels(labels, {number_of[name]: volume for name, volume in volumes.items()}, intracranial)
-        self._write_lesions(labels, earlier.image("label-L_probseg.nii.gz"), fit)
+        self._write_lesions(labels, earlier.image("label-L_probseg.nii.gz"))
 
     def _transform_name(self, moving: str) -> str:
         return f"from-{moving}_to-{self.reference}_mode-image_xfm.txt"
@@ -105,29 +94,30 @@ class OutputWriter:
         inside = sum(counted[number] for number, label in table.items() if label.intracranial)
         rows = [(number, table[number].name, volume, counted[number]) for number, volume in volumes.items()]
         rows.append((None, INTRACRANIAL, intracranial, inside))  # type: ignore[arg-type]
-        rounded = [(number, name, *(round(float(size), 3) for size in sizes)) for number, name, *sizes in rows]
+        rounded = [
+            (number, name, *(round(float(size), 3) for size in sizes), is_reliable(name))
+            for number, name, *sizes in rows
+        ]
         write_table(
             self.files / "volumes.tsv", [dict(zip(VOLUME_COLUMNS, row, strict=True)) for row in rounded], VOLUME_COLUMNS
         )
 
-    def _write_lesions(self, labels: Nifti1Image, probability: Nifti1Image, fit: Mapping[str, np.ndarray]) -> None:
+    def _write_lesions(self, labels: Nifti1Image, probability: Nifti1Image) -> None:
         numbers, probabilities = np.asarray(labels.dataobj), np.asarray(probability.dataobj)
         lesions, affine = numbers == LESION, _stored_affine(labels)
         self._write_image("label-L_mask", _image_like(labels, lesions.astype(np.uint8)), Type="Lesion")
         write_table(self.files / "lesions.tsv", describe_lesions(numbers, probabilities, affine), LESION_COLUMNS)
-        self._write_filled(labels, lesions, fit)
+        self._write_filled(labels, numbers)
         if "FLAIR" in self.scan.images and self.reference != "FLAIR":
             self._write_flair_mask(Volume(probabilities, affine, "lesion probability"))
 
-    def _write_filled(self, grid: Nifti1Image, lesions: Bool[np.ndarray, "x y z"], fit: Mapping[str, Any]) -> None:
-        to_atlas = read_transform(self.files / self._transform_name("atlas")) @ _stored_affine(grid)
-        fields = bias.evaluate(fit["bias_coefficients"], apply_affine(to_atlas, np.argwhere(lesions)).T)
+    def _write_filled(self, grid: Nifti1Image, labels: Int[np.ndarray, "x y z"]) -> None:
+        image = load_volume(self.scan.images[self.reference].path)
+        white = np.isin(
+            labels, labels_of("Cerebral-White-Matter", "Cerebellum-White-Matter", "Brain-Stem"), kind="table"
+        )
         filled = fill_lesions(
-            load_volume(self.scan.images[self.reference].path).data,
-            lesions,
-            fields[list(fit["contrasts"]).index(self.reference)],
-            white_matter_gaussian(fit, self.reference),
-            self.record["Settings"]["random_seed"],
+            image.data, labels == LESION, white, image.grid.spacing, self.record["Settings"]["random_seed"]
         )
         self._write_image(
             f"desc-filled_{self.reference}",
@@ -145,7 +135,7 @@ class OutputWriter:
             flair.affine, probability.affine, atol=1e-3
         )
         # Equal headers do not make the reference's mask fit a FLAIR in which the head has moved.
-        if same_grid and np.abs(apply_affine(to_flair_voxels, corners) - corners).max() <= 2:
+        if same_grid and np.abs(apply_affine(to_flair_voxels, corners) - corners).max() <= 0.1:
             return
         mask = _threshold_on_grid(probability.data, to_flair_voxels, flair.data.shape, self.threshold)
         image = Nifti1Image(mask.astype(np.uint8), flair.affine)
@@ -155,8 +145,8 @@ class OutputWriter:
 
 
 def describe_grid(path: Path) -> dict[str, Any]:
-    image: Any = nib.load(path)
-    return {"Shape": image.shape[:3], "VoxelSize": [round(float(size), 4) for size in image.header.get_zooms()[:3]]}
+    grid = load_volume(path).grid
+    return {"Shape": grid.shape, "VoxelSize": grid.spacing.round(4), "Affine": grid.affine.round(4)}
 
 
 def _quality_record(quality: Quality) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from nitransforms.resampling import apply
 
-from tests.workflow.fakes import AFFINE, CORE, RIM, SHAPE, SHIFT_MM, WHITE_LEVEL, contents, write_image
+from tests.workflow.fakes import AFFINE, CORE, RIM, SHAPE, SHIFT_MM, contents, write_image
 
 
 def region(where):
@@ -56,7 +56,8 @@ def test_provenance_names_inputs_choices_and_settings(study):
 def test_volumes_are_posterior_sums_and_voxel_counts(study):
     study.add("sub-01_T1w").run("--lesion-threshold", 0.5)
     with (study.anat / "sub-01_volumes.tsv").open() as file:
-        *_, lesions, intracranial = csv.DictReader(file, delimiter="\t")
+        white, *_, lesions, intracranial = csv.DictReader(file, delimiter="\t")
+    assert (white["reliable"], lesions["reliable"]) == ("true", "n/a")
     assert float(lesions["volume_mm3"]) == pytest.approx(8 * (0.8 * 12 + 0.4 * 68), abs=1e-3)
     assert float(lesions["label_volume_mm3"]) == 8 * 12
     assert (intracranial["index"], intracranial["name"]) == ("n/a", "Intracranial")
@@ -92,18 +93,19 @@ def test_flair_mask_thresholds_the_interpolated_probability(study):
     np.testing.assert_allclose(nib.load(study.anat / "sub-01_space-FLAIR_label-L_mask.nii.gz").affine, affine)
 
 
-@pytest.mark.parametrize(("shift_mm", "written"), [(2.0, False), (6.0, True)])
+@pytest.mark.parametrize(("shift_mm", "written"), [(0.0, False), (2.0, True)])
 def test_flair_on_the_same_grid_gets_a_mask_only_if_the_head_moved(study, monkeypatch, shift_mm, written):
     monkeypatch.setattr("tests.workflow.fakes.SHIFT_MM", shift_mm)
     study.add("sub-01_T1w", "sub-01_FLAIR").run()
     assert ("space-FLAIR_label-L_mask.nii.gz" in endings(study)) == written
 
 
-def test_filling_changes_lesions_only_and_includes_the_bias(study):
+def test_filling_changes_lesions_only_to_the_level_around_them(study):
     study.add("sub-01_T1w").run("--lesion-threshold", 0.3)
     raw, filled = nib.load(study.dataset / "sub-01/anat/sub-01_T1w.nii.gz").get_fdata(), study.voxels("desc-filled_T1w")
     np.testing.assert_array_equal(filled[~region(RIM)], raw[~region(RIM)])
-    assert filled[RIM].mean() == pytest.approx(WHITE_LEVEL, rel=0.01)
+    assert filled[RIM].mean() == pytest.approx(raw[study.voxels("dseg") == 2].mean(), rel=0.1)
+    assert (filled != raw)[region(RIM)].all()
 
 
 def test_a_scan_without_any_lesion_has_empty_outputs(study):

@@ -1,0 +1,97 @@
+"""The lesion network: a small U-Net. It pools within slices only, so one network serves thin slices and thick ones.
+
+Arrays are (batch, slice, x, y, channel).
+"""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import expit
+
+from bids_msseg.lesions.view import CHANNELS, View, channels
+
+Weights = Mapping[str, Array]
+Values = Float[Array, "batch slice x y channel"]
+
+# Each layer's width within a slice, its depth across slices, and its channels in and out.
+LAYERS = {
+    "mix": (1, 1, CHANNELS, 16),
+    "fine": (3, 3, 16, 16),
+    "half": (3, 3, 16, 32),
+    "half_again": (3, 1, 32, 32),
+    "quarter": (3, 3, 32, 32),
+    "quarter_again": (3, 1, 32, 32),
+    "half_up": (3, 1, 32, 16),
+    "fine_up": (3, 1, 16, 16),
+    "odds": (1, 1, 16, 1),
+}
+# An answer depends on this many slices either side.
+REACH = sum(depth // 2 for _, depth, _, _ in LAYERS.values())
+FIRST_LOG_ODDS = -4.0
+# A scan goes through in slabs, padded to a multiple of this width so that a cohort shares a few compilations.
+SLAB, PADDED_WIDTH = 22, 32
+
+
+def random_weights(random: np.random.Generator) -> dict[str, np.ndarray]:
+    weights = {}
+    for name, (width, depth, inputs, outputs) in LAYERS.items():
+        spread = np.sqrt(1.5 / (width**2 * depth * inputs))
+        weights[f"{name}/kernel"] = random.normal(0, spread, (width, width, inputs, depth * outputs)).astype(np.float32)
+        weights[f"{name}/bias"] = np.full(outputs, FIRST_LOG_ODDS * (name == "odds"), np.float32)
+    return weights
+
+
+def _convolve(weights: Weights, name: str, values: Values) -> Values:
+    """A convolution within the slices makes the terms for each neighbouring slice, which are then added.
+
+    That is several times faster on a CPU than XLA's own 3D convolution.
+    """
+    width, depth, _, outputs = LAYERS[name]
+    kernel, slices = weights[f"{name}/kernel"], values.shape[1]
+    if width == 1:
+        terms = values @ kernel[0, 0]
+    else:
+        planes, order = values.reshape(-1, *values.shape[2:]), ("NHWC", "HWIO", "NHWC")
+        terms = jax.lax.conv_general_dilated(planes, kernel, (1, 1), "SAME", dimension_numbers=order)
+    terms = jnp.pad(terms.reshape(*values.shape[:4], -1), [(0, 0), (depth // 2,) * 2, (0, 0), (0, 0), (0, 0)])
+    parts = (terms[:, k : k + slices, :, :, k * outputs : (k + 1) * outputs] for k in range(depth))
+    return sum(parts, weights[f"{name}/bias"])
+
+
+def _down(values: Values) -> Values:
+    batch, slices, rows, columns, _ = values.shape
+    return values.reshape(batch, slices, rows // 2, 2, columns // 2, 2, -1).mean(axis=(3, 5))
+
+
+def _up(values: Values) -> Values:
+    return values.repeat(2, axis=2).repeat(2, axis=3)
+
+
+@jax.jit
+def log_odds(weights: Weights, inputs: Values) -> Float[Array, "batch slice x y"]:
+    def layer(name: str, values: Values) -> Values:
+        return jax.nn.relu(_convolve(weights, name, values))
+
+    mixed = layer("mix", inputs)
+    fine = mixed + layer("fine", mixed)
+    half = layer("half", _down(fine))
+    half += layer("half_again", half)
+    quarter = layer("quarter_again", layer("quarter", _down(half)))
+    fine += _up(layer("half_up", half + _up(quarter)))
+    return _convolve(weights, "odds", fine + layer("fine_up", fine))[..., 0]
+
+
+def refine(weights: Weights, view: View, paper: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "slice x y"]:
+    """The probability of lesion. Where the view shows none of the network's contrasts, the paper's stands."""
+    slices, rows, columns = view.sampled.shape
+    result = np.empty(view.sampled.shape, np.float32)
+    for first in range(0, slices, SLAB):
+        low = max(first - REACH, 0)
+        inputs = channels(view.window((slice(low, first + SLAB + REACH),)))
+        padding = (SLAB + 2 * REACH - len(inputs), -rows % PADDED_WIDTH, -columns % PADDED_WIDTH, 0)
+        odds = np.asarray(log_odds(weights, np.pad(inputs, [(0, more) for more in padding])[None]))[0]
+        result[first : first + SLAB] = expit(odds[first - low : min(first + SLAB, slices) - low, :rows, :columns])
+    return np.where(view.images.any(axis=-1), result, paper)

@@ -1,0 +1,75 @@
+"""A fitted scan as the lesion network sees it."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from nibabel.affines import from_matvec
+
+from bids_msseg.atlas.labels import label_table, labels_of
+from bids_msseg.images.grid import Grid
+from bids_msseg.images.resampling import resample
+from bids_msseg.lesions.view import CONTRASTS, TISSUES, View
+from bids_msseg.model.fit import Fit
+from bids_msseg.model.queries import values_at
+from bids_msseg.segmentation.labelling import Labelling
+from bids_msseg.segmentation.preparation import Prepared
+from bids_msseg.segmentation.voxels import Voxels
+
+STRUCTURES = {
+    "white": ("Cerebral-White-Matter", "Cerebellum-White-Matter", "Brain-Stem", "VentralDC", "WM-hypointensities"),
+    "cortex": ("Cerebral-Cortex", "Cerebellum-Cortex", "Hippocampus", "Amygdala"),
+    "nuclei": ("Thalamus", "Caudate", "Putamen", "Pallidum", "Accumbens-area"),
+    "ventricle": ("Lateral-Ventricle", "Inf-Lat-Vent", "3rd-Ventricle", "4th-Ventricle", "choroid-plexus"),
+}
+# The scan's images that can serve as each of the network's contrasts.
+SOURCES = {"T1w": ("T1w", "UNIT1"), "FLAIR": ("FLAIR",), "T2w": ("T2w",)}
+# Voxels that are wider than this within a slice are divided.
+WIDEST_MM = 1.4
+PLACE_MM = 60.0
+
+
+def in_cranium(labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
+    inside = [label.number for label in label_table().values() if label.intracranial]
+    return np.isin(labelling.labels, inside, kind="table") | (labelling.tissue_prior > 0.5)
+
+
+def view_grid(voxels: Voxels, chosen: Bool[np.ndarray, " voxel"]) -> Grid:
+    """The working grid around the chosen voxels, with its thickest axis first, or else the axial slices."""
+    indices, spacing = voxels.indices[:, chosen], voxels.grid.spacing
+    low, high = indices.min(axis=1), indices.max(axis=1) + 1
+    thickest = int(np.argmax(spacing * [1, 1, 1.25]))
+    order = [thickest, *(axis for axis in range(3) if axis != thickest)]
+    parts = np.where((np.arange(3) == thickest) | (spacing <= WIDEST_MM), 1, np.ceil(spacing / WIDEST_MM)).astype(int)
+    to_working = from_matvec(np.diag(1 / parts)[:, order], low + (1 / parts - 1) / 2)
+    return Grid(tuple(int(size) for size in ((high - low) * parts)[order]), voxels.grid.affine @ to_working)
+
+
+def view_of(scan: Prepared, fit: Fit, labelling: Labelling, sampled: Float[np.ndarray, " voxel"]) -> tuple[View, Grid]:
+    voxels, atlas, inside = scan.voxels, scan.trained.atlas, in_cranium(labelling)
+    grid, mask = view_grid(voxels, inside), voxels.image(inside)
+
+    def placed(values: Float[np.ndarray, " inside"], gaps: bool = False) -> Float[np.ndarray, "slice x y"]:
+        image = np.zeros(mask.shape, np.float32)
+        image[mask] = values
+        return resample(image, voxels.grid, grid, gaps=gaps)
+
+    means, tissues = np.asarray(fit.intensities.gaussians.means), scan.problem.tissues
+    images, (gray, fluid) = np.zeros((len(CONTRASTS), *grid.shape), np.float32), np.ones((2, len(CONTRASTS)))
+    for channel, contrast in enumerate(CONTRASTS):
+        if name := next((name for name in SOURCES[contrast] if name in voxels.contrasts), None):
+            column = voxels.contrasts.index(name)
+            white = means[tissues.white, column]
+            values = np.exp(labelling.corrected[inside, column] - white) * voxels.observed(name)[inside]
+            images[channel] = placed(values, gaps=True)
+            gray[channel], fluid[channel] = np.exp([means[tissues.gray, column] - white, fit.fluid[column] - white])
+
+    members = np.array([np.isin(atlas.labels, labels_of(*STRUCTURES[name])) for name in TISSUES], np.float32)
+    table = np.column_stack(
+        [atlas.fine.probabilities @ members.T, atlas.fine.lesion_prior, atlas.fine.nodes / PLACE_MM]
+    )
+    *priors, lesion, x, y, z = values_at(
+        scan.trained.fine, fit.positions, table, np.asarray(voxels.sample.points)[:, inside]
+    ).T
+    anatomy = np.array([placed(each) for each in (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)])
+    # Without a FLAIR, the sampler's answer is too poor to be of help.
+    hint = placed(sampled[inside] * ("FLAIR" in voxels.contrasts))
+    return View(np.moveaxis(images, 0, -1), np.moveaxis(anatomy, 0, -1), hint, gray, fluid, grid.spacing[0]), grid

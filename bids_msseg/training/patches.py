@@ -1,0 +1,117 @@
+"""Patches to train the lesion network on: real or drawn, with more lesions implanted, under a random protocol."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from bids_msseg.lesions.view import ANATOMY, CONTRASTS, View, channels
+from bids_msseg.simulation.artefacts import with_ghosts
+from bids_msseg.simulation.implants import Shape, draw_healthy, draw_lesions, lesion_offsets
+from bids_msseg.training.examples import Example
+
+PATCH = (10, 32, 32)
+THIN_MM = 2.0
+PLACE_CHANCES = {"lesion": 0.35, "mimic": 0.25, "deep": 0.15, "brain": 0.25}
+# The chance of each set of contrasts, as T1w, FLAIR and T2w.
+CONTRAST_CHANCES = {
+    (1, 1, 1): 0.2,
+    (1, 1, 0): 0.3,
+    (0, 1, 1): 0.05,
+    (0, 1, 0): 0.1,
+    (1, 0, 1): 0.05,
+    (1, 0, 0): 0.15,
+    (0, 0, 1): 0.15,
+}
+THICKENED, DRAWN, IMPLANTED, WITHOUT_SAMPLER = 0.3, 0.15, 0.4, 0.4
+
+Truth = Float[np.ndarray, "slice x y"]
+
+
+def draw_patch(
+    random: np.random.Generator, example: Example, shapes: Sequence[Shape]
+) -> tuple[Float[np.ndarray, "slice x y channel"], Truth]:
+    thin = example.view.thickness_mm < THIN_MM
+    merged = int(random.integers(2, 7)) if thin and random.random() < THICKENED else 1
+    names = [name for name in PLACE_CHANCES if name in example.places]
+    place = random.choice(names, p=_normalised([PLACE_CHANCES[name] for name in names]))
+    view, truth, kinds = _cut(random, example, random.choice(example.places[place]), merged)
+    if thin and place != "lesion" and random.random() < DRAWN / (1 - PLACE_CHANCES["lesion"]):
+        images, gray, fluid = draw_healthy(random, kinds, view.anatomy[..., ANATOMY.index("ventricle")])
+        view, truth = view._replace(images=images, sampled=0 * truth, gray=gray, fluid=fluid), 0 * truth
+    if place != "lesion" and random.random() < IMPLANTED:
+        view, truth = _implant(random, view, truth, kinds, shapes)
+    view, truth = _rescan(random, _thicken(view, merged)), _merge(truth, merged)
+    inputs = channels(_drop_contrasts(random, view))
+    flips, order = tuple(np.flatnonzero(random.random(3) < 0.5)), (0, *(1 + random.permutation(2)))
+    # A rater marks the whole of a thick voxel in which a lesion shows clearly.
+    marked = np.clip((truth - 0.2) / 0.5, 0, 1)
+    return np.flip(inputs, flips).transpose(*order, 3), np.flip(marked, flips).transpose(order)
+
+
+def _normalised(weights: Sequence[float]) -> Float[np.ndarray, " choice"]:
+    return np.array(weights) / sum(weights)
+
+
+def _cut(
+    random: np.random.Generator, example: Example, centre: np.ndarray, merged: int
+) -> tuple[View, Truth, np.ndarray]:
+    size = np.array(PATCH) * [merged, 1, 1]
+    first = np.maximum(np.minimum(centre - random.integers(size // 4, size - size // 4), example.truth.shape - size), 0)
+
+    def cut(array: np.ndarray) -> np.ndarray:
+        part = array[tuple(map(slice, first, first + size))].astype(np.float32)
+        return np.pad(part, [*((0, more) for more in size - part.shape[:3]), *[(0, 0)] * (part.ndim - 3)])
+
+    view = example.view
+    view = view._replace(images=cut(view.images), anatomy=cut(view.anatomy), sampled=cut(view.sampled))
+    return view, cut(example.truth), cut(example.kinds).astype(np.uint8)
+
+
+def _merge(array: np.ndarray, slices: int) -> np.ndarray:
+    return array.reshape(-1, slices, *array.shape[1:]).mean(axis=1)
+
+
+def _thicken(view: View, slices: int) -> View:
+    images, anatomy, sampled = (_merge(each, slices) for each in view[:3])
+    return View(images, anatomy, sampled, view.gray, view.fluid, view.thickness_mm * slices)
+
+
+def _implant(
+    random: np.random.Generator, view: View, truth: Truth, kinds: np.ndarray, shapes: Sequence[Shape]
+) -> tuple[View, Truth]:
+    """The sampler's answer stays as it was, which teaches the network to find what the sampler did not."""
+    parts = max(round(view.thickness_mm), 1)
+    prior = view.anatomy[..., ANATOMY.index("lesion")]
+    share, severity = (
+        _merge(each, parts) for each in draw_lesions(random, shapes, kinds.repeat(parts, 0), prior.repeat(parts, 0))
+    )
+    added = (severity * (1 - truth))[..., None] * lesion_offsets(random, view.fluid)
+    return view._replace(images=np.maximum(view.images + added, 0.02) * (view.images > 0)), np.maximum(truth, share)
+
+
+def _rescan(random: np.random.Generator, view: View) -> View:
+    """With other contrast, sharpness, shading, ghosts and noise."""
+    images, gray, fluid = view.images.copy(), view.gray.copy(), view.fluid.copy()
+    for channel in np.flatnonzero(images.any(axis=(0, 1, 2))):
+        image, power = images[..., channel], np.exp(random.uniform(-0.3, 0.3))
+        shown, gray[channel], fluid[channel] = image > 0, gray[channel] ** power, fluid[channel] ** power
+        image = image ** np.float32(power)
+        if random.random() < 0.25:
+            image = ndimage.gaussian_filter(image, random.uniform(0.3, 0.9), axes=(1, 2))
+        if random.random() < 0.1:
+            image = with_ghosts(image, random, 0.5)
+        ramps = np.ix_(*(np.linspace(-1, 1, size, dtype=np.float32) for size in PATCH))
+        image = image * np.exp(random.normal(0, 0.025) + sum(random.normal(0, 0.015) * ramp for ramp in ramps))
+        noise = random.standard_normal(PATCH, np.float32) * 0.08 * random.random() ** 3
+        images[..., channel] = np.abs(image + noise) * shown
+    return view._replace(images=images, gray=gray, fluid=fluid)
+
+
+def _drop_contrasts(random: np.random.Generator, view: View) -> View:
+    choices = np.array(list(CONTRAST_CHANCES)) * view.images.any(axis=(0, 1, 2))
+    chances = np.array(list(CONTRAST_CHANCES.values())) * (choices.any(axis=1) + 1e-9)
+    kept = random.choice(choices, p=chances / chances.sum()).astype(np.float32)
+    hinted = kept[CONTRASTS.index("FLAIR")] * (random.random() > WITHOUT_SAMPLER)
+    return view._replace(images=view.images * kept, sampled=view.sampled * hinted)

@@ -1,0 +1,44 @@
+import jax
+import numpy as np
+
+from bids_msseg.atlas.store import lesion_weights
+from bids_msseg.lesions import unet
+from bids_msseg.lesions.view import ANATOMY, View, channels
+
+RANDOM = unet.random_weights(np.random.default_rng(0))
+
+
+def white_matter(shape=(12, 32, 32), seed=0):
+    images = np.random.default_rng(seed).normal(1, 0.04, (*shape, 3)).astype("f4")
+    anatomy = np.zeros((*shape, len(ANATOMY)), "f4")
+    anatomy[..., [ANATOMY.index(name) for name in ("white", "lesion", "x", "z")]] = 1, 0.4, 0.45, 0.5
+    return View(images, anatomy, np.zeros(shape, "f4"), np.array([0.72, 1.2, 1.35]), np.array([0.15, 0.15, 3.0]), 1.0)
+
+
+def test_a_layer_is_a_3d_convolution():
+    values = np.random.default_rng(1).normal(size=(2, 5, 8, 8, 16)).astype("f4")
+    kernel = RANDOM["half/kernel"].reshape(3, 3, 16, 3, 32).transpose(3, 0, 1, 2, 4)
+    expected = jax.lax.conv_general_dilated(
+        values, kernel, (1, 1, 1), "SAME", dimension_numbers=("NDHWC", "DHWIO", "NDHWC")
+    )
+    np.testing.assert_allclose(unet._convolve(RANDOM, "half", values), expected, atol=1e-4)
+
+
+def test_slabs_join_without_a_seam_and_the_paper_stands_where_nothing_is_shown():
+    view = white_matter((2 * unet.SLAB + 9, 32, 32))
+    view.images[-4:] = 0
+    whole = jax.nn.sigmoid(unet.log_odds(RANDOM, channels(view)[None]))[0]
+    found = unet.refine(RANDOM, view, np.full(view.sampled.shape, 0.25))
+    np.testing.assert_allclose(found[:-4], whole[:-4], atol=1e-5)
+    assert (found[-4:] == 0.25).all()
+
+
+def test_the_shipped_network_finds_in_any_contrast_a_lesion_that_the_sampler_did_not(atlas):
+    view, weights = white_matter(), lesion_weights(atlas)
+    distance = np.linalg.norm(np.indices(view.sampled.shape).T - [6, 16, 16], axis=-1).T
+    view.images[...] += np.clip(4 - distance, 0, 1)[..., None] * np.float32([-0.35, 0.6, 1.0])
+    for kept in (*np.eye(3, dtype="f4"), 1):
+        found = unet.refine(weights, view._replace(images=view.images * kept), view.sampled)
+        assert found[distance < 2.5].min() > 0.5
+        assert found[distance > 6].max() < 0.5
+    assert sum(each.nbytes for each in weights.values()) < 2e6

@@ -1,0 +1,114 @@
+import nibabel as nb
+import numpy as np
+import pytest
+
+from bids_msseg import Settings, segment
+from bids_msseg.atlas.cache import atlas_folder
+from bids_msseg.atlas.store import atlas_identity, lesion_weights, load_atlas
+from bids_msseg.cli.tools import main
+from bids_msseg.errors import InputError
+from bids_msseg.lesions.unet import random_weights
+from bids_msseg.simulation.implants import Kind, draw_lesions, lesion_shapes
+from bids_msseg.training import lesion_network
+from bids_msseg.training.examples import Example
+from bids_msseg.training.patches import PATCH, draw_patch
+from bids_msseg.training.settings import LesionSettings
+from tests.lesions.test_unet import white_matter
+from tests.workflow.fakes import make_dataset
+
+SHAPES = lesion_shapes([np.pad(np.ones((4, 5, 6), bool), 1)])
+
+
+def example(thickness_mm=1.0):
+    view = white_matter((14, 40, 40))._replace(thickness_mm=thickness_mm)
+    truth = np.zeros(view.sampled.shape, "f4")
+    truth[5:9, 17:23, 17:23] = 1
+    view.images[truth > 0] += np.float32([-0.3, 0.7, 1.0])
+    places = {"lesion": np.array([[7, 20, 20]]), "brain": np.array([[0, 0, 39], [13, 30, 5]])}
+    return Example(view, truth, np.full(truth.shape, Kind.WHITE), view.sampled, None, places)
+
+
+def train(folder, steps):
+    start, settings = random_weights(np.random.default_rng(0)), LesionSettings(steps=steps)
+    return lesion_network.train_network(
+        [example()], ["a"], SHAPES, start, settings, folder / "run.npz", {"Steps": steps}
+    )
+
+
+def test_implants_stay_out_of_fluid():
+    kinds = np.where(np.indices((20, 20, 20))[0] < 10, Kind.WHITE, Kind.FLUID)
+    for seed in range(10):
+        share, severity = draw_lesions(np.random.default_rng(seed), SHAPES, kinds, np.ones(kinds.shape))
+        assert share[10:].max() < 0.5 < share.max()
+        assert severity[share > 0.5].mean() > 0.1
+
+
+@pytest.mark.parametrize("thickness_mm", [1.0, 6.0])
+def test_a_patchs_lesions_are_where_its_truth_says(thickness_mm):
+    patches = [draw_patch(np.random.default_rng(seed), example(thickness_mm), SHAPES) for seed in range(60)]
+    inputs, truth = (np.array(part) for part in zip(*patches, strict=True))
+    assert truth.shape[1:] == PATCH
+    assert np.isfinite(inputs).all()
+    flair, shown = inputs[..., 1], inputs[..., 7] > 0
+    assert flair[shown & (truth > 0.9)].mean() > 1.5
+    assert abs(flair[shown & (truth == 0)].mean()) < 0.2
+    assert len({tuple(each[..., 6:9].any(axis=(0, 1, 2))) for each in inputs}) == 7
+
+
+def test_thin_scans_keep_their_share_and_visits_do_not_add_weight():
+    chances = lesion_network.chances([example(), example(), example(), *[example(6.0)] * 8], "aab" + "cdefghij")
+    np.testing.assert_allclose(chances, [0.15, 0.15, 0.3, *[0.05] * 8])
+
+
+def test_training_learns_and_resumes_exactly(tmp_path, monkeypatch):
+    straight, real = train(tmp_path / "a", 30), lesion_network.save_checkpoint
+    with np.load(tmp_path / "a/run.npz") as run:
+        assert run["held_out"][-8:].mean() < run["held_out"][:8].mean()
+
+    def save_and_stop(path, run, request):
+        real(path, run, request)
+        if len(run.scores) == 26:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(lesion_network, "CHECKPOINT_SECONDS", -1)
+    monkeypatch.setattr(lesion_network, "save_checkpoint", save_and_stop)
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path / "b", 30)
+    for name, weights in train(tmp_path / "b", 30).items():
+        np.testing.assert_array_equal(weights, straight[name])
+    with pytest.raises(InputError, match="differs in Steps"):
+        train(tmp_path / "b", 31)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [([], "has no lesion masks"), (["--manual-dir", "a", "b"], "one for each"), (["--learning-rate", "0"], "above 0")],
+)
+def test_wrong_calls_are_explained(tmp_path, capsys, monkeypatch, options, message):
+    monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
+    assert (
+        main(["train-lesions", str(make_dataset(tmp_path / "bids", "sub-01_T1w")), str(tmp_path / "new"), *options])
+        == 2
+    )
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_fine_tuning_writes_an_atlas_whose_network_is_used(simulated, atlas, hasty, tmp_path, monkeypatch):
+    monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
+    dataset, new = make_dataset(tmp_path / "bids", "sub-01_T1w"), tmp_path / "new"
+    for contrast, image in simulated.images.items():
+        nb.save(image, dataset / f"sub-01/anat/sub-01_{contrast}.nii.gz")
+    (masks := dataset / "derivatives/manual/sub-01/anat").mkdir(parents=True)
+    truth = np.asarray(simulated.labels.dataobj) == 99
+    nb.save(nb.Nifti1Image(truth.astype("u1"), simulated.labels.affine), masks / "sub-01_label-L_mask.nii.gz")
+
+    assert main(["train-lesions", str(dataset), str(new), "--start", "atlas", "--steps", "10"]) == 0
+
+    tuned, shipped = load_atlas(new), lesion_weights(atlas)
+    assert 0 < max(np.abs(tuned.lesion_network[name] - each).max() for name, each in shipped.items()) < 0.01
+    assert tuned.provenance["Training"][-1]["Scans"][0]["Name"] == "sub-01_label-L_mask.nii.gz"
+    assert atlas_identity(new) != atlas_identity(atlas_folder(None))
+    before, after = (segment(simulated.images, Settings(atlas_dir=folder)).volumes[99] for folder in (None, new))
+    assert after != before
+    assert after == pytest.approx(before, rel=0.3)
