@@ -5,16 +5,19 @@ import ctypes
 import gc
 import hashlib
 import logging
+import mmap
 import os
 import platform
 import re
-import resource
+import subprocess
 import sys
+import tempfile
 import uuid
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +30,15 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
+WORK_VARIABLE = "BIDS_MSSEG_WORK_DIR"
 _IDLE_BYTES_LIMIT = 1.5e9
+# NVIDIA's driver, AMD's, and that of Windows' subsystem for Linux.
+_GPU_FILES = ("nvidia[0-9]*", "kfd", "dxg")
+_DEVICES = Path("/dev")
+_NO_GPU = (
+    "The device is 'gpu', but JAX finds no GPU. Install the plugin with `pip install 'bids-msseg[cuda]'` "
+    "and check `nvidia-smi`, or use --device cpu."
+)
 
 
 @cache
@@ -44,14 +55,47 @@ def jax_device(choice: str) -> "jax.Device":
         device = jax.devices("gpu")[0]
     except RuntimeError as error:
         if choice == "gpu":
-            raise InputError(
-                "The device is 'gpu', but JAX finds no GPU. Install the plugin with `pip install 'bids-msseg[cuda]'` "
-                "and check `nvidia-smi`, or use --device cpu."
-            ) from error
+            raise InputError(_NO_GPU) from error
         logger.info("Device: the CPU, as JAX finds no GPU")
         return jax.devices("cpu")[0]
     logger.info("Device: GPU (%s)", device.device_kind)
     return device
+
+
+def has_gpu() -> bool:
+    """Whether there is a GPU and a plugin for it, judged without opening it."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "0") not in ("", "-1", "NoDevFiles")
+    return bool(entry_points(group="jax_plugins")) and visible and any(any(_DEVICES.glob(name)) for name in _GPU_FILES)
+
+
+def require_gpu() -> None:
+    """Ask in a process that ends at once: in exclusive mode, a GPU that this one held would refuse its worker."""
+    command = [sys.executable, "-c", "import jax; jax.devices('gpu')"]
+    environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}
+    if (probe := subprocess.run(command, env=environment, capture_output=True, text=True)).returncode:
+        logger.debug("%s", probe.stderr.rstrip())
+        raise InputError(_NO_GPU)
+
+
+def hide_unused_gpus(choice: str) -> None:
+    """Keep this process and its workers from starting CUDA, which JAX does even when asked for the CPU."""
+    if choice == "cpu" or (choice == "auto" and not has_gpu()):
+        os.environ.update(JAX_PLATFORMS="cpu", CUDA_VISIBLE_DEVICES="", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
+
+
+def work_in(folder: Path) -> None:
+    """Send the caches and temporary files of this process and its workers to `folder`."""
+    try:
+        (scratch := folder.absolute() / "tmp").mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=scratch).close()
+    except OSError as error:
+        raise InputError(f"--work-dir {folder} cannot be written to ({error.strerror}). Choose another.") from error
+    os.environ.update({WORK_VARIABLE: str(scratch.parent), "TMPDIR": str(scratch)})
+    tempfile.tempdir = None
+
+
+def cache_root() -> Path:
+    return Path(os.environ.get(WORK_VARIABLE) or user_cache_path("bids-msseg"))
 
 
 def core_count() -> int:
@@ -96,14 +140,21 @@ class CompiledPrograms:
 
 def _enable_compilation_cache() -> None:
     import jax
-    from jax._src import compilation_cache
 
     if jax.config.values["jax_compilation_cache_dir"] is not None or (folder := _cache_folder()) is None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    if not os.access(folder, os.W_OK):
+        # XLA would keep its GPU tuning there too, and stops with an error when it cannot.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     # JAX has no public way to name a store. Should it drop this hook, its own store takes over.
-    compilation_cache.get_file_cache = lambda path: (CompiledPrograms(path), path)  # type: ignore[assignment,return-value]
+    with contextlib.suppress(ImportError):
+        from jax._src import compilation_cache
+
+        compilation_cache.get_file_cache = lambda path: (CompiledPrograms(path), path)  # type: ignore[assignment,return-value]
     # An unreadable entry is compiled again and replaced.
     warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
 
@@ -111,7 +162,7 @@ def _enable_compilation_cache() -> None:
 def _cache_folder() -> Path | None:
     """A folder for each kind of processor and number of threads: a cluster's nodes share a home, but not code."""
     try:
-        root = user_cache_path("bids-msseg")
+        root = cache_root()
     except (RuntimeError, KeyError):
         return None
     features = re.search(r"^(flags|Features).*", system_text("/proc/cpuinfo"), re.MULTILINE)
@@ -162,6 +213,8 @@ def watch_compilation() -> Iterator[Compilation]:
 
 def peak_memory_mb() -> int:
     """The most resident memory that this process has held so far."""
+    import resource
+
     unit = 1 if sys.platform == "darwin" else 1024
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6)
 
@@ -178,7 +231,7 @@ def release_memory() -> None:
     """Hand earlier scans' memory back, and drop compiled programs once many image sizes have piled them up."""
     _trim_heap()
     pages = system_text("/proc/self/statm").split()
-    if "jax" in sys.modules and pages and int(pages[1]) * resource.getpagesize() > _IDLE_BYTES_LIMIT:
+    if "jax" in sys.modules and pages and int(pages[1]) * mmap.PAGESIZE > _IDLE_BYTES_LIMIT:
         sys.modules["jax"].clear_caches()
         _trim_heap()
 

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from bids_msseg import __version__
-from bids_msseg.cli.options import positive_integer
+from bids_msseg.cli.options import gigabytes, positive_integer
 from bids_msseg.cli.parser import build_parser
 
 DESCRIPTOR = Path(__file__).resolve().parents[1] / "boutiques.json"
 TYPES: dict[Any, dict[str, Any]] = {
     Path: {"type": "File"},
+    gigabytes: {"type": "Number"},
     float: {"type": "Number"},
     int: {"type": "Number", "integer": True},
     positive_integer: {"type": "Number", "integer": True, "minimum": 1},

@@ -1,4 +1,7 @@
+import os
+import tempfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -12,6 +15,14 @@ runtime.keep_freed_memory()
 def keep_compiled_programs(monkeypatch):
     """The test process is large enough that the workflow would drop them, and later tests would compile again."""
     monkeypatch.setattr(runtime, "_IDLE_BYTES_LIMIT", float("inf"))
+
+
+@pytest.fixture(autouse=True)
+def own_environment(monkeypatch):
+    """The commands set variables for their workers."""
+    monkeypatch.setattr(tempfile, "tempdir", tempfile.tempdir)
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture(scope="session")

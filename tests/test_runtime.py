@@ -2,6 +2,8 @@ import logging
 import os
 import subprocess
 import sys
+import tempfile
+from types import SimpleNamespace
 
 import jax
 import pytest
@@ -75,3 +77,44 @@ def test_compiled_programs_are_dropped_only_when_memory_has_piled_up(monkeypatch
     monkeypatch.setattr(runtime, "_IDLE_BYTES_LIMIT", limit)
     runtime.release_memory()
     assert bool(calls) == cleared
+
+
+def test_a_plugin_alone_is_no_gpu(tmp_path, monkeypatch):
+    monkeypatch.setattr(runtime, "entry_points", lambda group: ("cuda",))
+    monkeypatch.setattr(runtime, "_DEVICES", tmp_path)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    (tmp_path / "nvidiactl").touch()
+    assert not runtime.has_gpu()
+    (tmp_path / "nvidia3").touch()
+    assert runtime.has_gpu()
+    runtime.hide_unused_gpus("auto")
+    assert runtime.has_gpu()
+    runtime.hide_unused_gpus("cpu")
+    assert (os.environ["JAX_PLATFORMS"], runtime.has_gpu()) == ("cpu", False)
+
+
+@without_gpu
+def test_the_parent_asks_for_the_gpu_without_opening_it(monkeypatch):
+    monkeypatch.setattr(jax, "devices", lambda *_: pytest.fail("the parent opened the GPU"))
+    with pytest.raises(InputError, match="finds no GPU"):
+        runtime.require_gpu()
+
+
+def test_without_a_writable_cache_or_the_private_hook_jax_still_starts(tmp_path, monkeypatch):
+    settings = {}
+    (tmp_path / "file").touch()
+    monkeypatch.setenv(runtime.WORK_VARIABLE, str(tmp_path / "file"))
+    config = SimpleNamespace(values={"jax_compilation_cache_dir": None}, update=settings.__setitem__)
+    monkeypatch.setattr(jax, "config", config)
+    monkeypatch.setitem(sys.modules, "jax._src", None)
+    runtime._enable_compilation_cache()
+    assert settings["jax_persistent_cache_enable_xla_caches"] == "none"
+
+
+def test_a_work_folder_takes_caches_and_temporary_files(tmp_path):
+    runtime.work_in(tmp_path / "work")
+    assert runtime._cache_folder().is_relative_to(tmp_path / "work")
+    assert tempfile.gettempdir() == str(tmp_path / "work/tmp")
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="--work-dir"):
+        runtime.work_in(tmp_path / "file")

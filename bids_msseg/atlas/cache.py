@@ -4,18 +4,20 @@ import hashlib
 import json
 import logging
 import os
+import re
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from platformdirs import user_cache_path
 
 from bids_msseg.atlas.labels import packaged_file
 from bids_msseg.atlas.store import FORMAT_VERSION, INDEX, check_vacant, read_index, save_atlas
 from bids_msseg.errors import InputError
+from bids_msseg.locks import locked
+from bids_msseg.runtime import cache_root
 
 ATLAS_VARIABLE = "BIDS_MSSEG_ATLAS_DIR"
 OFFLINE_REMEDY = (
@@ -36,7 +38,9 @@ def atlas_folder(atlas_dir: Path | str | None) -> Path:
 
 def prepare_atlas(folder: Path | None, wheel: Path | None = None) -> Path:
     """Make sure that `folder` (by default in the user's cache) holds an atlas, converting the wheel if need be."""
-    folder = folder or user_cache_path("bids-msseg") / f"atlas-v{FORMAT_VERSION}"
+    if folder is None:
+        folder = user_cache_path("bids-msseg") / f"atlas-v{FORMAT_VERSION}"
+        folder = folder if os.access(folder / INDEX, os.R_OK) else cache_root() / folder.name
     try:
         if not (folder / INDEX).exists():
             check_vacant(folder)
@@ -51,8 +55,7 @@ def _convert_once(folder: Path, wheel: Path | None) -> None:
     from bids_msseg.atlas.conversion import convert_wheel
 
     manifest = json.loads(packaged_file("manifest.json").read_text(encoding="utf-8"))
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_name(f".{folder.name}.lock")), tempfile.TemporaryDirectory() as scratch:
+    with locked(folder.with_name(f".{folder.name}.lock"), "The atlas"), tempfile.TemporaryDirectory() as scratch:
         if (folder / INDEX).exists():  # Another job got the lock first.
             return
         wheel = wheel or _download(manifest, Path(scratch))
@@ -68,8 +71,12 @@ def _download(manifest: dict[str, Any], scratch: Path) -> Path:
     command += ["--disable-pip-version-check", "--retries", "2", "--dest", str(scratch), manifest["requirement"]]
     process = subprocess.run(command, capture_output=True, text=True, check=False)
     if process.returncode:
-        cause = process.stderr.strip().rpartition("\n")[2]
-        raise InputError(f"pip could not download the atlas, {manifest['requirement']} ({cause}). {OFFLINE_REMEDY}")
+        # After a fault of the network, pip's last line only says that there is no such package.
+        lines = process.stderr.strip().splitlines() or ["it gave no reason"]
+        faults = [line for line in lines if re.search("Retrying|Could not fetch|SSL|Proxy|HTTP error", line)]
+        hint = "Behind a proxy, set HTTPS_PROXY, and PIP_CERT if it has its own certificate. " * bool(faults)
+        cause = re.sub(r".*broken by ", "", (faults or lines)[-1])
+        raise InputError(f"pip could not download {manifest['requirement']} ({cause}). {hint}{OFFLINE_REMEDY}")
     return next(scratch.glob("*.whl"))
 
 

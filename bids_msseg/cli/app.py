@@ -4,11 +4,13 @@ import argparse
 from collections.abc import Sequence
 
 from bids_msseg.cli.console import DONE, FAILED, held_messages, log_file, run_command
+from bids_msseg.cli.options import start_process
 from bids_msseg.cli.parser import build_parser, checked_settings, query_from
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.folder import check_output_folder
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
+from bids_msseg.workflow.resources import Limits
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,34 +18,32 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.resources import set_up_process, usable_cores
-
     settings = checked_settings(args)
     check_output_folder(args.output_dir, args.bids_dir, args.lesion_masks)
-    cores = usable_cores(args.nprocs)
-    set_up_process(cores)
+    limits = start_process(args)
     if args.analysis_level == "participant" and not args.reports_only:
-        return _segment(args, settings, cores)
+        return _segment(args, settings, limits)
     if not args.output_dir.is_dir():
         raise InputError(f"{args.output_dir} does not exist. Run the participant level into it first.")
     with log_file(args.output_dir):
         return _redraw(args) if args.reports_only else _compare(args)
 
 
-def _segment(args: argparse.Namespace, settings: Settings, cores: int) -> int:
+def _segment(args: argparse.Namespace, settings: Settings, limits: Limits) -> int:
     from bids_msseg.dataset.discovery import find_scans
-    from bids_msseg.workflow.participant.level import prepare_job, run_participants
+    from bids_msseg.workflow.participant.level import prepare_job, run_participants, warn_of_odd_contrasts
 
     with held_messages() as held:
         scans = find_scans(args.bids_dir, query_from(args))
     if args.dry_run:
         print(_table_of_choices(scans))
+        warn_of_odd_contrasts(scans)
         return FAILED if any(scan.problem for scan in scans) else DONE
     with log_file(args.output_dir, held):
         job = prepare_job(
             args.bids_dir, args.output_dir, settings, overwrite=args.overwrite, longitudinal=args.longitudinal
         )
-        return DONE if run_participants(scans, job, cores) else FAILED
+        return DONE if run_participants(scans, job, limits) else FAILED
 
 
 def _redraw(args: argparse.Namespace) -> int:
@@ -78,5 +78,7 @@ def _table_of_choices(scans: Sequence[Scan]) -> str:
             rows.append((scan.name, "lesions", scan.lesion_mask.name, "--lesion-masks"))
         if scan.problem is not None:
             rows.append((scan.name, "n/a", "n/a", f"would fail: {scan.problem}"))
+        else:
+            rows += [(scan.name, "n/a", "n/a", f"warning: {note}") for note in scan.notes]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -30,6 +30,8 @@ def run_command(command: Callable[[argparse.Namespace], int], args: argparse.Nam
     """Run `command` with messages on the screen, and return the exit status."""
     with _logging_to(_screen_handler(getattr(args, "verbose", False))), _stopping_on_signals():
         try:
+            if sys.platform == "win32":
+                raise InputError("bids-msseg runs on Linux and macOS. On Windows, use WSL 2 or Docker.")
             return command(args)
         except InputError as error:
             logger.error("%s", error)

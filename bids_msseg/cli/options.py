@@ -1,12 +1,17 @@
 """What the commands' parsers share: their conventions, and the options of the model and of running it."""
 
 import argparse
+import re
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CHOICES, DEFAULT_THRESHOLDS, Settings
+
+if TYPE_CHECKING:
+    from bids_msseg.workflow.resources import Limits
 
 SAMPLER_OPTIONS = ("lesion_threshold", "samples", "burn_in", "no_shape_model", "lesion_model")
 _SETTINGS_WITH_VALUES = (
@@ -20,6 +25,18 @@ _SETTINGS_WITH_VALUES = (
     "device",
 )
 SETTINGS_OPTIONS = (*_SETTINGS_WITH_VALUES, "no_shape_model", "no_lesions", "save_probabilities")
+# Options of other BIDS Apps.
+NOT_NEEDED = {
+    "--notrack": "bids-msseg sends no usage data",
+    **dict.fromkeys(
+        ("--fs-license-file", "--license-file", "--fs-subjects-dir", "--fs-no-reconall"), "FreeSurfer is not used"
+    ),
+    "--anat-only": "only anatomical images are ever used",
+    "--low-mem": "--mem sets how much memory is used",
+    "--stop-on-first-crash": "a scan that fails is recorded, and the others go on",
+    "--clean-workdir": "temporary files are removed in any case",
+    "--bids-database-dir": "the dataset is not indexed",
+}
 
 
 class Parser(argparse.ArgumentParser):
@@ -31,7 +48,31 @@ class Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         for name, action in list(self._option_string_actions.items()):
             self._option_string_actions.setdefault(name[:2] + name[2:].replace("-", "_"), action)
-        return super().parse_known_args(args, namespace)
+        # A list or a script that was saved on Windows leaves these on its words.
+        words = [re.sub("^\ufeff|\r+$", "", word) for word in (sys.argv[1:] if args is None else args)]
+        for flag in (word.partition("=")[0].replace("_", "-") for word in words):
+            if flag in NOT_NEEDED:
+                self.error(f"{flag} is not needed: {NOT_NEEDED[flag]}. Leave it out.")
+        return super().parse_known_args(words, namespace)
+
+
+class Labels(argparse.Action):
+    """Collects labels, with or without the prefix in `const`, also where one word holds several."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        if not (words := re.findall(r"[^\s,;]+", " ".join(values))):
+            raise argparse.ArgumentError(self, "expected a label")
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or ()), *map(without_prefix(self.const), words)])
+
+
+def megabytes(text: str, unit: str = "M") -> float:
+    if not (size := re.fullmatch(r"(\d+\.?\d*) ?([KMGT]?)i?B?", text, re.IGNORECASE)) or not float(size[1]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 8000 or 8G")
+    return float(size[1]) * 1000.0 ** ("KMGT".index(size[2].upper() or unit) - 1)
+
+
+def gigabytes(text: str) -> float:
+    return megabytes(text, "G")
 
 
 def positive_integer(text: str) -> int:
@@ -79,14 +120,45 @@ def add_running_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGr
     add(
         "--nprocs",
         "--n-cpus",
+        "--nthreads",
         type=positive_integer,
         metavar="N",
         help="the most cores to use (default: all that the system or the scheduler allows)",
     )
+    add(
+        "--omp-nthreads", type=positive_integer, metavar="N", help="cores for each of the workers that run side by side"
+    )
+    add(
+        "--mem",
+        "--mem-mb",
+        type=megabytes,
+        metavar="SIZE",
+        help="the memory that all workers may use, in MB or like 8G (default: all that is available)",
+    )
+    add("--mem-gb", type=gigabytes, metavar="GB", help="the same, in GB")
+    add("-w", "--work-dir", type=Path, metavar="FOLDER", help="where caches and temporary files go")
     add("--overwrite", action="store_true", help="redo scans that are already done")
     add("--save-probabilities", action="store_true", help="also write every structure's probability map")
     add("-v", "--verbose", action="store_true", help="show details and tracebacks, as the log file does")
     return group
+
+
+def start_process(args: argparse.Namespace) -> "Limits":
+    """Apply the options of running to this process and its workers. Call it before NumPy and JAX are imported."""
+    from bids_msseg import runtime
+    from bids_msseg.workflow import resources
+
+    given = vars(args)
+    if given.get("mem") and given.get("mem_gb"):
+        raise InputError("--mem and --mem-gb say the same thing. Leave out one or the other.")
+    if work_dir := given.get("work_dir"):
+        runtime.work_in(work_dir)
+    runtime.hide_unused_gpus(args.device or "auto")
+    limits = resources.Limits(
+        resources.usable_cores(args.nprocs), given.get("omp_nthreads"), given.get("mem") or given.get("mem_gb")
+    )
+    resources.set_up_process(limits.cores)
+    return limits
 
 
 def refuse(args: argparse.Namespace, options: Iterable[str], context: str) -> None:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 from bids_msseg import __version__
 from bids_msseg.cli.options import (
     SETTINGS_OPTIONS,
+    Labels,
     Parser,
     add_model_options,
     add_running_options,
     refuse,
     settings_from,
-    without_prefix,
 )
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS, Settings
@@ -102,8 +102,8 @@ def _add_selection_options(parser: argparse.ArgumentParser) -> None:
         add(
             f"--{noun}-label",
             nargs="+",
-            action="extend",
-            type=without_prefix(prefix),
+            action=Labels,
+            const=prefix,
             metavar="LABEL",
             help=f"only these {noun}s, with or without {prefix} (default: all)",
         )
@@ -123,7 +123,9 @@ def _add_selection_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_group_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("group level").add_argument
-    add("--group-column", metavar="COLUMN", help="the column of participants.tsv that names each one's group")
+    add(
+        "--group-column", metavar="COLUMN", help="the column of participants.tsv that names each one's group, or `none`"
+    )
     add("--reference-group", metavar="GROUP", help="the group that the others are compared with")
     add(
         "--covariates",

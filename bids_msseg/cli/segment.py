@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from bids_msseg.cli.console import DONE, FAILED, log_file
-from bids_msseg.cli.options import add_model_options, add_running_options, settings_from, without_prefix
+from bids_msseg.cli.options import add_model_options, add_running_options, settings_from, start_process, without_prefix
 from bids_msseg.dataset.entities import LABEL
 from bids_msseg.dataset.scan import Choice, Scan
 from bids_msseg.derivatives.folder import check_output_folder
@@ -13,7 +13,7 @@ from bids_msseg.settings import CONTRASTS
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
-    summary = "segment one scan from NIfTI files that are not in a BIDS dataset"
+    summary = "segment one scan from NIfTI or MGZ files that are not in a BIDS dataset"
     parser = subparsers.add_parser("segment", help=summary, description=summary)
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="the folder for the derivatives")
     add = parser.add_argument_group("images, of which at least one is needed").add_argument
@@ -38,17 +38,15 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from bids_msseg.workflow.participant.level import prepare_job, run_participants
-    from bids_msseg.workflow.resources import set_up_process, usable_cores
 
     settings, scan = settings_from(args, "lesion_mask"), _scan(args)
     check_output_folder(args.output_dir)
     if not args.overwrite:
         _check_same_images(scan, args.output_dir)
-    cores = usable_cores(args.nprocs)
-    set_up_process(cores)
+    limits = start_process(args)
     with log_file(args.output_dir):
         job = prepare_job(None, args.output_dir, settings, overwrite=args.overwrite)
-        return DONE if run_participants([scan], job, cores) else FAILED
+        return DONE if run_participants([scan], job, limits) else FAILED
 
 
 def _scan(args: argparse.Namespace) -> Scan:

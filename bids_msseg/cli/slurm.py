@@ -15,6 +15,7 @@ from bids_msseg.cli.console import DONE, WRONG_CALL
 from bids_msseg.cli.options import positive_integer
 from bids_msseg.cli.parser import GROUP_OPTIONS, build_parser, checked_settings, query_from
 from bids_msseg.errors import InputError
+from bids_msseg.runtime import work_in
 
 if TYPE_CHECKING:
     from bids_msseg.dataset.scan import Scan
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_NOT_PASSED_ON = ("help", "version", "dry_run", "reports_only", "nprocs")
-_BOTH_LEVELS = ("verbose", "skip_bids_validation")
+_NOT_PASSED_ON = ("help", "version", "dry_run", "reports_only", "nprocs", "mem", "mem_gb")
+_BOTH_LEVELS = ("verbose", "skip_bids_validation", "work_dir")
 # The group job takes these as they are, and each task its share.
 _LABELS = ("participant_label", "session_label")
 
@@ -32,7 +33,7 @@ class _PassOn(argparse.Action):
     """Keeps an option of bids-msseg as words, for its own parser to judge."""
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
-        flag = self.option_strings[0]
+        flag = next(name for name in self.option_strings if name.startswith("--"))
         words = [flag, *values] if isinstance(values, list) else [f"{flag}={values}"]
         namespace.passed_on = [*namespace.passed_on, (self.dest, words)]
         setattr(namespace, self.dest, values if self.nargs != 0 else True)
@@ -63,7 +64,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 def _add_resource_options(add: Callable[..., argparse.Action]) -> None:
     count = {"type": positive_integer, "metavar": "N"}
     add("--participants-per-task", **count, default=8, help="they share compilation (default: %(default)s)")
-    add("--nprocs", "--n-cpus", **count, default=2, help="cores for each job (default: %(default)s)")
+    add("--nprocs", "--n-cpus", "--nthreads", **count, default=2, help="cores for each job (default: %(default)s)")
     add("--time", help="time limit for each job, as sbatch takes it (default: by the number of scans in a task)")
     add("--mem", help="memory for each job, as sbatch takes it (default: by the number of cores)")
     add("--gpu", nargs="?", const="1", metavar="TYPE:1", help="give each task a GPU, of any type or of this one")
@@ -85,6 +86,8 @@ def run(args: argparse.Namespace) -> int:
 
     if args.submit and not shutil.which("sbatch"):
         raise InputError("sbatch is not on the PATH. Leave out --submit, and run the printed command where it is.")
+    if args.work_dir:
+        work_in(args.work_dir)
     commands = _commands(args)
     tasks = split_into_tasks(_unfinished(args), args.participants_per_task, args.max_tasks)
     script = write_scripts(args.output_dir, tasks, commands, _resources(args), by_session=bool(args.session_label))
@@ -154,7 +157,9 @@ def _launcher(args: argparse.Namespace) -> str:
     # Inside an image, "this installation" is that image.
     if image := args.image or os.environ.get("APPTAINER_CONTAINER") or os.environ.get("SINGULARITY_CONTAINER"):
         inputs = [args.bids_dir, *(path for name, _ in args.passed_on if isinstance(path := vars(args)[name], Path))]
-        return image_launcher(Path(image), inputs, args.output_dir, gpu=bool(args.gpu) or args.device == "gpu")
+        outputs = [*filter(None, [args.work_dir]), args.output_dir]
+        inputs = [path for path in inputs if path not in outputs]
+        return image_launcher(Path(image), inputs, outputs, gpu=bool(args.gpu) or args.device == "gpu")
     if command := shutil.which("bids-msseg", path=sysconfig.get_path("scripts")) or shutil.which("bids-msseg"):
         return shlex.quote(str(Path(command).absolute()))
     raise InputError("The bids-msseg command was not found. Put it on the PATH, or name an image with --image.")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bids_msseg.cli.console import DONE, log_file
-from bids_msseg.cli.options import positive_integer
+from bids_msseg.cli.options import positive_integer, start_process
 from bids_msseg.cli.train_shape import add_training_options
 from bids_msseg.derivatives.folder import check_output_folder
 from bids_msseg.errors import InputError
@@ -42,13 +42,12 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.resources import set_up_process, usable_cores
 
     settings = LesionSettings(**{field.name: getattr(args, field.name) for field in fields(LesionSettings)})
     manual_dirs = args.manual_dir or [folder / "derivatives/manual" for folder in args.bids_dirs]
     if len(manual_dirs) != len(args.bids_dirs):
         raise InputError(f"--manual-dir names {len(manual_dirs)} folders. Give one for each BIDS_DIR, in their order.")
-    set_up_process(usable_cores(args.nprocs))
+    start_process(args)
 
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.segmentation.pipeline import computing

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bids_msseg.cli.console import DONE, FAILED, log_file
-from bids_msseg.cli.options import without_prefix
+from bids_msseg.cli.options import start_process, without_prefix
 from bids_msseg.cli.train_shape import add_training_options
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.folder import check_output_folder
@@ -47,10 +47,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.resources import set_up_process, usable_cores
-
-    cores = usable_cores(args.nprocs)
-    set_up_process(cores)
+    limits = start_process(args)
 
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.segmentation.pipeline import computing
@@ -63,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     masks, maps = _find_labels(args, work)
     scans, settings = _find_scans(args, masks, maps), Settings(atlas_dir=args.atlas_dir, device=args.device)
     with log_file(work):
-        run_participants(scans, prepare_job(args.bids_dir, work, settings, overwrite=False), cores)
+        run_participants(scans, prepare_job(args.bids_dir, work, settings, overwrite=False), limits)
         failed = {
             scan for scan in masks | maps if scan.quality()["Status"] in ("fail", "missing") or scan.has("failure.json")
         }

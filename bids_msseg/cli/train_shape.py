@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from bids_msseg.cli.console import DONE, FAILED, log_file
-from bids_msseg.cli.options import positive_integer
+from bids_msseg.cli.options import positive_integer, start_process
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CHOICES, Settings
 from bids_msseg.training.settings import CROP_RANGE, ShapeSettings
@@ -46,13 +46,12 @@ def add_training_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.resources import set_up_process, usable_cores
 
     settings = ShapeSettings(**{field.name: getattr(args, field.name) for field in fields(ShapeSettings)})
     for folder in filter(None, (args.masks_dir, args.derivatives)):
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Check the path.")
-    set_up_process(usable_cores(args.nprocs))
+    start_process(args)
 
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.runtime import jax_device

@@ -13,15 +13,17 @@ from bids.layout import Config, parse_file_entities
 
 from bids_msseg.dataset.entities import LABEL, folder_labels, select_labels
 from bids_msseg.dataset.filters import ENTITY_KEYS, read_filters
-from bids_msseg.dataset.scan import Choice, Scan
-from bids_msseg.dataset.selection import Candidate, choose
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.dataset.selection import NEARLY_AS_MUCH, Candidate, choose
 from bids_msseg.dataset.sidecars import metadata_reader, name_parts, read_json_object
+from bids_msseg.dataset.strays import NIFTI_ENDINGS, stray_images
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS
 
 logger = logging.getLogger(__name__)
 
 _SKIP_HINT = "or pass --skip-bids-validation"
+_NOTHING = "it has no anatomical image to segment."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,40 +101,50 @@ class _ImageFinder:
     def scans_of(self, visits: list[Scan]) -> list[Scan]:
         """One participant's scans. A session of other data is no failure, but a participant with nothing is."""
         scans = [self._scan(visit) for visit in visits]
-        if not any(scans):
-            return [replace(visit, problem=self._lacks(visit, self.contrasts)) for visit in visits]
-        for visit, scan in zip(visits, scans, strict=True):
-            if scan is None:
-                logger.warning("%s is left out: it has no anatomical image to segment.", visit.name)
-        return [scan for scan in scans if scan]
+        if not any(scan.images or scan.problem for scan in scans):
+            return [replace(scan, problem=self._lacks(scan, self.contrasts)) for scan in scans]
+        for scan in scans:
+            if not (scan.images or scan.problem):
+                logger.warning("%s is left out: %s", scan.name, " ".join([_NOTHING, *scan.notes]))
+        return [scan for scan in scans if scan.images or scan.problem]
 
-    def _scan(self, visit: Scan) -> Scan | None:
+    def _scan(self, visit: Scan) -> Scan:
         try:
-            paths = _images_in(self.root / visit.folder)
-            found = {name: [path for path in paths if name_parts(path)[-1] == name] for name in CONTRASTS}
+            paths = _files_in(self.root / visit.folder)
+            visit = replace(
+                visit, notes=(*stray_images(paths, visit.name, self.contrasts, bool(self.query.contrasts)),)
+            )
+            found = {name: [path for path in _images(paths) if name_parts(path)[-1] == name] for name in CONTRASTS}
             if not any(found[name] for name in (*self.contrasts, *DEFAULT_CONTRASTS)):
-                return None
+                return visit
             if self.query.contrasts and (missing := [name for name in self.contrasts if not found[name]]):
                 raise InputError(self._lacks(visit, missing))
             _check_one_session([path for name in self.contrasts for path in found[name]])
-            images = {name: self._choice(visit, name, found[name]) for name in self.contrasts if found[name]}
-            mask = _lesion_mask(self.query.lesion_masks, visit) if self.query.lesion_masks else None
-            return replace(visit, images=images, lesion_mask=mask)
+            for name in (name for name in self.contrasts if found[name]):
+                visit = self._with_contrast(visit, name, found[name])
+            mask = _lesion_mask(self.query.lesion_masks, visit) if self.query.lesion_masks and visit.images else None
+            return replace(visit, lesion_mask=mask)
         except InputError as error:
-            return replace(visit, problem=str(error))
+            return replace(visit, images={}, problem=str(error))
         except OSError as error:
-            return replace(visit, problem=f"{error.filename} cannot be read ({error.strerror}). Check its permissions.")
+            problem = f"{error.filename} cannot be read ({error.strerror}). Check its permissions."
+            return replace(visit, images={}, problem=problem)
 
-    def _choice(self, visit: Scan, contrast: str, paths: list[Path]) -> Choice:
-        best, choice = choose([self._candidate(visit, path) for path in paths], self.filters.get(contrast, {}))
+    def _with_contrast(self, visit: Scan, contrast: str, paths: list[Path]) -> Scan:
+        wanted = self.filters.get(contrast, {})
+        best, choice = choose(contrast, [self._candidate(visit, path) for path in paths], wanted)
         if self.query.validate and not best.well_named:
             raise InputError(
                 f"{best.path} is not a BIDS name for this folder. "
                 f"Rename it like {visit.name}_[acq-<label>_][run-<number>_]{contrast}.nii.gz, {_SKIP_HINT}."
             )
-        if best.enhanced:
-            logger.warning("%s was taken after a contrast agent, which can shift volumes.", best.path.name)
-        return choice
+        if best.named_elsewhere and best.coverage < NEARLY_AS_MUCH and not (wanted or self.query.contrasts):
+            note = f"{best.path.name} is not used, as it is not of the brain. If it is, name {contrast} in --contrasts."
+            return replace(visit, notes=(*visit.notes, note))
+        if best.enhanced and contrast in ("T1w", "UNIT1"):
+            note = f"{best.path.name} was taken after a contrast agent, which can shift volumes."
+            visit = replace(visit, notes=(*visit.notes, note))
+        return replace(visit, images=visit.images | {contrast: choice})
 
     def _candidate(self, visit: Scan, path: Path) -> Candidate:
         entities = parse_file_entities(f"/anat/{path.name}", entities=self.entities)
@@ -143,16 +155,17 @@ class _ImageFinder:
         return Candidate(path, entities, self.metadata(path), well_named)
 
     def _lacks(self, visit: Scan, contrasts: Sequence[str]) -> str:
-        return (
-            f"{self.root / visit.folder} has no {' or '.join(contrasts)} image. "
-            f"Add {visit.name}_{contrasts[0]}.nii.gz, or name the contrasts that it has with --contrasts."
-        )
+        remedy = f"Add {visit.name}_{contrasts[0]}.nii.gz, or name the contrasts that it has with --contrasts."
+        return " ".join([f"{self.root / visit.folder} has no {' or '.join(contrasts)} image.", remedy, *visit.notes])
 
 
-def _images_in(folder: Path) -> list[Path]:
+def _files_in(folder: Path) -> list[Path]:
     """Dangling links are kept, so that a DataLad image that was never fetched is an error and not an absence."""
-    paths = sorted(folder.iterdir()) if folder.is_dir() else []
-    return [path for path in paths if path.name.endswith((".nii", ".nii.gz")) and not path.name.startswith(".")]
+    return [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")] if folder.is_dir() else []
+
+
+def _images(paths: list[Path]) -> list[Path]:
+    return [path for path in paths if path.name.endswith(NIFTI_ENDINGS)]
 
 
 def _check_one_session(paths: list[Path]) -> None:
@@ -165,7 +178,11 @@ def _check_one_session(paths: list[Path]) -> None:
 
 def _lesion_mask(root: Path, visit: Scan) -> Path:
     folder, plain = root / visit.folder, f"{visit.name}_label-L_mask"
-    masks = [path for path in _images_in(folder) if {"label-L", "mask", *visit.name.split("_")} <= {*name_parts(path)}]
+    masks = [
+        path
+        for path in _images(_files_in(folder))
+        if {"label-L", "mask", *visit.name.split("_")} <= {*name_parts(path)}
+    ]
     masks = [path for path in masks if "_".join(name_parts(path)) == plain] or masks
     if len(masks) != 1:
         found = f"several lesion masks ({', '.join(path.name for path in masks)})" if masks else "no lesion mask"

@@ -11,7 +11,6 @@ from bids_msseg.errors import InputError
 logger = logging.getLogger(__name__)
 
 LABEL = re.compile(r"[A-Za-z0-9+]+")
-_MOST_LISTED = 30
 
 
 def folder_labels(parent: Path, prefix: str) -> list[str]:
@@ -32,11 +31,13 @@ def select_labels(requested: Sequence[str] | None, existing: Collection[str], pr
     if requested is None:
         return sorted(existing)
     if unknown := sorted(set(requested) - set(existing)):
-        listed = ", ".join(sorted(existing)[:_MOST_LISTED]) or "none"
-        more = f" and {len(existing) - _MOST_LISTED} more" if len(existing) > _MOST_LISTED else ""
         missing = ", ".join(prefix + label for label in unknown)
-        raise InputError(f"{root} has no {missing}. The labels to choose from are: {listed}{more}.")
+        raise InputError(f"{root} has no {missing}. The labels to choose from are: {listed(sorted(existing))}.")
     return sorted(set(requested))
+
+
+def listed(names: Sequence[str], most: int = 30) -> str:
+    return (", ".join(names[:most]) or "none") + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def natural_order(label: str) -> tuple[list[str | int], str]:

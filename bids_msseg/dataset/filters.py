@@ -1,11 +1,13 @@
 """The `--bids-filter-file`: which entities each contrast's image must have."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.errors import InputError
+from bids_msseg.settings import CONTRASTS
 
 # The entities that an anatomical image may have: pybids's name for each, and its key in a file name.
 ENTITY_KEYS = {
@@ -20,6 +22,11 @@ ENTITY_KEYS = {
 }
 _FILTER_NAMES = (*ENTITY_KEYS, "extension", "datatype", "suffix")
 _LONG_NAMES = {key: name for name, key in ENTITY_KEYS.items()}
+# What filter files for other BIDS Apps hold.
+_OTHER_DATA = ("fmap", "bold", "sbref", "func", "roi", "mask", "dwi", "pet", "asl", "m0scan", "perf", "epi", "t2starw")
+_ALWAYS_MET = (("session", "*"), ("space", None), ("desc", None), ("direction", None))
+
+logger = logging.getLogger(__name__)
 
 Filter = Mapping[str, Sequence[str | int | None]]
 
@@ -30,12 +37,15 @@ def read_filters(path: Path, contrasts: Sequence[str]) -> dict[str, Filter]:
     filters: dict[str, Filter] = {}
     for key, entities in read_json_object(path).items():
         if key.lower() not in known:
-            raise InputError(
-                f"{path} has the key {key!r}, which is not a contrast in use. Use one of: {', '.join(known)}."
-            )
+            other_type = isinstance(entities, dict) and entities.get("datatype", "anat") != "anat"
+            if not other_type and key.lower() not in (*_OTHER_DATA, *map(str.lower, CONTRASTS)):
+                raise InputError(f"{path} has the key {key!r}, which is no contrast. Use one of: {', '.join(known)}.")
+            logger.warning("%s: the entry %r is ignored, as those images are not used.", path.name, key)
+            continue
         if not isinstance(entities, dict):
             raise InputError(f'{path}: {key!r} does not hold entities. Write it like {{"{key}": {{"run": 2}}}}.')
-        filters[known[key.lower()]] = dict(_condition(path, name, value) for name, value in entities.items())
+        binding = {name: value for name, value in entities.items() if (name, value) not in _ALWAYS_MET}
+        filters[known[key.lower()]] = dict(_condition(path, name, value) for name, value in binding.items())
     return filters
 
 

@@ -17,13 +17,17 @@ class Choice:
 
 @dataclass(frozen=True)
 class Scan:
-    """Labels are without `sub-` and `ses-`. `problem` says why the scan cannot be segmented, if it cannot."""
+    """Labels are without `sub-` and `ses-`. `problem` says why the scan cannot be segmented, if it cannot.
+
+    `notes` say what the user should know of the choice of images. They become warnings of the result.
+    """
 
     participant: str
     session: str | None = None
     images: dict[str, Choice] = field(default_factory=dict)
     lesion_mask: Path | None = None
     problem: str | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def folder(self) -> Path:

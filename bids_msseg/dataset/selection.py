@@ -2,14 +2,19 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bids_msseg.dataset.filters import ENTITY_KEYS, Filter, matches
 from bids_msseg.dataset.scan import Choice
 from bids_msseg.errors import InputError
+from bids_msseg.images.grid import Grid
+from bids_msseg.images.loading import read_grid
 
 SCANNER_FIELDS = (
     "Manufacturer",
@@ -20,8 +25,20 @@ SCANNER_FIELDS = (
     "InversionTime",
     "FlipAngle",
 )
-_NO_AGENT = re.compile(r"|no|none|n/a|native|false|(pre|non|no)(gad|gd|contrast)?", re.IGNORECASE)
-_AGENT_IN_ACQUISITION = re.compile(r"(post)?(gad|gd)|post(contrast)?", re.IGNORECASE)
+_NO_AGENT = re.compile(r"|0|no|none|n/a|native|false|off|(pre|non|no)(gad|gd|contrast)?", re.IGNORECASE)
+_BEFORE_AGENT = re.compile(r"(pre|non?|un|without|wo|ohne|sans)[ _-]?(gad|gd|contrast|enh|ce\b|km\b)", re.IGNORECASE)
+_AFTER_AGENT = re.compile(
+    r"(?i:post(?![ _-]?(er|proc|op|foss|mort|surg))|gad|gd(?!c)|contrast|enhanc"
+    r"|\+c(?![a-z])|(?<![a-z])(ce|km)(?![a-z]))"
+    r"|(?<![A-Z])(CE|KM)(?![A-Za-z])"
+)
+_COMBINED = re.compile(r"rms|rss|sos|comb|merged|mean|avg|average|sum", re.IGNORECASE)
+_ELSEWHERE = re.compile(r"spine|spinal|cord(?!w)|neck|cervical|thoracic|lumbar", re.IGNORECASE)
+# A large brain, from left to right, back to front and bottom to top.
+BRAIN_MM = (135.0, 165.0, 125.0)
+# Images that cover this share of what the best one does are as good.
+NEARLY_AS_MUCH = 0.93
+LONGEST_PD_ECHO_S = 0.04
 
 
 @dataclass(frozen=True)
@@ -32,40 +49,77 @@ class Candidate:
     well_named: bool
 
     @property
+    def labels(self) -> list[str]:
+        return [str(self.entities.get(name, "")) for name in ("acquisition", "reconstruction")]
+
+    @property
     def enhanced(self) -> bool:
         """Whether its name or its sidecar says that a contrast agent was given."""
-        agent = self.entities.get("ceagent") or self.metadata.get("ContrastBolusIngredient") or ""
-        return not _NO_AGENT.fullmatch(str(agent)) or bool(
-            _AGENT_IN_ACQUISITION.fullmatch(self.entities.get("acquisition", ""))
-        )
+        if agent := self.entities.get("ceagent"):
+            return not _NO_AGENT.fullmatch(agent)
+        words = [*self.labels, str(self.metadata.get("SeriesDescription", ""))]
+        if any(map(_BEFORE_AGENT.search, words)):
+            return False
+        agents = (str(self.metadata.get(f"ContrastBolus{key}") or "").strip() for key in ("Ingredient", "Agent"))
+        return not all(map(_NO_AGENT.fullmatch, agents)) or any(map(_AFTER_AGENT.search, words))
+
+    @property
+    def named_elsewhere(self) -> bool:
+        """Whether its name says that it is of the neck or the spine."""
+        words = " ".join(self.labels)
+        return bool(_ELSEWHERE.search(words)) and not re.search("brain|head", words, re.IGNORECASE)
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        """None where the header is unusable. If the image is chosen all the same, loading it names the cause."""
+        try:
+            return read_grid(self.path).canonical()
+        except InputError:
+            return None
+
+    @property
+    def coverage(self) -> float:
+        """The share of a brain that its field of view could hold."""
+        return 0.0 if self.grid is None else np.minimum(self.grid.spacing * self.grid.shape / BRAIN_MM, 1).prod()
+
+    @property
+    def echo_seconds(self) -> float | None:
+        time = self.metadata.get("EchoTime")
+        # BIDS asks for seconds, but no echo is that late: some converters write milliseconds.
+        return (time / 1000 if time > 1 else time) if isinstance(time, int | float) else None
 
 
-def _slice_thickness(candidate: Candidate) -> float:
-    import nibabel as nib
-
-    try:
-        return round(float(max(nib.load(candidate.path).header.get_zooms()[:3])), 1)  # type: ignore[attr-defined]
-    except Exception:
-        # Whatever is wrong with it, it comes last; if chosen all the same, loading it names the cause.
-        return math.inf
+Rank = Callable[[Candidate], Any]
 
 
-def _label_count(candidate: Candidate) -> int:
-    return sum(name in candidate.entities for name in ENTITY_KEYS if name not in ("run", "echo", "part"))
+def _preferences(contrast: str, left: Sequence[Candidate]) -> Iterator[tuple[str, Rank]]:
+    """In order. Lower ranks are better. `left` shrinks as they are applied."""
+    yield "valid BIDS name", lambda each: not each.well_named
+    yield "of the brain", lambda each: each.named_elsewhere
+    yield "covers the brain", lambda each: each.coverage < NEARLY_AS_MUCH * max(other.coverage for other in left)
+    if contrast == "T2w":
+        yield "long echo", lambda each: (each.echo_seconds or math.inf) < LONGEST_PD_ECHO_S
+    yield "no contrast agent", lambda each: each.enhanced
+    yield "thinnest slices", lambda each: round(float(each.grid.spacing.max()), 1) if each.grid else math.inf
+    if any("echo" in each.entities for each in left):
+        yield "combined echoes", lambda each: "echo" in each.entities or not _COMBINED.search(" ".join(each.labels))
+    labels = [name for name in ENTITY_KEYS if name not in ("run", "echo", "part")]
+    yield "fewest labels", lambda each: sum(name in each.entities for name in labels)
+    timed = all(each.echo_seconds for each in left)
+
+    def echo(each: Candidate) -> float:
+        number = int(each.entities.get("echo", 0))
+        return number and ((timed and each.echo_seconds) or number)
+
+    if contrast == "T2w":
+        yield "long echo", lambda each: -(echo(each) or math.inf)
+    else:
+        yield "first echo", echo
+    yield "first run", lambda each: int(each.entities.get("run", 0))
+    yield "first in alphabetical order", lambda each: each.path.name
 
 
-_PREFERENCES: tuple[tuple[str, Callable[[Candidate], Any]], ...] = (
-    ("valid BIDS name", lambda candidate: not candidate.well_named),
-    ("no contrast agent", lambda candidate: candidate.enhanced),
-    ("thinnest slices", _slice_thickness),
-    ("fewest labels", _label_count),
-    ("first echo", lambda candidate: int(candidate.entities.get("echo", 0))),
-    ("first run", lambda candidate: int(candidate.entities.get("run", 0))),
-    ("first in alphabetical order", lambda candidate: candidate.path.name),
-)
-
-
-def choose(candidates: Sequence[Candidate], wanted: Filter) -> tuple[Candidate, Choice]:
+def choose(contrast: str, candidates: Sequence[Candidate], wanted: Filter) -> tuple[Candidate, Choice]:
     """The best of the candidates that pass the filter, and the record of that choice."""
     left = [candidate for candidate in candidates if matches(candidate.entities, wanted)]
     names = ", ".join(candidate.path.name for candidate in candidates)
@@ -78,9 +132,9 @@ def choose(candidates: Sequence[Candidate], wanted: Filter) -> tuple[Candidate, 
             raise InputError(f"There is no magnitude image among {names}. Add one, or name a `part` in a filter file.")
         reasons += ["magnitude"] if len(magnitudes) < len(left) else []
         left = magnitudes
-    for reason, rank in _PREFERENCES:
+    for reason, rank in _preferences(contrast, left):
         if len(left) > 1 and len(set(ranks := [rank(candidate) for candidate in left])) > 1:
-            left = [candidate for candidate, value in zip(left, ranks, strict=True) if value == min(ranks)]
+            left[:] = [candidate for candidate, value in zip(left, ranks, strict=True) if value == min(ranks)]
             reasons.append(reason)
     best = left[0]
     scanner = {name: best.metadata[name] for name in SCANNER_FIELDS if name in best.metadata}

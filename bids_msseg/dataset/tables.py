@@ -1,4 +1,4 @@
-"""Reading participants and sessions tables as people and spreadsheets save them."""
+"""Reading tables as people and spreadsheets save them."""
 
 import codecs
 import csv
@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,17 +16,13 @@ from bids_msseg.errors import InputError
 
 _ID_COLUMNS = {
     "sub": ("participant_id", "participantid", "subject_id", "participant", "subject", "id"),
-    "ses": ("session_id", "sessionid", "session"),
+    "ses": ("session_id", "sessionid", "session", "ses"),
 }
 _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", "unknown", "-", "--", "\u2013", "\u2014", "?", "."}
-_SEXES = {"m": "M", "male": "M", "man": "M", "f": "F", "female": "F", "woman": "F", "o": "O", "other": "O"}
-# Numbers in these columns are codes, not amounts.
-_CODED = {"sex", "gender", "site", "site_id", "centre", "center", "scanner", "scanner_id", "batch", "cohort"}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE)
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _HEADER_WITHIN_LINES = 20
-_OLDEST_YEARS = 120
+_TEXT_ENDINGS = (".tsv", ".csv", ".txt", ".tsv.txt", ".tsv.csv", ".TSV", ".CSV")
+_WORKBOOK_ENDINGS = (".xlsx", ".xls", ".ods", ".numbers", ".sav")
 
 
 class Cell(NamedTuple):
@@ -36,18 +32,42 @@ class Cell(NamedTuple):
     place: str
 
 
+Row = dict[str, Cell]
+
+
 @dataclass(frozen=True)
 class Table:
-    """Rows by participant or session label, each holding its filled cells by column name."""
+    """Rows by participant or session label, each holding its filled cells by column name.
+
+    Where a participant has a row for each session, `rows` has what those agree on, and `session_row` the rest.
+    """
 
     columns: tuple[str, ...]
-    rows: dict[str, dict[str, Cell]]
+    rows: dict[str, Row]
     notes: tuple[str, ...] = ()
+    sessions: dict[str, dict[str, Row]] = field(default_factory=dict)
+
+    def session_row(self, participant: str, session: str) -> Row:
+        own = self.sessions.get(participant, {})
+        return own.get(session) or next((row for label, row in own.items() if _loose(label) == _loose(session)), {})
 
 
 def column_name(typed: str) -> str:
     """The form in which column names are compared: `Disease duration` is `disease_duration`."""
     return re.sub(r"[\s-]+", "_", _tidy(typed).casefold())
+
+
+def find_table(path: Path) -> tuple[Path | None, tuple[str, ...]]:
+    """The table that BIDS calls `path`, or one that was saved in its place, with a note on that."""
+    if path.exists() or path.is_symlink():
+        return path, ()
+    for ending in (*_TEXT_ENDINGS, *_WORKBOOK_ENDINGS):
+        for stem in (path.stem, path.stem.capitalize()):
+            if (other := path.with_name(stem + ending)).is_file():
+                if ending in _TEXT_ENDINGS:
+                    return other, (f"There is no {path.name}, so {other.name} is read in its place.",)
+                return None, (f"{other} is not read. Save it as tab-separated text, named {path.name}.",)
+    return None, ()
 
 
 def read_table(path: Path, entity: str, known_labels: Iterable[str] = ()) -> Table:
@@ -56,89 +76,49 @@ def read_table(path: Path, entity: str, known_labels: Iterable[str] = ()) -> Tab
     text, notes = _decode(path)
     header, records = _split(path, text, _ID_COLUMNS[entity])
     id_column = next(name for name in _ID_COLUMNS[entity] if name in header)
+    session_column = next((name for name in _ID_COLUMNS["ses"] if name in header and entity == "sub"), "")
     spellings = defaultdict(set)
     for label in known_labels:
         spellings[_loose(label)].add(label)
-    rows: dict[str, dict[str, Cell]] = {}
+    sessions: dict[str, dict[str, Row]] = defaultdict(dict)
     for place, cells in records:
-        if any(cells[len(header) :]):
-            raise InputError(
-                f"{place} has more cells than the header's {len(header)}. "
-                "Look for a stray separator or a decimal comma, or save the table with tabs."
-            )
         row = _filled(header, cells, place)
         label = _label(row.get(id_column, Cell("", place)), entity, spellings)
-        if label in rows:
-            raise InputError(f"{place} repeats {entity}-{label} of {rows[label][id_column].place}. Keep one row.")
-        rows[label] = row
-    return Table(tuple(name for name in header if name and name != id_column), rows, notes)
+        session = re.sub("^ses[-_]", "", row[session_column].text, flags=re.IGNORECASE) if session_column in row else ""
+        if earlier := sessions[label].get(session):
+            remedy = "Keep one row" + ", or tell them apart in a session_id column" * (entity == "sub")
+            raise InputError(f"{place} repeats {entity}-{label} of {earlier[id_column].place}. {remedy}.")
+        sessions[label][session] = row
+    rows = {label: own.get("") or _agreed(own.values()) for label, own in sessions.items()}
+    return Table(tuple(name for name in header if name and name != id_column), rows, notes, dict(sessions))
 
 
-def read_rows(path: Path, id_column: str) -> list[dict[str, Cell]]:
-    """The filled cells of each row of a table whose ids are not labels, such as a scans table."""
-    header, records = _split(path, _decode(path)[0], [id_column])
+def read_rows(path: Path, *id_columns: str) -> list[Row]:
+    """The filled cells of each row of a table whose ids are not labels. It must have one of the `id_columns`."""
+    header, records = _split(path, _decode(path)[0], id_columns)
     return [_filled(header, cells, place) for place, cells in records]
 
 
-def as_categories(cells: Sequence[Cell | None]) -> list[str | None]:
-    """Text values. Those that differ only in letter case take their most common spelling."""
-    spelling: dict[str, str] = {}
-    for text, _ in Counter(cell.text for cell in cells if cell).most_common():
-        spelling.setdefault(text.casefold(), text)
-    return [spelling[cell.text.casefold()] if cell else None for cell in cells]
+def read_texts(path: Path, id_column: str) -> list[dict[str, str]]:
+    """Every cell of each row, filled or not."""
+    header, records = _split(path, _decode(path)[0], [id_column])
+    return [dict(zip(header, [*cells, *[""] * len(header)], strict=False)) for _, cells in records]
 
 
-def as_variable(
-    name: str, cells: Sequence[Cell | None], *, coded: bool = False
-) -> list[float | None] | list[str | None]:
-    """A column as numbers, or as categories where it holds words or is `coded`. A mix of the two is an error."""
-    if name in ("sex", "gender"):
-        return _as_sex(cells)
-    filled = [cell for cell in cells if cell]
-    numeric_start = sum(bool(re.match(r"[<>+\u2212-]?[.,]?\d", cell.text)) for cell in filled)
-    has_numbers = any(_NUMBER.fullmatch(cell.text) for cell in filled) or 2 * numeric_start > len(filled)
-    if name != "age" and (coded or name in _CODED or not has_numbers):
-        return as_categories(cells)
-    decimal_commas = any("," in cell.text and not _MAYBE_THOUSANDS.fullmatch(cell.text) for cell in filled)
-    return [_as_number(name, cell, decimal_commas) if cell else None for cell in cells]
+def _agreed(rows: Iterable[Row]) -> Row:
+    cells = [item for row in rows for item in row.items()]
+    variants = Counter(name for name, _ in {(name, cell.text.casefold()) for name, cell in cells})
+    return {name: cell for name, cell in reversed(cells) if variants[name] == 1}
 
 
-def _filled(header: Sequence[str], cells: Sequence[str], place: str) -> dict[str, Cell]:
+def _filled(header: Sequence[str], cells: Sequence[str], place: str) -> Row:
+    if any(cells[len(header) :]):
+        raise InputError(
+            f"{place} has more cells than the header's {len(header)}. "
+            "Look for a stray separator or a decimal comma, or save the table with tabs."
+        )
     pairs = zip(header, cells, strict=False)
     return {name: Cell(text, place) for name, text in pairs if name and text.casefold() not in _MISSING}
-
-
-def _as_number(name: str, cell: Cell, decimal_commas: bool) -> float:
-    text = cell.text.replace("\u2212", "-")
-    if name == "age":
-        # Ages are capped for privacy, as in 89+.
-        text = re.sub(r"^(?:>=?|\u2265) ?(\d+)$|^(\d+) ?\+$", r"\1\2", text)
-    if not _NUMBER.fullmatch(text):
-        raise InputError(
-            f"{cell.place}: {name} is {cell.text!r}, which is not a number. Give a number without a unit, or n/a."
-            + ("" if name == "age" else f" If {name} holds categories, list its Levels in participants.json.")
-        )
-    if name != "age" and not decimal_commas and _MAYBE_THOUSANDS.fullmatch(text):
-        raise InputError(
-            f"{cell.place}: the comma in {name} {cell.text!r} could mark decimals or thousands. "
-            "Write numbers with a decimal point and no thousands separator."
-        )
-    number = float(text.replace(",", "."))
-    if name == "age" and not 0 <= number <= _OLDEST_YEARS:
-        raise InputError(f"{cell.place}: age is {cell.text!r}. Give the age in years, or n/a.")
-    return number
-
-
-def _as_sex(cells: Sequence[Cell | None]) -> list[str | None]:
-    sexes = [_SEXES.get(text.casefold(), text) if text else None for text in as_categories(cells)]
-    counts = Counter(sex for sex in sexes if sex)
-    unfamiliar = set(counts) - set(_SEXES.values())
-    # Any two codes, such as 1 and 2, are a usable coding; with more, one may be a slip.
-    if unfamiliar and len(counts) > 2:
-        odd = cells[sexes.index(min(sorted(unfamiliar), key=counts.__getitem__))]
-        assert odd is not None
-        raise InputError(f"{odd.place}: sex is {odd.text!r}, one of {len(counts)} codes. Use M, F, O or n/a.")
-    return sexes
 
 
 def _decode(path: Path) -> tuple[str, tuple[str, ...]]:

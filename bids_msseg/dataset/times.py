@@ -1,18 +1,26 @@
-"""When a participant's sessions took place, from the sessions and scans tables."""
+"""When a participant's sessions took place. Both levels order sessions by this one rule."""
 
-from collections.abc import Sequence
-from datetime import UTC, datetime
-from pathlib import Path
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from bids_msseg.dataset.dates import are_placeholders, as_dates
 from bids_msseg.dataset.entities import natural_order
-from bids_msseg.dataset.scan import Scan
-from bids_msseg.dataset.tables import Cell, as_variable, read_rows, read_table
+from bids_msseg.dataset.sidecars import name_parts
+from bids_msseg.dataset.tables import Row, Table, find_table, read_rows, read_table
+from bids_msseg.dataset.variables import as_variable, is_exact_age
 from bids_msseg.errors import InputError
+from bids_msseg.settings import CONTRASTS
 
 # In order of preference.
 TIME_COLUMNS = ("days_from_baseline", "acq_time", "age")
 DAYS_PER_YEAR = 365.25
+# Over less time than this, a yearly rate would only magnify noise.
+SHORTEST_DAYS = 30
+ADD_TIMES = "Add days_from_baseline, acq_time or age to the sessions table."
+# Labels that come before all others, in order.
+_EARLY = (r"screen.*|scr", r"(pre.*|base.*|bl|bsl|before|initial|first|entry|test)\d*")
 
 
 class Timeline(NamedTuple):
@@ -20,51 +28,81 @@ class Timeline(NamedTuple):
 
     years: dict[str, float | None]
     column: str | None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def assumed(self) -> bool:
+        """Whether the labels had to decide any of the order."""
+        return len(set(self.years.values()) - {None}) < len(self.years)
 
 
-def read_timeline(bids_dir: Path, scans: Sequence[Scan]) -> Timeline:
-    """Of one participant. Sessions with a time are in its order; the others keep their place among the labels."""
-    scan_of = {scan.session: scan for scan in scans if scan.session}
-    labels, name = sorted(scan_of, key=natural_order), f"sub-{scans[0].participant}"
-    path = bids_dir / name / f"{name}_sessions.tsv"
-    sessions = read_table(path, "ses", labels).rows if path.exists() or path.is_symlink() else {}
-    rows = [_scans_row(bids_dir, scan_of[label]) | sessions.get(label, {}) for label in labels]
+def allows_rate(years: float | None) -> bool:
+    return years is not None and round(years * DAYS_PER_YEAR, 2) >= SHORTEST_DAYS
+
+
+def read_if_present(path: Path, entity: str, known: Sequence[str]) -> Table:
+    found, notes = find_table(path)
+    table = read_table(found, entity, known) if found else Table((), {})
+    return Table(table.columns, table.rows, (*notes, *table.notes), table.sessions)
+
+
+def read_sessions(bids_dir: Path, participant: str, labels: Sequence[str]) -> Table:
+    return read_if_present(bids_dir / f"sub-{participant}/sub-{participant}_sessions.tsv", "ses", labels)
+
+
+def read_timeline(bids_dir: Path, participant: str, labels: Sequence[str], people: Table) -> Timeline:
+    """Sessions with a time are in its order; the others keep their place among the labels."""
+    sessions = read_sessions(bids_dir, participant, labels)
+    # Sessions that were not selected can still show how the column's dates are written.
+    rows = {
+        label: _scans_row(bids_dir, participant, label)
+        | people.session_row(participant, label)
+        | sessions.rows.get(label, {})
+        for label in {*labels, *sessions.rows}
+    }
+    labels, source, notes = sorted(labels, key=_label_order), None, [*sessions.notes]
     times: dict[str, float] = {}
-    source = None
     for column in TIME_COLUMNS:
-        cells = {label: row[column] for label, row in zip(labels, rows, strict=True) if column in row}
-        if len(cells) > len(times) and len(set(found := _in_years(column, list(cells.values())))) > 1:
-            times, source = dict(zip(cells, found, strict=True)), column
+        if sum(column in rows[label] for label in labels) > len(times):
+            found = dict(_in_years(column, dict(sorted(rows.items())), notes))
+            if len(found := {label: found[label] for label in labels if label in found}) > len(times):
+                times, source = (found, column) if len(set(found.values())) > 1 else (times, source)
     by_time = iter(sorted(times, key=times.__getitem__))
     ordered = [next(by_time) if label in times else label for label in labels]
     start = min(times.values(), default=0)
-    return Timeline({label: round(times[label] - start, 6) if label in times else None for label in ordered}, source)
+    years = {label: round(times[label] - start, 6) if label in times else None for label in ordered}
+    return Timeline(years, source, tuple(notes))
 
 
-def _scans_row(bids_dir: Path, scan: Scan) -> dict[str, Cell]:
-    """The rows of the scan's images in the scans tables, with the reference's taking precedence."""
-    name = f"sub-{scan.participant}"
-    found: dict[str, dict[str, Cell]] = {}
-    for path in (bids_dir / name / f"{name}_scans.tsv", bids_dir / scan.folder.parent / f"{scan.name}_scans.tsv"):
-        if path.exists() or path.is_symlink():
-            found |= {Path(row["filename"].text).name: row for row in read_rows(path, "filename") if "filename" in row}
-    return {key: cell for image in reversed(scan.paths.values()) for key, cell in found.get(image.name, {}).items()}
+def _label_order(label: str) -> tuple:
+    early = (rank for rank, spelling in enumerate(_EARLY) if re.fullmatch(spelling, label, re.IGNORECASE))
+    return next(early, len(_EARLY)), natural_order(label)
 
 
-def _in_years(column: str, cells: list[Cell]) -> list[float]:
+def _scans_row(bids_dir: Path, participant: str, session: str) -> Row:
+    """The rows of the session's anatomical images in the scans tables, with the T1w's taking precedence."""
+    name, own, rows = f"sub-{participant}", f"ses-{session}", []
+    for path in (bids_dir / name / f"{name}_scans.tsv", bids_dir / name / own / f"{name}_{own}_scans.tsv"):
+        for row in read_rows(found, "filename") if (found := find_table(path)[0]) else []:
+            image = PurePosixPath(row["filename"].text.replace("\\", "/") if "filename" in row else "")
+            parts = name_parts(Path(image))
+            if parts[-1] in CONTRASTS and own in (path.parent.name, *image.parts, *parts):
+                rows.append((CONTRASTS.index(parts[-1]), image.name, row))
+    return {key: cell for *_, row in sorted(rows, key=lambda each: each[:2], reverse=True) for key, cell in row.items()}
+
+
+def _in_years(column: str, rows: Mapping[str, Row], notes: list[str]) -> Iterator[tuple[str, float]]:
+    cells = {label: row[column] for label, row in rows.items() if column in row}
     if column == "acq_time":
-        return [_seconds(cell) / (86400 * DAYS_PER_YEAR) for cell in cells]
-    numbers = [number for number in as_variable(column, cells) if isinstance(number, float)]
-    if len(numbers) < len(cells):
-        raise InputError(f"{cells[0].place}: {column} is {cells[0].text!r}. Give a number, or n/a.")
-    return numbers if column == "age" else [days / DAYS_PER_YEAR for days in numbers]
-
-
-def _seconds(cell: Cell) -> float:
-    try:
-        moment = datetime.fromisoformat(cell.text)
-    except ValueError as error:
-        raise InputError(
-            f"{cell.place}: acq_time is {cell.text!r}. Write it as 2020-06-15T13:45:30, or n/a."
-        ) from error
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        dates = as_dates(column, list(cells.values()))
+        doubtful = {label: cells[label] for label, fake in zip(cells, are_placeholders(dates), strict=True) if fake}
+        if cell := next(iter(doubtful.values()), None):
+            notes.append(f"{cell.place}: acq_time {cell.text!r} looks like a placeholder, and gives no order or rate.")
+        times = (date.timestamp() / (86400 * DAYS_PER_YEAR) for date in dates)
+        yield from ((label, time) for label, time in zip(cells, times, strict=True) if label not in doubtful)
+        return
+    for (label, cell), number in zip(cells.items(), as_variable(column, list(cells.values())), strict=True):
+        if not isinstance(number, float):
+            raise InputError(f"{cell.place}: {column} is {cell.text!r}. Give a number, or n/a.")
+        if column != "age" or is_exact_age(cell):
+            yield label, number if column == "age" else number / DAYS_PER_YEAR

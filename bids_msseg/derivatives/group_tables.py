@@ -28,7 +28,7 @@ _TEST = described(
     ci_low_percent="Lower end of the 95% confidence interval, on the same scale.",
     ci_high_percent="Upper end of that interval.",
     t="The estimate over its standard error.",
-    df="Residual degrees of freedom.",
+    df="Degrees of freedom: Satterthwaite's in a comparison of groups, and else the residual ones.",
     p="Two-sided p value.",
     p_fdr="p after Benjamini-Hochberg correction over all rows of this table.",
 )
@@ -64,9 +64,9 @@ _ATROPHY = (
 _RATES = (
     {name: _ATROPHY[name] for name in ("structure", "group", "reference_group", "n", "n_reference")}
     | described(
-        percent_per_year="The group's mean rate, in a mixed model of 100 ln(volume) on years. Negative means loss.",
+        percent_per_year="The group's mean rate, from people's slopes of 100 ln(volume). Negative means loss.",
         expected_percent_per_year="The rate expected of reference participants with this group's covariates.",
-        difference_percent_per_year="The difference of the two: the coefficient of group by years.",
+        difference_percent_per_year="The difference of the two: the group's coefficient.",
     )
     | _TEST
 )

@@ -1,6 +1,5 @@
 """Reading the derivatives that the participant level saved."""
 
-import csv
 import json
 import zipfile
 import zlib
@@ -18,6 +17,7 @@ from nibabel.wrapstruct import WrapStructError
 
 from bids_msseg.dataset.entities import folder_labels, natural_order
 from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.dataset.tables import read_texts
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.formats import read_image, read_transform
 from bids_msseg.derivatives.writing import FORMAT_VERSION, MISSING, check_format_version
@@ -79,7 +79,7 @@ class SavedScan:
     def volumes(self, column: str = "volume_mm3") -> dict[str, float]:
         """A column of the volumes table, by structure name."""
         with _reading(self.path("volumes.tsv")) as path:
-            volumes = {row["name"]: float(row[column].replace(MISSING, "nan")) for row in _rows(path)}
+            volumes = {row["name"]: _number(row[column]) for row in _rows(path, "name")}
         if INTRACRANIAL not in volumes:
             raise _damaged(path, "its last row is missing")
         return volumes
@@ -87,7 +87,7 @@ class SavedScan:
     def lesions(self) -> list[dict[str, Any]]:
         numeric = ("volume_mm3", "x_mm", "y_mm", "z_mm", "mean_probability")
         with _reading(self.path("lesions.tsv")) as path:
-            return [row | {name: float(row[name]) for name in numeric} for row in _rows(path)]
+            return [row | {name: _number(row[name]) for name in numeric} for row in _rows(path, "region")]
 
     def fit(self, *names: str) -> dict[str, np.ndarray]:
         """The named arrays of the fitted model."""
@@ -139,17 +139,24 @@ def read_change_table(path: Path) -> list[dict[str, Any]]:
     columns = read_json_object(path.with_suffix(".json"))
 
     def value(name: str, text: str) -> Any:
-        return None if text == MISSING else float(text) if "Units" in columns[name] else text
+        return None if text == MISSING else _number(text) if "Units" in columns[name] else text
 
     try:
-        return [{name: value(name, text) for name, text in row.items()} for row in _rows(path)]
+        return [{name: value(name, text) for name, text in row.items() if name} for row in _rows(path, "to_session")]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} cannot be read ({error}). Delete it, and run --longitudinal again.") from error
 
 
-def _rows(path: Path) -> list[dict[str, Any]]:
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file, delimiter="\t", restval=""))
+def _rows(path: Path, id_column: str) -> list[dict[str, Any]]:
+    """Also after a spreadsheet has saved the table again."""
+    try:
+        return read_texts(path, id_column)
+    except InputError as error:
+        raise ValueError(error) from error
+
+
+def _number(text: str) -> float:
+    return float(text.replace(MISSING, "nan").replace(",", "."))
 
 
 @contextmanager

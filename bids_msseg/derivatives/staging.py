@@ -1,19 +1,15 @@
 """Replacing all of a scan's outputs at once, safely beside other jobs and across a kill."""
 
 import contextlib
-import logging
 import re
 import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from bids_msseg.dataset.scan import Scan
+from bids_msseg.locks import locked
 from bids_msseg.settings import CONTRASTS
-
-logger = logging.getLogger(__name__)
 
 WORK_FOLDER = ".work"
 _CONTRAST = f"({'|'.join(CONTRASTS)})"
@@ -40,19 +36,8 @@ class ScanFiles:
         return re.fullmatch(f"{re.escape(self.scan_name)}_({_OUTPUT_NAME})", path.name) is not None
 
 
-@contextlib.contextmanager
-def exclusive(output_dir: Path, name: str) -> Iterator[None]:
-    """Keep other jobs away from `name`. The system releases the lock of a job that is killed."""
-    lock = FileLock(output_dir / WORK_FOLDER / f"{name}.lock")
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        logger.info("%s: waiting for another job that is working on it", name)
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
+def exclusive(output_dir: Path, name: str) -> contextlib.AbstractContextManager[None]:
+    return locked(output_dir / WORK_FOLDER / f"{name}.lock", name)
 
 
 class ScanStore:

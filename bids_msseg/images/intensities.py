@@ -20,6 +20,8 @@ FEWEST_USABLE_MM3 = 20_000
 # One value on this share of the image's faces is a fill. Interpolation leaves it constant only to within rounding.
 FILL_SHARE, FILL_TOLERANCE = 0.2, 1e-4
 LARGEST_BRAIN_MM3 = 2.3e6
+# Noise and interpolation leave fewer voxels than this clearly negative.
+NEGATIVE_SHARE = 0.15
 
 
 def shift_ratio_image(volume: Volume) -> Volume:
@@ -28,6 +30,33 @@ def shift_ratio_image(volume: Volume) -> Volume:
     if low > -0.25 * high:
         return volume
     return replace(volume, data=np.where(volume.data == 0, 0, volume.data - low))
+
+
+def restore_zero(volume: Volume) -> Volume:
+    """Shift an image whose tissue is partly negative, as after z-scoring, until its darkest part is at zero."""
+    sparse = volume.data[::2, ::2, ::2]
+    if sparse.min() >= 0:
+        return volume
+    values, counts = np.unique(_faces(volume.data), return_counts=True)
+    fill = values[counts.argmax()] if counts.max() > FILL_SHARE * counts.sum() else np.nan
+    if not (shown := sparse[sparse != fill]).size:
+        return volume
+    darkest, bright = np.percentile(shown, [0.1, 98])
+    centred = abs(sparse.mean(dtype=float)) < 0.02 * sparse.std(dtype=float)
+    if not centred and np.mean(shown < -0.1 * abs(bright)) < NEGATIVE_SHARE:
+        return volume
+    # A background below the tissue was shifted with it, unless it is padding from far away.
+    zero = fill if darkest - (bright - darkest) / 2 < fill < min(np.percentile(shown, 5), 0) else darkest
+    warning = (
+        f"{volume.name} has many negative voxels, as after z-scoring, so {-zero:.3g} was added to it. "
+        "That can shift volumes by a few percent. Give the original intensities if you have them."
+    )
+    data = np.where(volume.data == fill, 0, volume.data - zero).astype(np.float32)
+    return replace(volume, data=data, warnings=(*volume.warnings, warning))
+
+
+def _faces(data: Float[np.ndarray, "x y z"]) -> Float[np.ndarray, " voxel"]:
+    return np.concatenate([np.moveaxis(data, axis, 0)[[0, -1]].ravel() for axis in range(3)])
 
 
 def usable(volume: Volume) -> tuple[Volume, Bool[np.ndarray, "x y z"] | None]:
@@ -56,8 +85,7 @@ def without_fill(volume: Volume) -> Float[np.ndarray, "x y z"]:
 
     In a whole head, a dark fill becomes noise again, so that air and bone stay dark. Any other counts as missing.
     """
-    data = volume.data
-    faces = np.concatenate([np.moveaxis(data, axis, 0)[[0, -1]].ravel() for axis in range(3)])
+    data, faces = volume.data, _faces(volume.data)
     shown = np.sort(faces[faces > 0])
     counts = np.searchsorted(shown, shown * (1 + FILL_TOLERANCE), side="right") - np.arange(len(shown))
     if counts.max(initial=0) < FILL_SHARE * len(faces):

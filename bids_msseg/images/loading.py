@@ -1,6 +1,5 @@
-"""From a NIfTI file or a nibabel image to a checked volume. docs/images.md states the rules."""
+"""From a file or a nibabel image to a checked volume. docs/images.md states the rules."""
 
-import itertools
 import math
 import os
 import zlib
@@ -9,29 +8,20 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
 from jaxtyping import Float, Shaped
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from bids_msseg.errors import InputError
+from bids_msseg.images.grid import Grid
+from bids_msseg.images.headers import HEADER_BYTES, RECONVERT, Header, image_affine, parse_header, spatial_shape
 from bids_msseg.images.volume import Volume
 
-# A 256 mm cube of 0.3 mm voxels has 0.62 billion.
-MAX_VOXELS = 2_000_000_000
-VOXEL_MM_RANGE = (0.05, 50.0)
 # Squares of intensities in this range neither overflow nor vanish in float32.
 INTENSITY_RANGE = (1e-15, 1e15)
 MANY_MISSING_FRACTION = 0.01
-# Rounding a quaternion to float32 alone can move a corner by a few tenths of a millimetre.
-FORMS_AGREE_MM = 1.0
-MM_PER_UNIT_CODE = {1: 1000.0, 3: 0.001}
-RECONVERT = "Convert the scan again from DICOM, for example with dcm2niix."
 DATALAD_GET = "Fetch its content with `datalad get`."
-
-Affine = Float[np.ndarray, "4 4"]
-Shape = tuple[int, ...]
 
 
 def load_volume(
@@ -45,19 +35,24 @@ def load_volume(
     if isinstance(source, SpatialImage):
         name = name or source.get_filename() or "image in memory"
         with _errors_naming(name):
-            shape = _spatial_shape(source.shape)
-            affine = _image_affine(source, shape, warnings)
-            voxels = _clean(np.asarray(source.dataobj).reshape(shape), mask, warnings)
+            shape = spatial_shape(source.shape)
+            affine, stored = image_affine(source, shape, warnings), np.asarray(source.dataobj).reshape(shape)
+            voxels = _clean(_unwrapped(stored, warnings), mask, warnings)
     elif isinstance(source, str | os.PathLike):
         name = name or str(source)
         with _errors_naming(name), _open(Path(source)) as stream:
-            header = _read_header(stream)
-            shape = _spatial_shape(header.get_data_shape())
-            affine = _header_affine(header, shape, warnings)
-            voxels = _clean(_read_voxels(stream, header, shape), mask, warnings)
+            header = parse_header(stream.read(HEADER_BYTES), warnings)
+            affine, stored = header.grid.affine, _unwrapped(_read_voxels(stream, header), warnings)
+            voxels = _clean(_scaled(stored, *header.scaling), mask, warnings)
     else:
         raise InputError(f"{name or 'image'}: got a {type(source).__name__}. Give a path or a nibabel image.")
     return Volume(voxels, affine, name, tuple(f"{name}: {warning}" for warning in warnings))
+
+
+def read_grid(path: Path) -> Grid:
+    """The grid that `load_volume` would give, from the header alone."""
+    with _errors_naming(str(path)), _open(path) as stream:
+        return parse_header(stream.read(HEADER_BYTES), []).grid
 
 
 @contextmanager
@@ -81,6 +76,9 @@ def _open(path: Path) -> Iterator[BinaryIO]:
     if not path.is_file():
         raise InputError("there is no such file. Give the path of a .nii or .nii.gz file.")
     with ExitStack() as stack:
+        # The voxels of an Analyze image have no mark of their own.
+        if path.suffix.lower() == ".img" and path.with_suffix(".hdr").is_file():
+            path = path.with_suffix(".hdr")
         file = stack.enter_context(path.open("rb"))
         start = file.read(16)
         file.seek(0)
@@ -92,132 +90,46 @@ def _open(path: Path) -> Iterator[BinaryIO]:
         yield stack.enter_context(igzip.open(file, "rb")) if start.startswith(b"\x1f\x8b") else file
 
 
-def _read_header(stream: BinaryIO) -> nib.Nifti1Header:
-    """Parse the header as it is: nibabel's repairs would turn a voxel size of 0 into 1 mm."""
-    block = stream.read(nib.Nifti2Header.sizeof_hdr)
-    for kind in (nib.Nifti1Header, nib.Nifti2Header):
-        if len(block) >= kind.sizeof_hdr:
-            header = kind(block[: kind.sizeof_hdr], check=False)
-            if header["sizeof_hdr"] == kind.sizeof_hdr and header["magic"] == kind.single_magic:
-                return header
-    raise InputError(f"the file is truncated or is not a single-file NIfTI image. {RECONVERT}")
-
-
-def _read_voxels(stream: BinaryIO, header: nib.Nifti1Header, shape: Shape) -> Shaped[np.ndarray, "x y z"]:
-    code, offset = int(header["datatype"]), float(header["vox_offset"])
-    if code not in nib.nifti1.data_type_codes.value_set() or header.get_data_dtype().itemsize == 0:
-        raise HeaderDataError(f"data type {code} cannot be read")
-    if not 0 <= offset < 2**31:
-        raise HeaderDataError(f"the voxels start at byte {offset}")
-    dtype = header.get_data_dtype()
-    expected = math.prod(shape) * dtype.itemsize
-    stream.seek(max(int(offset), header.single_vox_offset))
+def _read_voxels(stream: BinaryIO, header: Header) -> Shaped[np.ndarray, "x y z"]:
+    expected = math.prod(header.grid.shape) * header.dtype.itemsize
+    stream.seek(header.offset)
     content = stream.read(expected)
     if len(content) < expected:
         raise EOFError(f"{len(content)} of {expected} bytes of voxels")
     # The gzip checksum is only verified at the end of the stream.
     while stream.read(1 << 20):
         pass
-    stored = np.frombuffer(content, dtype).reshape(shape, order="F")
-    slope, intercept = header.get_slope_inter()
-    if slope is None or (slope, intercept) == (1, 0) or dtype.names:
+    return np.frombuffer(content, header.dtype).reshape(header.grid.shape, order="F")
+
+
+def _scaled(stored: Shaped[np.ndarray, "x y z"], slope: float, intercept: float) -> Shaped[np.ndarray, "x y z"]:
+    if (slope, intercept) == (1, 0) or stored.dtype.names:
         return stored
     with np.errstate(over="ignore", invalid="ignore"):
         return stored * np.float64(slope) + intercept
 
 
-def _spatial_shape(claimed: Shape) -> Shape:
-    shape = tuple(int(size) for size in claimed)
-    text = " x ".join(map(str, shape))
-    if min(shape, default=0) < 1:
-        raise HeaderDataError(f"its size is {text}")
-    if math.prod(shape[3:]) > 1:
-        raise InputError(f"this is a 4D series ({text}). Extract the one 3D volume to segment.")
-    if len(shape) < 3 or min(shape[:3]) == 1:
-        raise InputError(f"this is a single slice ({text}). Give a 3D scan of the whole brain.")
-    if math.prod(shape) > MAX_VOXELS:
-        raise InputError(
-            f"the header claims {text} voxels, and the limit is {MAX_VOXELS:,}. "
-            "If that is true, resample the image to larger voxels; if not, convert it again."
-        )
-    return shape[:3]
-
-
-def _image_affine(image: SpatialImage, shape: Shape, warnings: list[str]) -> Affine:
-    header = image.header
-    if isinstance(header, nib.Nifti1Header):
-        # nibabel lets `affine` be edited in place, and updates the header only on saving.
-        if image.affine is None or np.allclose(image.affine, header.get_best_affine(), equal_nan=True):
-            return _header_affine(header, shape, warnings)
-        return _checked(_in_mm(image.affine, header))
-    if isinstance(header, nib.AnalyzeHeader) or image.affine is None:
-        raise InputError(f"this format does not tell left from right. {RECONVERT}")
-    return _checked(np.array(image.affine, dtype=np.float64))
-
-
-def _header_affine(header: nib.Nifti1Header, shape: Shape, warnings: list[str]) -> Affine:
-    """The sform if it is set and usable, else the qform."""
-    sform = _in_mm(header.get_sform(), header) if header["sform_code"] > 0 else None
-    qform = _in_mm(_qform(header), header) if header["qform_code"] > 0 else None
-    if qform is None:
-        if sform is None:
-            raise InputError(f"neither qform nor sform is set, so left cannot be told from right. {RECONVERT}")
-        return _checked(sform)
-    if sform is None:
-        return _checked(qform)
-    if _affine_fault(qform):
-        return _checked(sform)
-    if fault := _affine_fault(sform):
-        warnings.append(f"the sform {fault}, so the qform is used.")
-        return qform
-    if np.linalg.det(sform) * np.linalg.det(qform) < 0:
-        warnings.append("qform and sform disagree about left and right. The sform is used; check the sides.")
-    elif (gap := _disagreement_mm(sform, qform, shape)) > FORMS_AGREE_MM:
-        warnings.append(f"qform and sform disagree by up to {gap:.1f} mm. The sform is used.")
-    return sform
-
-
-def _qform(header: nib.Nifti1Header) -> Affine:
-    """All NaN where the header's fields describe no transform."""
-    header = header.copy()
-    # The standard reads a handedness of 0 as 1.
-    header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
-    try:
-        with np.errstate(invalid="ignore"):
-            return header.get_qform()
-    except (HeaderDataError, ValueError):
-        return np.full((4, 4), np.nan)
-
-
-def _in_mm(affine: Affine, header: nib.Nifti1Header) -> Affine:
-    scaled = np.array(affine, dtype=np.float64)
-    scaled[:3] *= MM_PER_UNIT_CODE.get(int(header["xyzt_units"]) % 8, 1.0)
-    return scaled
-
-
-def _affine_fault(affine: Affine) -> str | None:
-    if not (np.abs(affine) <= np.finfo(np.float32).max).all():
-        return "is not finite"
-    spacing = nib.affines.voxel_sizes(affine)
-    if abs(np.linalg.det(affine[:3, :3])) <= 0.01 * spacing.prod():
-        return "is singular"
-    if spacing.min() < VOXEL_MM_RANGE[0] or spacing.max() > VOXEL_MM_RANGE[1]:
-        return f"gives voxels of {' x '.join(f'{size:.3g}' for size in spacing)} mm, which suggests wrong units"
-    return None
-
-
-def _checked(affine: Affine) -> Affine:
-    if fault := _affine_fault(affine):
-        raise InputError(f"the affine {fault}. {RECONVERT}")
-    return affine
-
-
-def _disagreement_mm(sform: Affine, qform: Affine, shape: Shape) -> float:
-    """The largest gap at a corner of the image, leaving aside shear, which a qform cannot hold."""
-    unsheared = nib.Nifti2Header()
-    unsheared.set_qform(sform)
-    corners = np.array(list(itertools.product(*[(0, size - 1) for size in shape], [1])))
-    return float(np.linalg.norm(corners @ (unsheared.get_qform() - qform).T, axis=1).max())
+def _unwrapped(voxels: Shaped[np.ndarray, "x y z"], warnings: list[str]) -> Shaped[np.ndarray, "x y z"]:
+    """Unsigned values that were stored as signed leap from the top of their range to its bottom. Anatomy does not."""
+    if voxels.dtype.kind not in "if":
+        return voxels
+    low, high = float(voxels.min()), float(voxels.max())
+    if not (low < -100 and 100 < high < 2**31 and low >= -(2**31)):
+        return voxels
+    period = 2.0 ** math.ceil(math.log2(high - low + 1))
+    if min(-low, high) < 0.4 * period:
+        return voxels
+    signed = voxels.astype(np.float32)
+    unsigned = np.where(signed < 0, signed + period, signed)
+    # The very lowest value may be padding.
+    known = (signed[1:] > -period / 2) & (signed[:-1] > -period / 2)
+    leaps = [np.count_nonzero(known & (np.abs(np.diff(each, axis=0)) > 0.75 * period)) for each in (signed, unsigned)]
+    if leaps[0] <= 4 * leaps[1] + 10:
+        return voxels
+    warnings.append(
+        "its brightest voxels are negative, as when unsigned values are stored as signed. They were read as unsigned."
+    )
+    return unsigned
 
 
 def _clean(voxels: Shaped[np.ndarray, "x y z"], mask: bool, warnings: list[str]) -> Float[np.ndarray, "x y z"]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
-from nibabel import orientations
+from nibabel import Nifti1Image, orientations
 
 from bids_msseg.images.grid import Grid
 
@@ -26,3 +26,11 @@ class Volume:
         """In the axis order closest to RAS, so that no later step depends on how it was stored."""
         data = orientations.apply_orientation(self.data, orientations.io_orientation(self.affine))
         return Volume(data, self.grid.canonical().affine, self.name, self.warnings)
+
+
+def as_nifti(data: np.ndarray, affine: Float[np.ndarray, "4 4"]) -> Nifti1Image:
+    """With a qform as well, without which ITK refuses an image whose sform is slightly sheared."""
+    image = Nifti1Image(data, affine)
+    image.header.set_qform(affine, "aligned")
+    image.header.set_xyzt_units("mm")
+    return image

@@ -8,6 +8,7 @@ from nibabel.affines import apply_affine
 
 from bids_msseg.atlas.labels import LESION, label_table, labels_of
 from bids_msseg.images.resampling import resample, resample_labels
+from bids_msseg.images.volume import as_nifti
 from bids_msseg.model import bias, queries
 from bids_msseg.model.fit import Fit
 from bids_msseg.result import Quality, Segmentation
@@ -70,9 +71,7 @@ def assemble(
 
 
 def _image(data: np.ndarray, scan: Prepared) -> nb.Nifti1Image:
-    image = nb.Nifti1Image(data, scan.native_grid.affine)
-    image.header.set_xyzt_units("mm")
-    return image
+    return as_nifti(data, scan.native_grid.affine)
 
 
 def _native_lesions(scan: Prepared, lesions: Float[np.ndarray, " voxel"]) -> Float[np.ndarray, "x y z"]:

@@ -11,7 +11,7 @@ from nibabel.spatialimages import SpatialImage
 
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
-from bids_msseg.images.intensities import shift_ratio_image, usable
+from bids_msseg.images.intensities import restore_zero, shift_ratio_image, usable
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.resampling import shrink
 from bids_msseg.images.volume import Volume
@@ -44,8 +44,7 @@ def read_contrasts(images: Mapping[str, Source]) -> dict[str, Contrast]:
 
 def _read(name: str, source: Source) -> Contrast:
     native = load_volume(source, f"the {name} image" if isinstance(source, SpatialImage) else None)
-    if name == "UNIT1":
-        native = shift_ratio_image(native)
+    native = shift_ratio_image(native) if name == "UNIT1" else restore_zero(native)
     clean, saturated = usable(native.canonical())
     data, grid = shrink(clean.data, clean.grid, 0.9)
     # Warnings end up in reports that are passed around, so they name the file without its folder.

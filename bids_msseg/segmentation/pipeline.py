@@ -13,6 +13,7 @@ from bids_msseg.runtime import jax_device
 from bids_msseg.segmentation.alignment import align
 from bids_msseg.segmentation.assembly import assemble, structure_volumes
 from bids_msseg.segmentation.contradictions import contradictions
+from bids_msseg.segmentation.identity import identity_measures
 from bids_msseg.segmentation.inputs import Source, read_contrasts
 from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.lesion_sampling import lesion_probabilities
@@ -75,6 +76,7 @@ def conclude(
         warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]
         mask = np.zeros_like(labelling.misplaced) if lesions is None else lesions > 0.5
         found = measure(scan, fit, labelling, volumes) | contradictions(scan.voxels, labelling, mask)
+        found |= identity_measures(scan, fit, labelling)
         quality = judge(found | dict(measures or {}), list(scan.contrasts), warnings)
         return assemble(scan, fit, labelling, lesions, volumes, quality, settings, stage.seconds)
 

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from bids_msseg.result import Quality
 from bids_msseg.segmentation.contradictions import CONTRADICTED
+from bids_msseg.segmentation.identity import misnamed
 
 STRIPPED_BELOW = 0.5
 WHOLE_BRAIN = 0.97
+BRAIN_FOUND = 0.1
 SESSION_AGREEMENT = "SessionAgreement"
 
 
@@ -32,7 +34,7 @@ def _at_most(measure: str, usual: float, possible: float, advice: str) -> Check:
 LOOK = "Look at the overlays before using the volumes."
 HEADER = "Check that the image is a brain and that its header has the right orientation and voxel size."
 CHECKS = (
-    _at_least("AtlasFit", 0.2, 0.1, f"The atlas explains the image poorly. {HEADER}"),
+    _at_least("AtlasFit", 0.2, BRAIN_FOUND, f"The atlas explains the image poorly. {HEADER}"),
     _at_least(
         "TissueContrast", 1.0, 0.2, "Gray and white matter are hard to tell apart. Add a T1w image if there is one."
     ),
@@ -78,6 +80,11 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
             limit = f"at least {low:g}" if value < low else f"at most {high:g}"
             reason = f"{check.advice} ({check.measure} is {value:.3g}; expected {limit}.)"
             (doubts if check.possible[0] <= value <= check.possible[1] else failures).append(reason)
+    names = list(misnamed(measures, contrasts))
+    doubts += [reason for certain, reason in names if not certain]
+    # The other checks judge an image by its name. A fit that found no brain says nothing of its tissues.
+    if wrong := [reason for certain, reason in names if certain and measures["AtlasFit"] >= BRAIN_FOUND]:
+        failures, doubts = wrong, list(warnings)
     if broken := next((name for name, value in measures.items() if not math.isfinite(value)), None):
         # Every other reason would be a guess.
         failures, doubts = [f"{BROKEN} ({broken} is {measures[broken]}.)"], []

@@ -12,6 +12,7 @@ from bids_msseg.statistics.design import (
     Estimate,
     Sample,
     covariate_columns,
+    estimate_contrast,
     estimate_term,
     has_scatter,
     independent_columns,
@@ -46,8 +47,10 @@ def compare_groups(sample: Sample) -> pd.DataFrame:
     """A row for each structure and compared group: the joint model's estimate, then the paper's Welch test."""
     volumes, design = sample.volumes.to_numpy(float), sample.design()
     tables = []
-    for term, group in enumerate(sample.compared, start=-len(sample.compared)):
-        difference = estimate_term(volumes, design, term)
+    for group in sample.compared:
+        difference = estimate_contrast(
+            volumes, design, sample.contrast(group, sample.reference), sample.group_numbers()
+        )
         # What the model expects of these same people had they been in the reference group.
         expected = volumes[sample.members(group)].mean(axis=0) - difference.value
         columns = {

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 from scipy import stats
 
 from bids_msseg.statistics.design import Sample, covariate_columns, is_estimable, rank, residuals
@@ -11,14 +10,12 @@ from bids_msseg.statistics.design import Sample, covariate_columns, is_estimable
 CONFOUNDED = 0.5
 UNBALANCED = 0.1
 SMALL_GROUP = 10
-# The joint model pools the groups' variances. Beyond this error in its standard error, that matters.
-POOLING_ERROR = 1.25
 
 
 def statistical_cautions(sample: Sample) -> list[str]:
     cautions = list(_small_samples(sample))
     for term, group in enumerate(sample.compared, start=-len(sample.compared)):
-        cautions += [*_confounding(sample, group, term), *_unequal_scatter(sample, group)]
+        cautions += _confounding(sample, group, term)
     return cautions
 
 
@@ -63,17 +60,3 @@ def _confounding(sample: Sample, group: str, term: int) -> Iterator[str]:
         yield f"The covariates tell {between} apart completely, so no difference between them can be estimated."
     elif shares and max(shares.values())[0] < CONFOUNDED <= (together := explained(list(shares))[0]):
         yield f"Together the covariates are confounded with group: they explain {together:.0%} of who is in {between}."
-
-
-def _unequal_scatter(sample: Sample, group: str) -> Iterator[str]:
-    errors = residuals(sample.volumes.to_numpy(float), sample.design())
-    sides = [errors[sample.members(name)] for name in (group, sample.reference)]
-    if min(map(len, sides)) < SMALL_GROUP:
-        return
-    separate = sum(side.var(axis=0) / len(side) for side in sides)
-    pooled = sum(errors.var(axis=0) / len(side) for side in sides)
-    if (affected := np.sqrt(separate) > POOLING_ERROR * np.sqrt(pooled) + 1e-6).any():
-        yield (
-            f"In {group} against {sample.reference}, scatter differs between groups so that p is too small for "
-            f"{', '.join(sample.volumes.columns[affected])}. Read welch_p beside it."
-        )

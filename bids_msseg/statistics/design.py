@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from pandas.api.types import is_numeric_dtype
+from scipy import stats
 from statsmodels.regression.linear_model import OLS
 
 
@@ -46,6 +47,14 @@ class Sample:
     def design(self) -> Float[np.ndarray, "n terms"]:
         """The intercept, the covariates, and last a column for each compared group."""
         return np.column_stack([covariate_columns(self.covariates), self.group_columns()])
+
+    def contrast(self, group: str, against: str | None) -> Float[np.ndarray, " terms"]:
+        """The combination of the design's coefficients that is the difference between two groups."""
+        signs = [(name == group) - (name == against) for name in self.compared]
+        return np.concatenate([np.zeros(covariate_columns(self.covariates).shape[1]), signs])
+
+    def group_numbers(self) -> Int[np.ndarray, " n"]:
+        return (self.group_columns() @ np.arange(1, len(self.levels))).astype(int)
 
 
 class Estimate(NamedTuple):
@@ -105,6 +114,37 @@ def estimate_term(
             test = (fit.tvalues[at], fit.pvalues[at], fit.df_resid, np.sqrt(fit.scale))
             found[index] = (fit.params[at], *fit.conf_int()[at], *test)
     return Estimate(*found.T)
+
+
+def estimate_contrast(
+    outcomes: Float[np.ndarray, "n outcomes"],
+    design: Float[np.ndarray, "n terms"],
+    contrast: Float[np.ndarray, " terms"],
+    groups: Int[np.ndarray, " n"],
+) -> Estimate:
+    """A combination of least-squares coefficients, tested without assuming that everyone scatters alike.
+
+    The standard error is HC2, with Satterthwaite's degrees of freedom for a variance in each group. Without covariates
+    that is Welch's test. Someone whom the model fits exactly, such as a group of one, is given the pooled variance.
+    """
+    found, spare = np.full((len(Estimate._fields), outcomes.shape[1]), np.nan), len(design) - rank(design)
+    inverse = np.linalg.pinv(design, rtol=1e-9)
+    if spare and np.allclose(contrast @ inverse @ design, contrast, atol=1e-6):
+        usable = has_scatter(outcomes, design)
+        shares, free = contrast @ inverse, 1 - np.einsum("nt,tn->n", design, inverse)
+        squares, own = residuals(outcomes[:, usable], design) ** 2, free > 1e-6
+        pooled = squares.sum(axis=0) / spare
+        variances = np.where(own[:, None], squares / np.maximum(free, 1e-6)[:, None], pooled)
+        members = groups == np.unique(groups)[:, None]
+        typical = members.T @ (members @ variances / members.sum(axis=1, keepdims=True))
+        parts = shares[:, None] ** 2 * typical
+        noise = (parts[own] ** 2 / free[own, None]).sum(axis=0) + parts[~own].sum(axis=0) ** 2 / spare
+        degrees = np.clip(parts.sum(axis=0) ** 2 / np.maximum(noise, 1e-300), 1, spare)
+        value, error = shares @ outcomes[:, usable], np.sqrt(np.maximum(shares**2 @ variances, 1e-300))
+        margin, t = error * stats.t.isf(0.025, degrees), value / error
+        p = 2 * stats.t.sf(np.abs(t), degrees)
+        found[:, usable] = value, value - margin, value + margin, t, p, degrees, np.sqrt(pooled)
+    return Estimate(*found)
 
 
 def residuals(

@@ -1,42 +1,47 @@
-"""Annual rates of atrophy, compared between groups by a linear mixed model."""
+"""Annual rates of atrophy: a slope for each person, compared between groups."""
 
-import contextlib
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import stats
-from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMResults
+from scipy.optimize import nnls
 
 from bids_msseg.statistics.atrophy import with_fdr
-from bids_msseg.statistics.design import Sample, has_scatter, independent_columns, is_estimable, residuals
+from bids_msseg.statistics.design import Estimate, Sample, estimate_contrast, residuals
 
 
-def compare_rates(sample: Sample, volumes: pd.DataFrame, years: pd.Series) -> pd.DataFrame:
-    """A row for each structure and compared group. NaN stands for what the data cannot tell.
+class Slopes(NamedTuple):
+    """A row for each person. `noise` is the variance of their slope if one session's measure has a variance of one."""
 
-    `volumes` and `years` have a row for each session, indexed by its participant's row of `sample`.
-    """
-    person, times = sample.volumes.index.get_indexer(volumes.index), years.to_numpy(float)
-    design = sample.design()
-    terms = range(design.shape[1] - len(sample.compared), design.shape[1])
-    kept = independent_columns(design)
-    fixed = np.column_stack([design[person][:, kept], times[:, None] * design[person][:, kept]])
-    # Two sessions each cannot tell a person's own rate from the noise of measurement.
-    random = np.column_stack([np.ones(len(times)), times])[:, : 2 if np.bincount(person).max() > 2 else 1]
-    # A rate belongs to a person, so the participants, not their sessions, give the degrees of freedom.
-    degrees = len(design) - len(kept)
-    rows = []
-    for structure, values in volumes.items():
-        fit = _fit(values.to_numpy(float), fixed, random, person) if degrees > 0 else None
-        for term, group in zip(terms, sample.compared, strict=True):
-            rate = difference = error = np.nan
-            if fit is not None and is_estimable(design, term):
-                at = len(kept) + kept.index(term)
-                difference, error = fit.fe_params[at], np.sqrt(fit.cov_params()[at, at])
-                rate = design[sample.members(group)][:, kept].mean(axis=0) @ fit.fe_params[len(kept) :]
-            margin = error * stats.t.isf(0.025, max(degrees, 1))
+    percent_per_year: pd.DataFrame
+    noise: pd.Series
+
+
+def personal_slopes(volumes: pd.DataFrame, years: pd.Series) -> Slopes:
+    """Of 100 ln(volume). `volumes` and `years` have a row for each session, indexed by its person."""
+    times = years - years.groupby(level=0).transform("mean")
+    spread = (times**2).groupby(level=0).sum()
+    logs = 100 * np.log(volumes.where(volumes > 0))
+    products = logs.mul(times.to_numpy(), axis=0)
+    complete = products.notna().groupby(level=0).all()
+    return Slopes(products.groupby(level=0).sum().div(spread, axis=0).where(complete), 1 / spread)
+
+
+def compare_rates(sample: Sample, slopes: Slopes) -> pd.DataFrame:
+    """A row for each structure and compared group. NaN stands for what the data cannot tell."""
+    design, people, rows = sample.design(), sample.volumes.index, []
+    noise, numbers = slopes.noise[people].to_numpy(float), sample.group_numbers()
+    contrasts = {group: sample.contrast(group, sample.reference) for group in sample.compared}
+    for structure, column in slopes.percent_per_year.loc[people].items():
+        values = column.to_numpy(float)
+        known = np.isfinite(values).all()
+        scale = _precision(values, design, noise) ** 0.5 if known else np.ones(len(values))
+        outcomes, weighted = (scale * np.where(known, values, 0))[:, None], scale[:, None] * design
+        fitted = design @ np.linalg.lstsq(weighted, outcomes, rcond=1e-9)[0]
+        for group, contrast in contrasts.items():
+            found = Estimate._make(field[0] for field in estimate_contrast(outcomes, weighted, contrast, numbers))
+            rate = fitted[sample.members(group)].mean() if np.isfinite(found.value) else np.nan
             rows.append(
                 {
                     "structure": structure,
@@ -45,38 +50,25 @@ def compare_rates(sample: Sample, volumes: pd.DataFrame, years: pd.Series) -> pd
                     "n": sample.members(group).sum(),
                     "n_reference": sample.members(sample.reference).sum(),
                     "percent_per_year": rate,
-                    "expected_percent_per_year": rate - difference,
-                    "difference_percent_per_year": difference,
-                    "ci_low_percent": difference - margin,
-                    "ci_high_percent": difference + margin,
-                    "t": difference / error,
-                    "df": degrees,
-                    "p": 2 * stats.t.sf(abs(difference / error), max(degrees, 1)),
+                    "expected_percent_per_year": rate - found.value,
+                    "difference_percent_per_year": found.value,
+                    "ci_low_percent": found.low,
+                    "ci_high_percent": found.high,
+                    "t": found.t,
+                    "df": found.df,
+                    "p": found.p,
                 }
             )
     return with_fdr(pd.DataFrame(rows))
 
 
-def _fit(
-    volumes: Float[np.ndarray, " sessions"],
-    fixed: Float[np.ndarray, "sessions terms"],
-    random: Float[np.ndarray, "sessions effects"],
-    person: np.ndarray,
-) -> MixedLMResults | None:
-    """The model of 100 ln(volume), whose slopes are percentages, or None if it cannot be fitted."""
-    if not (volumes > 0).all() or not has_scatter(np.log(volumes)[:, None], fixed).all():
-        return None
-    percent = 100 * np.log(volumes)
-    errors = residuals(percent[:, None], fixed)[:, 0]
-    means = np.bincount(person, errors) / np.bincount(person)
-    # People differ far more than their sessions do. The optimiser stalls unless the intercept is scaled to that.
-    ratio = np.clip(means.std() / max((errors - means[person]).std(), 1e-9), 1, 1e4)
-    model = MixedLM(percent, fixed, person, random * [ratio, 1][: random.shape[1]])
-    for method in ("bfgs", "lbfgs", "powell"):
-        with warnings.catch_warnings(), contextlib.suppress(np.linalg.LinAlgError):
-            # It warns of not converging, which is checked here, and of a variance near zero, which is a valid answer.
-            warnings.simplefilter("ignore")
-            fit = model.fit(method=[method])
-            if fit.converged and np.isfinite(fit.llf) and (np.diag(fit.cov_params())[: fixed.shape[1]] > 0).all():
-                return fit
-    return None
+def _precision(
+    slopes: Float[np.ndarray, " n"], design: Float[np.ndarray, "n terms"], noise: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """People's true rates differ, and a short follow-up adds noise. The residuals tell how much of each there is."""
+    parts, variance = np.column_stack([np.ones(len(noise)), noise]), 1 + noise / np.median(noise)
+    for _ in range(2):
+        squares = residuals((slopes / np.sqrt(variance))[:, None], design / np.sqrt(variance)[:, None])[:, 0] ** 2
+        if (amounts := nnls(parts / variance[:, None], squares)[0]).any():
+            variance = parts @ amounts
+    return variance.mean() / variance

@@ -1,24 +1,34 @@
 """How many cores and how much memory a run may use, and holding it to those cores."""
 
 import contextlib
+import logging
 import math
 import os
 import random
 import re
 import tempfile
 from collections.abc import Iterator
-from importlib.metadata import entry_points
 from pathlib import Path
+from typing import NamedTuple
 
 from filelock import BaseFileLock, FileLock
 
-from bids_msseg.runtime import core_count, keep_freed_memory, system_text
+from bids_msseg.runtime import core_count, has_gpu, keep_freed_memory, system_text
 
 CORES_PER_WORKER = 2
-BYTES_PER_WORKER = 3e9
+BYTES_PER_WORKER, LEAST_BYTES = 3e9, 2e9
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 _THREAD_VARIABLES = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _held_claims: list[BaseFileLock] = []
+logger = logging.getLogger(__name__)
+
+
+class Limits(NamedTuple):
+    """The cores of a run, and what the user allows each worker of them and all workers of the memory."""
+
+    cores: int
+    cores_each: int | None = None
+    memory_mb: float | None = None
 
 
 def usable_cores(requested: int | None) -> int:
@@ -28,11 +38,19 @@ def usable_cores(requested: int | None) -> int:
     return min(allowed, requested or (int(slurm) if slurm.isdigit() else 0) or allowed)
 
 
-def worker_count(cores: int, participants: int, device: str) -> int:
-    """How many participants to process side by side. One GPU serves one at a time."""
-    if device != "cpu" and entry_points(group="jax_plugins"):
-        return 1
-    return max(1, int(min(cores // CORES_PER_WORKER, participants, _available_bytes() / BYTES_PER_WORKER)))
+def plan_workers(limits: Limits, participants: int, device: str) -> tuple[int, int]:
+    """How many participants to process side by side, and on how many cores each. One GPU serves one at a time."""
+    memory = min(_available_bytes(), 1e6 * (limits.memory_mb or math.inf))
+    if memory < LEAST_BYTES:
+        logger.warning(
+            "There are %.1f GB of memory to use, and one scan can need %.0f GB.", memory / 1e9, LEAST_BYTES / 1e9
+        )
+    count = max(
+        1, int(min(limits.cores // (limits.cores_each or CORES_PER_WORKER), participants, memory / BYTES_PER_WORKER))
+    )
+    if device != "cpu" and has_gpu():
+        count = 1
+    return count, min(limits.cores // count, limits.cores_each or limits.cores)
 
 
 def set_up_process(cores: int) -> None:

@@ -103,10 +103,10 @@ def split_into_tasks(participants: Sequence[list[Scan]], per_task: int, max_task
     return [[scan for own in share for scan in own] for share in shares]
 
 
-def image_launcher(image: Path, inputs: Sequence[Path], output_dir: Path, *, gpu: bool) -> str:
-    """Each path is mounted where it is on the host. The output comes last, as it may lie within an input."""
+def image_launcher(image: Path, inputs: Sequence[Path], outputs: Sequence[Path], *, gpu: bool) -> str:
+    """Each path is mounted where it is on the host. The outputs come last, as they may lie within an input."""
     words = ["run", *(["--nv"] if gpu else [])]
-    for path, mode in [*((path, "ro") for path in inputs), (output_dir, "rw")]:
+    for path, mode in [*((path, "ro") for path in inputs), *((path, "rw") for path in outputs)]:
         if re.search(r"[,:\\]", str(path)):
             raise InputError(f"Apptainer's --bind cannot take {path}. Use a path without comma, colon or backslash.")
         words += ["--bind", f"{path}:{path}:{mode}"]
@@ -141,6 +141,15 @@ def _labels(task: Sequence[Scan], by_session: bool) -> list[str]:
     return words
 
 
+def _memory(resources: Resources) -> str | None:
+    """sbatch refuses --mem beside another way of asking for memory."""
+    if own := [option for option in resources.sbatch_options if re.match(r"--mem($|[= ]|-per)", option)]:
+        if resources.memory:
+            raise InputError(f"--mem and {own[0]} both ask for memory, which sbatch refuses. Leave out one of them.")
+        return None
+    return resources.memory or f"{GB_PER_WORKER * max(1, resources.cores // CORES_PER_WORKER)}G"
+
+
 def _submission(output_dir: Path, folder: Path, tasks: Sequence[Sequence[Scan]], resources: Resources) -> list[str]:
     name = f"bids-msseg-{hashlib.sha256(bytes(output_dir)).hexdigest()[:8]}"
     if "\\" in str(folder):
@@ -154,7 +163,7 @@ def _submission(output_dir: Path, folder: Path, tasks: Sequence[Sequence[Scan]],
         "ntasks": 1,
         "cpus-per-task": resources.cores,
         "time": resources.time or MINUTES_PER_TASK + MINUTES_PER_SCAN * scans,
-        "mem": resources.memory or f"{GB_PER_WORKER * max(1, resources.cores // CORES_PER_WORKER)}G",
+        "mem": _memory(resources),
     }
 
     def sbatch(**own: object) -> str:

@@ -100,3 +100,10 @@ def test_an_offline_machine_is_told_how_to_get_an_atlas(tmp_path, monkeypatch):
     )
     with pytest.raises(InputError, match=r"no network.*bids-msseg-tools atlas FOLDER.*--atlas-dir"):
         prepare_atlas(tmp_path / "atlas")
+
+
+def test_a_proxy_is_named_as_the_cause(tmp_path, monkeypatch):
+    said = "WARNING: Retrying after connection broken by 'ProxyError(407)'\nERROR: No matching distribution found"
+    monkeypatch.setattr(subprocess, "run", lambda command, **_: subprocess.CompletedProcess(command, 1, "", said))
+    with pytest.raises(InputError, match=r"ProxyError\(407\).*HTTPS_PROXY"):
+        prepare_atlas(tmp_path / "atlas")

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -59,3 +60,24 @@ def test_nothing_heavy_is_imported_before_the_cores_are_limited():
     modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert "bids_msseg.cli.app" in modules
     assert not {"numpy", "jax", "bids", "matplotlib"} & set(modules)
+
+
+def test_the_options_of_other_apps_work_or_are_called_needless(capsys):
+    args = parse("--nthreads 4 --omp_nthreads 2 --mem 8G -w work")
+    assert (args.nprocs, args.omp_nthreads, args.mem, args.work_dir.name) == (4, 2, 8000, "work")
+    assert (parse("--mem_mb 500").mem, parse("--mem-gb 1.5").mem_gb) == (500, 1500)
+    for option in ("--notrack", "--fs_license_file=licence.txt"):
+        with pytest.raises(SystemExit, match="2"):
+            parse(option)
+        assert "is not needed" in capsys.readouterr().err
+
+
+def test_labels_from_a_windows_list_are_found():
+    words = ["in", "out", "participant\r", "--participant-label", "\ufeffsub-01\r", "02\r\n03,04", "\r"]
+    assert build_parser().parse_args(words).participant_label == ["01", "02", "03", "04"]
+
+
+def test_windows_is_refused_with_a_remedy(monkeypatch, capsys):
+    monkeypatch.setattr("bids_msseg.cli.console.sys", SimpleNamespace(platform="win32", stderr=sys.stderr))
+    assert main(["in", "out", "participant"]) == 2
+    assert "WSL 2 or Docker" in capsys.readouterr().err

@@ -201,3 +201,8 @@ def test_a_wrong_call_ends_before_anything_is_written(cluster, capsys, options, 
     assert cluster.call("--submit", *options.split()) == 2
     assert message in capsys.readouterr().err
     assert not cluster.study.output.exists()
+
+
+def test_the_users_own_way_of_asking_for_memory_stands_alone(cluster):
+    cluster.submit("--sbatch-option=--mem-per-cpu=3G")
+    assert [key for key in cluster.requests["participant.sh"] if key.startswith("mem")] == ["mem-per-cpu"]

@@ -1,6 +1,7 @@
 import json
 import os
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -31,6 +32,13 @@ def t1w_dataset(root, *entities):
         ("run-2_", "ce-gad_run-1_", "no contrast agent"),
         ("ce-pre_", "ce-post_", "no contrast agent"),
         ("acq-mprage_", "acq-gad_", "no contrast agent"),
+        ("acq-mpragePre_", "acq-mpragePost_", "no contrast agent"),
+        ("acq-spacePreGad_", "acq-gdSpace_", "no contrast agent"),
+        ("acq-tflGDC_", "acq-mprageCE_", "no contrast agent"),
+        ("acq-postop_", "acq-acontrast_", "no contrast agent"),
+        ("rec-rms_", "echo-1_", "combined echoes"),
+        ("acq-memprageRMS_", "echo-1_", "combined echoes"),
+        ("acq-tse_", "acq-cspine_", "of the brain"),
         ("ce-gad_part-mag_", "part-phase_", "magnitude"),
         ("", "acq-fast_", "fewest labels"),
         ("", "rec-norm_", "fewest labels"),
@@ -47,13 +55,19 @@ def test_the_selection_rule(tmp_path, best, other, reason):
 
 def test_thin_slices_beat_thick_ones(tmp_path):
     t1w_dataset(tmp_path, "acq-sag_")
-    write_image(tmp_path / "sub-01/anat/sub-01_acq-ax_T1w.nii.gz", affine=np.diag([0.5, 0.5, 5, 1]))
+    metres = nib.Nifti1Image(np.ones((48, 56, 4), "f4"), np.diag([0.0005, 0.0005, 0.005, 1]))
+    metres.header.set_xyzt_units("meter")
+    metres.to_filename(tmp_path / "sub-01/anat/sub-01_acq-ax_T1w.nii.gz")
     assert only_scan(tmp_path).images["T1w"].path.name == "sub-01_acq-sag_T1w.nii.gz"
 
 
-def test_a_sidecar_can_reveal_a_contrast_agent(tmp_path):
+@pytest.mark.parametrize(
+    "field",
+    [{"ContrastBolusIngredient": "GADOLINIUM"}, {"ContrastBolusAgent": "gadobutrol"}, {"SeriesDescription": "T1 +C"}],
+)
+def test_a_sidecar_can_reveal_a_contrast_agent(tmp_path, field):
     t1w_dataset(tmp_path, "run-1_", "run-2_")
-    (tmp_path / "sub-01/anat/sub-01_run-1_T1w.json").write_text('{"ContrastBolusIngredient": "GADOLINIUM"}')
+    (tmp_path / "sub-01/anat/sub-01_run-1_T1w.json").write_text(json.dumps(field))
     assert "run-2" in only_scan(tmp_path).images["T1w"].path.name
 
 
@@ -86,7 +100,7 @@ def test_a_filter_that_matches_nothing_does_not_drop_the_contrast(tmp_path):
 @pytest.mark.parametrize(
     ("filters", "named"),
     [
-        ({"bold": {}}, "bold"),
+        ({"flare": {}}, "flare"),
         ({"t1w": {"aquisition": "x"}}, "aquisition"),
         ({"t1w": 2}, "t1w"),
         ([], "JSON object"),
@@ -178,3 +192,67 @@ def test_one_participant_is_found_without_entering_the_others(tmp_path, monkeypa
     only_scan(tmp_path)
     assert any("sub-01" in path for path in listed)
     assert not any("sub-02" in path for path in listed)
+
+
+@pytest.mark.parametrize(("shape", "mm"), [((8, 40, 12), 4), ((32, 36, 16), 5), ((32, 36, 1), 5)])
+def test_a_neck_an_aborted_run_or_a_scout_loses_to_the_whole_brain(tmp_path, shape, mm):
+    anat = make_dataset(tmp_path) / "sub-01/anat"
+    write_image(anat / "sub-01_run-1_T1w.nii.gz", shape=shape, affine=np.diag([mm, mm, mm, 1]))
+    write_image(anat / "sub-01_run-2_T1w.nii.gz", shape=(32, 36, 30), affine=np.diag([5, 5, 5, 1]))
+    choice = only_scan(tmp_path).images["T1w"]
+    assert (choice.path.name, choice.reason) == ("sub-01_run-2_T1w.nii.gz", "covers the brain")
+
+
+def test_a_lone_spine_image_is_left_out_and_an_enhanced_one_is_noted(tmp_path):
+    scan = only_scan(make_dataset(tmp_path, "sub-01_ce-gad_T1w", "sub-01_acq-cspine_T2w"))
+    assert list(scan.images) == ["T1w"]
+    assert ["contrast agent" in scan.notes[0], "not of the brain" in scan.notes[1]] == [True, True]
+    assert list(only_scan(tmp_path, contrasts=["T2w"]).images) == ["T2w"]
+
+
+@pytest.mark.parametrize(
+    ("entity", "times", "chosen"),
+    [("echo", (0.012, 0.096), 2), ("echo", (None, None), 2), ("echo", (0.1, 0.05), 1), ("run", (12, 96), 2)],
+)
+def test_the_long_echo_is_the_t2w(tmp_path, entity, times, chosen):
+    make_dataset(tmp_path, f"sub-01_{entity}-1_T2w", f"sub-01_{entity}-2_T2w")
+    for number, time in enumerate(times, start=1):
+        (tmp_path / f"sub-01/anat/sub-01_{entity}-{number}_T2w.json").write_text(json.dumps({"EchoTime": time}))
+    assert only_scan(tmp_path).images["T2w"].path.name == f"sub-01_{entity}-{chosen}_T2w.nii.gz"
+
+
+@pytest.mark.parametrize(
+    ("ending", "remedy"),
+    [
+        ("flair.nii.gz", "_FLAIR.nii.gz"),
+        ("FLAIR_Eq_1.nii.gz", "_FLAIR.nii.gz"),
+        ("t2_dark-fluid.nii", "_FLAIR.nii"),
+        ("acq-0.8mm_T2w.nii.gz", "_T2w.nii.gz"),
+        ("FLAIR.NII.GZ", "_FLAIR.nii.gz"),
+        ("FLAIR.nrrd", "convert it"),
+        ("UNIT1.nii.gz", "--contrasts"),
+        ("PDT2.nii.gz", "long echo"),
+        ("series5.nii.gz", "T1w, FLAIR or T2w"),
+        ("T1map.nii.gz", None),
+        ("T2starw.nii.gz", None),
+        ("mod-T1w_defacemask.nii.gz", None),
+    ],
+)
+def test_an_unused_image_that_could_be_a_contrast_is_named(tmp_path, ending, remedy):
+    (t1w_dataset(tmp_path, "") / f"sub-01/anat/sub-01_{ending}").touch()
+    assert [f"sub-01_{ending} is not used" in note and remedy in note for note in only_scan(tmp_path).notes] == [
+        True
+    ] * bool(remedy)
+
+
+def test_contrasts_that_the_user_left_out_are_no_surprise(tmp_path):
+    make_dataset(tmp_path, "sub-01_T1w", "sub-01_PDw", "sub-01_flair")
+    assert only_scan(tmp_path, contrasts=["T1w"]).notes == ()
+    assert "sub-01_flair.nii.gz is not used" in only_scan(tmp_path, contrasts=["T1w", "FLAIR"]).problem
+
+
+def test_a_filter_file_of_another_app_serves(tmp_path, caplog):
+    filters = {"fmap": {"datatype": "fmap"}, "bold": {"suffix": "bold"}, "t2w": {}, "t1w": {"run": 2, "session": "*"}}
+    scan = only_scan(t1w_dataset(tmp_path, "run-1_", "run-2_"), filters, contrasts=["T1w"])
+    assert "run-2" in scan.images["T1w"].path.name
+    assert "'fmap' is ignored" in caplog.text

@@ -1,6 +1,7 @@
 import pytest
 
-from bids_msseg.dataset.tables import Cell, as_categories, as_variable, read_table
+from bids_msseg.dataset.tables import Cell, read_table
+from bids_msseg.dataset.variables import as_categories, as_variable
 from bids_msseg.errors import InputError
 
 CLEAN = "participant_id\tage\tsex\tgroup\nsub-01\t31.5\tF\tTémoin\nsub-02\t89\tM\tMS\nsub-03\tn/a\tF\tMS\n"
@@ -22,6 +23,8 @@ SAVED_AS = {
     "letter case": CLEAN.replace("participant_id\tage", "Participant ID\tAGE").replace("sub", "SUB").encode(),
     "missing values": CLEAN.replace("n/a", "#N/A").encode(),
     "capped age": CLEAN.replace("89", "89+").encode(),
+    "ages from DICOM": CLEAN.replace("89", "089Y").replace("31.5", "378M").encode(),
+    "ages in words and ranges": CLEAN.replace("89", "89 years").replace("31.5", "30-33").encode(),
     "sex in words": CLEAN.replace("\tF\t", "\tfemale\t").replace("\tM\t", "\tMale\t").encode(),
     "bare ids": CLEAN.replace("sub-", "").encode(),
     "ids without zeros": CLEAN.replace("sub-0", "").encode(),
@@ -55,7 +58,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
         (CLEAN.replace("participant_id", "who"), "no participant_id column"),
         (CLEAN.replace("sex", "Age"), "two columns named age"),
         (CLEAN.replace("\t", ",").replace("31.5", "31,5"), "line 2 has more cells"),
-        (CLEAN.replace("89", "89 years"), "line 3: age is '89 years'"),
+        (CLEAN.replace("89", "old"), "line 3: age is 'old'"),
         (CLEAN.replace("89", "-999"), "line 3: age is '-999'"),
         (CLEAN.replace("Témoin", '"Témoin'), "line 2 opens a quotation mark"),
         (CLEAN.replace("sub-02", ""), "line 3: the id is ''"),

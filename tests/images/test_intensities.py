@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bids_msseg import InputError
-from bids_msseg.images.intensities import fill_enclosed, shift_ratio_image, usable
+from bids_msseg.images.intensities import fill_enclosed, restore_zero, shift_ratio_image, usable
 from bids_msseg.images.volume import Volume
 
 
@@ -74,3 +74,28 @@ def test_a_dark_fill_around_a_whole_head_becomes_noise_of_its_level():
     assert clean[air].mean() == pytest.approx(44.98, rel=0.02)
     assert clean[air].std() > 10
     np.testing.assert_allclose(clean[data > 100], data[data > 100], rtol=1e-5)
+
+
+def graded_brain():
+    radius = np.linalg.norm(np.indices((40, 40, 40)) - 19.5, axis=0) / 18
+    return np.where(radius < 1, 1 + 100 * (1 - radius**6), 0).astype("f4")
+
+
+@pytest.mark.parametrize("way", ["in the brain", "over the image", "from -1 to 1"])
+def test_a_normalised_image_gets_its_zero_back(way):
+    true = graded_brain()
+    data = {
+        "in the brain": np.where(true > 0, (true - true[true > 0].mean()) / true[true > 0].std(), 0),
+        "over the image": (true - true.mean()) / true.std(),
+        "from -1 to 1": 2 * true / true.max() - 1,
+    }[way]
+    restored = restore_zero(Volume(data.astype("f4"), np.eye(4), "image"))
+    assert restored.data / restored.data.max() == pytest.approx(true / true.max(), abs=0.05)
+    assert "z-scoring" in restored.warnings[0]
+
+
+def test_negative_noise_and_negative_padding_are_no_shift():
+    true = graded_brain()
+    for data in (true + np.random.default_rng(0).normal(0, 4, true.shape), np.where(true > 0, true, -1024)):
+        volume = Volume(data.astype("f4"), np.eye(4), "image")
+        assert restore_zero(volume) is volume

@@ -7,7 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bids_msseg.errors import InputError
-from bids_msseg.images.loading import MAX_VOXELS, load_volume
+from bids_msseg.images.headers import MAX_VOXELS
+from bids_msseg.images.loading import load_volume, read_grid
 
 VOXELS = np.random.default_rng(0).integers(1, 120, (10, 12, 14)).astype(np.float32)
 AFFINE = np.array([[-1.0, 0, 0, 40], [0, 1.5, 0, -60], [0, 0, 3, -20], [0, 0, 0, 1]])
@@ -286,3 +287,42 @@ def test_a_randomly_damaged_header_loads_or_is_refused_cleanly(write):
         else:
             assert np.isfinite(volume.data).all() and 0 < volume.grid.voxel_mm3 < np.inf
     assert 0 < refused < 300
+
+
+@pytest.mark.parametrize("name", ["image.mgz", "image.mgh"])
+def test_freesurfers_format_is_read_whatever_it_is_named(tmp_path, name):
+    nib.save(nib.MGHImage(VOXELS.astype("f4"), AFFINE), tmp_path / name)
+    path = (tmp_path / name).rename(tmp_path / "image.nii.gz")
+    volume = load_volume(path)
+    assert np.array_equal(volume.data, VOXELS)
+    assert volume.affine == pytest.approx(AFFINE, abs=1e-4)
+    assert read_grid(path).has_voxels_of(volume.grid)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [(b"NRRD0004\ntype: short", "NRRD"), (bytes(128) + b"DICM", "DICOM"), (nib.AnalyzeHeader().binaryblock, "Analyze")],
+)
+def test_other_formats_are_named(tmp_path, content, cause):
+    (tmp_path / "image.nii.gz").write_bytes(content + bytes(600))
+    with pytest.raises(InputError, match=f"image.nii.gz: .*{cause}.*Convert"):
+        load_volume(tmp_path / "image.nii.gz")
+
+
+def smooth_ramp():
+    return np.linalg.norm(np.indices((30, 30, 30)) - 14.5, axis=0) / 26
+
+
+@pytest.mark.parametrize(("unsigned", "signed", "stored"), [("u2", "i2", "i2"), ("u1", "i1", "i1"), ("u2", "i2", "f4")])
+def test_unsigned_values_that_were_stored_as_signed_are_read_as_they_were(unsigned, signed, stored):
+    true = (0.7 * np.iinfo(unsigned).max * (1 - smooth_ramp())).astype(unsigned)
+    volume = load_volume(nib.Nifti1Image(true.view(signed).astype(stored), AFFINE))
+    assert np.array_equal(volume.data, true)
+    assert "stored as signed" in volume.warnings[0]
+
+
+def test_honest_signed_values_and_padding_stay():
+    full_range = (65000 * smooth_ramp() - 32500).astype("i2")
+    padded = np.where(smooth_ramp() < 0.5, 30000 * (1 - smooth_ramp()), -32768).astype("i2")
+    for voxels in (full_range, padded):
+        assert np.array_equal(load_volume(nib.Nifti1Image(voxels, AFFINE)).data, voxels)

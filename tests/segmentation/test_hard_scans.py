@@ -9,6 +9,7 @@ from bids_msseg import segment
 from bids_msseg.atlas.labels import LESION, labels_of
 from bids_msseg.images.grid import Grid
 from bids_msseg.segmentation.contradictions import contradictions
+from bids_msseg.segmentation.identity import misnamed
 from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.pipeline import computing, fit_scan
 from bids_msseg.settings import Settings
@@ -94,3 +95,24 @@ def test_no_mix_of_degenerate_intensities_gives_a_number_that_is_not_finite(simu
     result = segment(changed(simulated, spoil))
     assert np.isfinite([*result.volumes.values(), *result.quality.measures.values()]).all()
     assert all(np.isfinite(array).all() for array in result.fit.values() if array.dtype.kind == "f")
+
+
+@pytest.mark.parametrize(
+    ("held", "said"),
+    [
+        (("FLAIR", "T1w"), "T1w looks like a FLAIR"),
+        (("T1w", "T2w"), "FLAIR looks like a T2w"),
+        (("T1w", "T1w"), "same image"),
+    ],
+)
+def test_misnamed_images_fail(atlas, hasty, held, said):
+    images = simulate_scan(atlas, seed=1, contrasts=held).images
+    quality = segment({"T1w": images[held[0]], "FLAIR": images[held[1]]}).quality
+    assert quality.status == "fail"
+    assert said in quality.reasons[0]
+
+
+@pytest.mark.slow
+def test_honest_images_of_odd_contrast_do_not_contradict_their_names(atlas, hasty):
+    result = segment(simulate_scan(atlas, seed=1, contrasts=("UNIT1", "PDw")).images)
+    assert not list(misnamed(result.quality.measures, ["UNIT1", "PDw"]))

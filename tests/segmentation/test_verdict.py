@@ -42,3 +42,18 @@ def test_a_fit_that_is_not_finite_gets_one_reason(verdict, segmented):
     quality = verdict(**dict.fromkeys(segmented.quality.measures, float("nan")))
     assert quality.status == "fail"
     assert ["not finite" in reason for reason in quality.reasons] == [True]
+
+
+@pytest.mark.parametrize(
+    ("changed", "status", "said"),
+    [
+        ({"GrayT1w": 1.25, "FluidT1w": 0.2}, "fail", "The T1w looks like a FLAIR"),
+        ({"GrayFLAIR": 0.8, "FluidFLAIR": 0.3, "AbnormalMl": 9}, "fail", "The FLAIR looks like a T1w"),
+        ({"GrayFLAIR": 1.4, "FluidFLAIR": 2.6}, "fail", "The FLAIR looks like a T2w"),
+        ({"LikenessT1wFLAIR": 1.0}, "fail", "are the same image"),
+        ({"GrayT1w": 1.04, "FluidT1w": 0.6}, "warn", "The T1w looks like"),
+    ],
+)
+def test_an_image_that_contradicts_its_name_is_called_what_it_looks_like(verdict, changed, status, said):
+    quality = verdict(**changed)
+    assert (quality.status, [said in reason for reason in quality.reasons]) == (status, [True])

@@ -12,7 +12,7 @@ from bids_msseg.statistics.cautions import statistical_cautions
 from bids_msseg.statistics.design import Sample
 
 
-def simulate(sizes, loss=0.0, years_apart=0.0, structures=3, seed=0):
+def simulate(sizes, loss=0.0, years_apart=0.0, structures=3, seed=0, scatter=1.0):
     """Structures are independent repeats of one experiment. Every group after the first has the loss."""
     rng = np.random.default_rng(seed)
     groups = pd.Series(np.repeat(list(sizes), list(sizes.values())), dtype=object)
@@ -20,7 +20,9 @@ def simulate(sizes, loss=0.0, years_apart=0.0, structures=3, seed=0):
     age, icv = rng.normal(40, 10, count) + years_apart * ill, rng.normal(1.5e6, 1e5, count)
     covariates = pd.DataFrame({"age": age, "sex": rng.choice(["F", "M"], count), "icv": icv})
     mean = (7500 - 30 * (age - 40) + 0.004 * (icv - 1.5e6)) * (1 - loss * ill)
-    volumes = pd.DataFrame(mean[:, None] + rng.normal(0, 400, (count, structures))).add_prefix("s")
+    volumes = pd.DataFrame(
+        mean[:, None] + rng.normal(0, 400 * scatter ** ill[:, None], (count, structures))
+    ).add_prefix("s")
     return Sample(volumes, covariates, pd.Series(rng.uniform(0, 20, count)), covariates["age"], groups, groups[0])
 
 
@@ -36,10 +38,26 @@ def test_a_planted_loss_is_recovered_without_bias(years_apart):
     assert (table["welch_difference_percent"].mean() > -4.4) == bool(years_apart)
 
 
-def test_without_an_effect_one_test_in_twenty_is_significant():
-    table = atrophy.compare_groups(simulate({"control": 25, "MS": 50}, years_apart=10, structures=1000))
-    assert (table["p"] < 0.05).mean() == pytest.approx(0.05, abs=0.02)
-    assert not (table["p_fdr"] < 0.05).any()
+@pytest.mark.parametrize(
+    ("controls", "patients", "scatter"),
+    [(25, 50, 1), (60, 15, 3), (15, 60, 3), (12, 12, 2), (100, 10, 2), (10, 40, 0.5)],
+)
+def test_without_an_effect_one_test_in_twenty_is_significant(controls, patients, scatter):
+    studies = [simulate({"control": controls, "MS": patients}, 0, 5, 200, seed, scatter) for seed in range(25)]
+    p = np.concatenate([atrophy.compare_groups(sample)["p"] for sample in studies])
+    assert 0.035 <= np.mean(p < 0.05) <= 0.065
+
+
+def test_without_covariates_the_test_is_welchs():
+    sample = simulate({"control": 20, "MS": 8}, scatter=3)
+    table = atrophy.compare_groups(replace(sample, covariates=sample.covariates[[]]))
+    assert table[["t", "df", "p"]].to_numpy() == pytest.approx(table[["welch_t", "welch_df", "welch_p"]].to_numpy())
+
+
+def test_a_group_of_one_is_tested_by_the_others_scatter():
+    sample = simulate({"control": 20, "MS": 1})
+    row = atrophy.compare_groups(replace(sample, covariates=sample.covariates[[]])).iloc[0]
+    assert row["t"] == pytest.approx(stats.ttest_ind(sample.volumes["s0"][20:], sample.volumes["s0"][:20]).statistic)
 
 
 def test_three_groups_equal_a_calculation_by_formula():
@@ -48,12 +66,16 @@ def test_three_groups_equal_a_calculation_by_formula():
     assert table["p_fdr"].to_numpy() == pytest.approx(multipletests(table["p"], method="fdr_bh")[1])
     assert len(table) == 6
     for row in table.itertuples():
-        fit = smf.ols(f"{row.structure} ~ C(group, Treatment('control')) + age + sex + icv", data).fit()
+        fit = smf.ols(f"{row.structure} ~ C(group, Treatment('control')) + age + sex + icv", data).fit(cov_type="HC2")
         term = f"C(group, Treatment('control'))[T.{row.group}]"
         expected = fit.predict(data[data["group"] == row.group].assign(group="control")).mean()
-        percent = 100 / expected * np.array([fit.params[term], *fit.conf_int().loc[term]])
+        percent = (
+            100
+            / expected
+            * np.array([fit.params[term], *stats.t.interval(0.95, row.df, fit.params[term], fit.bse[term])])
+        )
         assert (row.difference_percent, row.ci_low_percent, row.ci_high_percent) == pytest.approx(percent)
-        assert (row.p, row.effect_size) == pytest.approx((fit.pvalues[term], fit.params[term] / np.sqrt(fit.scale)))
+        assert (row.t, row.effect_size) == pytest.approx((fit.tvalues[term], fit.params[term] / np.sqrt(fit.scale)))
         left = smf.ols(f"{row.structure} ~ age + sex + icv", data).fit().resid
         welch = stats.ttest_ind(left[data["group"] == row.group], left[data["group"] == "control"], equal_var=False)
         assert (row.welch_t, row.welch_p, row.welch_df) == pytest.approx((welch.statistic, welch.pvalue, welch.df))
@@ -108,9 +130,6 @@ def test_cautions_fit_the_sample():
     assert "differ in age" in statistical_cautions(simulate({"control": 40, "MS": 40}, years_apart=10))[0]
     assert "age is confounded" in statistical_cautions(simulate({"control": 40, "MS": 40}, years_apart=40))[0]
     assert "MS has 5" in statistical_cautions(simulate({"control": 40, "MS": 5}))[0]
-    lopsided = simulate({"control": 100, "MS": 15})
-    lopsided.volumes.loc[100:, "s2"] += np.linspace(-3000, 3000, 15)
-    assert "p is too small for s2." in statistical_cautions(lopsided)[0]
 
 
 def test_too_few_participants_or_no_scatter_give_no_p_values():

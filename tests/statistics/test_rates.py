@@ -4,31 +4,52 @@ import pytest
 from scipy import stats
 
 from bids_msseg.statistics.design import Sample
-from bids_msseg.statistics.rates import compare_rates
+from bids_msseg.statistics.rates import compare_rates, personal_slopes
 
 
-def study(times, size=15, seed=0):
-    """Controls lose 0.3% a year and patients 1.1%, each give or take 0.2; a scan's noise is 0.3%."""
-    rng, groups = np.random.default_rng(seed), pd.Series(["control", "patient"] * size)
-    rates = np.where(groups == "patient", -1.1, -0.3) + rng.normal(0, 0.2, len(groups))
-    percent = (
-        rng.normal(0, 8, (len(groups), 1)) + np.outer(rates, times) + rng.normal(0, 0.3, (len(groups), len(times)))
-    )
-    volumes = pd.DataFrame({"Thalamus": 7000 * np.exp(percent.ravel() / 100)}, groups.index.repeat(len(times)))
+def study(times, controls, *, difference=0.0, scatter=1.0, structures=1, seed=0):
+    """Controls lose 0.3% a year, give or take 0.2, and a scan's noise is 0.3%. `times` has each person's years."""
+    rng, ill = np.random.default_rng(seed), np.arange(len(times)) >= controls
+    groups, person = pd.Series(np.where(ill, "patient", "control")), np.repeat(range(len(times)), list(map(len, times)))
+    spread, years = scatter ** ill[:, None], np.concatenate(times)
+    rates = -0.3 + difference * ill[:, None] + rng.normal(0, 0.2 * spread, (len(times), structures))
+    percent = rates[person] * years[:, None] + rng.normal(0, 0.3 * spread[person], (len(years), structures))
+    volumes = pd.DataFrame(7000 * np.exp((rng.normal(0, 8, (len(times), 1))[person] + percent) / 100), person)
     nothing = pd.Series(np.nan, groups.index)
-    sample = Sample(volumes[:: len(times)], pd.DataFrame(index=groups.index), nothing, nothing, groups, "control")
-    return sample, volumes, pd.Series(np.tile(times, len(groups))), np.polyfit(times, percent.T, 1)[0]
+    sample = Sample(
+        volumes.groupby(level=0).first(), pd.DataFrame(index=groups.index), nothing, nothing, groups, "control"
+    )
+    return sample, personal_slopes(volumes, pd.Series(years, person))
 
 
 @pytest.mark.parametrize("times", [(0, 2), (0, 1, 2, 3)])
-def test_a_planted_difference_is_recovered_as_by_a_t_test_of_slopes(times):
-    *arguments, slopes = study(times)
-    row = compare_rates(*arguments).iloc[0]
+def test_a_planted_difference_is_recovered_as_by_welchs_test_of_slopes(times):
+    sample, slopes = study([times] * 30, 15, difference=-0.8)
+    row, own = compare_rates(sample, slopes).iloc[0], slopes.percent_per_year[0]
     assert row["ci_low_percent"] < -0.8 < row["ci_high_percent"] < -0.4
-    assert row["percent_per_year"] == pytest.approx(slopes[1::2].mean(), abs=1e-3)
-    # With the same times for everyone, the two are one test.
-    assert row["t"] == pytest.approx(stats.ttest_ind(slopes[1::2], slopes[::2]).statistic, rel=0.02)
+    assert row["percent_per_year"] == pytest.approx(own[15:].mean())
+    assert row["p"] == pytest.approx(stats.ttest_ind(own[15:], own[:15], equal_var=False).pvalue)
+
+
+FOLLOW_UP = {
+    "equal": lambda rng, ill: [0, 2],
+    "unequal": lambda rng, ill: [0, np.exp(rng.uniform(np.log(0.25), np.log(6)))],
+    "longer in patients": lambda rng, ill: [0, rng.uniform(0.5, 1.5) * (4 if ill else 1)],
+    "dropouts": lambda rng, ill: np.arange(min(1 + rng.geometric(0.5 if ill else 0.2), 5)),
+}
+
+
+@pytest.mark.parametrize(
+    ("follow_up", "controls", "patients", "scatter"),
+    [("equal", 45, 15, 3), ("unequal", 20, 20, 1), ("longer in patients", 15, 45, 2), ("dropouts", 40, 12, 2)],
+)
+def test_without_a_difference_one_test_in_twenty_is_significant(follow_up, controls, patients, scatter):
+    rng, p = np.random.default_rng(0), []
+    for seed in range(40):
+        times = [FOLLOW_UP[follow_up](rng, person >= controls) for person in range(controls + patients)]
+        p += compare_rates(*study(times, controls, scatter=scatter, structures=50, seed=seed))["p"].tolist()
+    assert 0.035 <= np.mean(np.array(p) < 0.05) <= 0.065
 
 
 def test_one_participant_a_group_gives_no_estimate():
-    assert compare_rates(*study((0, 1), size=1)[:3])[["difference_percent_per_year", "p"]].isna().all(axis=None)
+    assert compare_rates(*study([(0, 1)] * 2, 1))[["difference_percent_per_year", "p"]].isna().all(axis=None)

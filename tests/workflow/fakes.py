@@ -17,6 +17,7 @@ import pytest
 import bids_msseg
 from bids_msseg.cli.app import main
 from bids_msseg.images.loading import load_volume
+from bids_msseg.images.volume import as_nifti
 from bids_msseg.result import Quality, Segmentation
 
 SHAPE = (12, 14, 10)
@@ -74,7 +75,7 @@ def fake_segment(images, settings, *, lesion_mask=None, on_stage=None):
     shift = nib.affines.from_matvec(np.eye(3), [SHIFT_MM, 0, 0])
 
     def image(data):
-        return nib.Nifti1Image(data, affine)
+        return as_nifti(data, affine)
 
     verdict = ("fail", ("The atlas fits badly.",)) if "poor" in name else ("pass", ())
     return Segmentation(
@@ -170,7 +171,7 @@ class Study:
         monkeypatch.setattr(
             "bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *arguments: work(*arguments)
         )
-        monkeypatch.setattr("bids_msseg.workflow.participant.level.worker_count", lambda *_: 1)
+        monkeypatch.setattr("bids_msseg.workflow.participant.level.plan_workers", lambda limits, *_: (1, limits.cores))
         monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
 
     @property

@@ -9,7 +9,7 @@ def system(monkeypatch):
     files = {"/proc/meminfo": "MemAvailable: 64000000 kB", "/proc/self/cgroup": "0::/job/step\n3:cpu,cpuacct:/old"}
     monkeypatch.setattr(resources, "system_text", lambda path: files.get(str(path), ""))
     monkeypatch.setattr(resources, "core_count", lambda: 16)
-    monkeypatch.setattr(resources, "entry_points", lambda group: ())
+    monkeypatch.setattr(resources, "has_gpu", lambda: False)
     for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "SLURM_MEM_PER_NODE"):
         monkeypatch.delenv(name, raising=False)
     return files
@@ -37,12 +37,17 @@ def test_slurms_allocation_is_the_default(system, monkeypatch):
     assert resources.usable_cores(None) == 6
 
 
+def plan(*limits, participants=99, device="auto"):
+    return resources.plan_workers(resources.Limits(*limits), participants, device)
+
+
 def test_workers_are_bounded_by_cores_participants_and_memory(system):
-    assert [resources.worker_count(*call, "auto") for call in ((16, 99), (16, 3), (1, 99))] == [8, 3, 1]
+    assert [plan(16), plan(16, participants=3), plan(1)] == [(8, 2), (3, 5), (1, 1)]
+    assert [plan(16, 4), plan(16, 4, participants=1), plan(16, None, 9500)] == [(4, 4), (1, 4), (3, 5)]
     system["/sys/fs/cgroup/job/memory.max"] = "7000000000\n"
-    assert resources.worker_count(16, 99, "auto") == 2
+    assert plan(16) == (2, 8)
 
 
 def test_a_gpu_gets_one_worker(system, monkeypatch):
-    monkeypatch.setattr(resources, "entry_points", lambda group: ("cuda",))
-    assert [resources.worker_count(16, 99, device) for device in ("auto", "cpu")] == [1, 8]
+    monkeypatch.setattr(resources, "has_gpu", lambda: True)
+    assert [plan(16, device=device)[0] for device in ("auto", "cpu")] == [1, 8]

@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from bids_msseg.dataset.tables import as_categories, column_name
+from bids_msseg.dataset.tables import column_name
+from bids_msseg.dataset.variables import is_age_range
 from bids_msseg.derivatives.measures import STRUCTURES, WHOLE_BRAIN, label_names, measure_columns, read_measures
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.errors import InputError
@@ -14,19 +15,6 @@ from bids_msseg.statistics.design import Sample
 from bids_msseg.workflow.group.roster import Roster
 
 DEFAULT_COVARIATES = ("age", "sex", "icv")
-_CONTROL_NAMES = {
-    "control",
-    "controls",
-    "healthy",
-    "healthy_control",
-    "healthy_controls",
-    "hc",
-    "hv",
-    "nc",
-    "ctrl",
-    "ctl",
-}
-_MOST_GROUPS = 12
 # These do not change what is measured.
 _INCIDENTAL_SETTINGS = {"atlas_dir", "device", "random_seed", "save_probabilities"}
 
@@ -40,31 +28,6 @@ def read_scans(roster: Roster) -> pd.DataFrame:
         where = roster.scans[0].root if rows else "The output folder"
         raise InputError(f"{where} has no usable result ({found or 'no scans'}). Run the participant level first.")
     return scans
-
-
-def choose_groups(roster: Roster, column: str | None, reference: str | None) -> tuple[pd.Series | None, str | None]:
-    """Each scan's group and the reference group, or None twice where there is nothing to compare."""
-    if column is None and reference is None and "group" not in roster.columns:
-        return None, None
-    name = column_name(column or "group")
-    groups = pd.Series(roster.variable(name) if name == "sex" else as_categories(roster.cells(name)), dtype=object)
-    position = {label: index for index, label in enumerate(roster.listed)}
-    lines = pd.Series([position.get(scan.participant) for scan in roster.scans], dtype=float)
-    levels = list(groups[lines.sort_values(kind="stable").index].dropna().unique())
-    if len(levels) < 2 and column is None and reference is None:
-        return None, None
-    if not 2 <= len(levels) <= _MOST_GROUPS:
-        raise InputError(
-            f"Column {name!r} of {roster.source} has {len(levels)} different values among the selected participants. "
-            f"Give --group-column a column that names 2 to {_MOST_GROUPS} groups."
-        )
-    names = {column_name(reference)} if reference else _CONTROL_NAMES
-    matches = [level for level in levels if level == reference] or [
-        level for level in levels if column_name(level) in names
-    ]
-    if reference and not matches:
-        raise InputError(f"--reference-group is {reference!r}, but column {name!r} has only: {', '.join(levels)}.")
-    return groups.rename(name), (matches or levels)[0]
 
 
 def choose_covariates(
@@ -90,6 +53,9 @@ def choose_covariates(
             notes.append(f"Volumes are not adjusted for {name}: {roster.source.name} does not give it.")
         else:
             raise InputError(f"{roster.source} gives {name} for no one with a result. Fill it in, or leave it out.")
+    ages = zip(roster.scans, roster.cells("age") if "age" in roster.columns else [], strict=False)
+    if ranged := {scan.participant for scan, cell in ages if cell and is_age_range(cell)}:
+        notes.append(f"The ages of {len(ranged)} participants are ranges, so their midpoints are used.")
     return covariates, notes
 
 

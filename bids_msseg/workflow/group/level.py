@@ -12,6 +12,7 @@ from bids_msseg.statistics.atrophy import analyse, find_outliers
 from bids_msseg.statistics.cautions import statistical_cautions
 from bids_msseg.workflow.group import cohort
 from bids_msseg.workflow.group.follow_up import analyse_rates
+from bids_msseg.workflow.group.groups import choose_groups
 from bids_msseg.workflow.group.roster import read_roster
 
 logger = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ def run_group(
 ) -> None:
     """Write `group/`. With `covariates` None, those of age, sex and intracranial volume that are known are used."""
     roster = read_roster(Path(bids_dir), Path(output_dir), participants, sessions)
-    groups, reference = cohort.choose_groups(roster, group_column, reference_group)
+    groups, reference, guesses = choose_groups(roster, group_column, reference_group)
     scans = cohort.read_scans(roster)
     adjusted_for, notes = cohort.choose_covariates(roster, scans, covariates, None if groups is None else groups.name)
     ages = pd.Series(roster.variable("age") if "age" in roster.columns else None, scans.index, float)
@@ -39,8 +40,9 @@ def run_group(
     sample = cohort.build_sample(scans, adjusted_for, groups, reference)
     analysis = analyse(sample)
     scans["outlier_in"] = find_outliers(sample)
-    rates, rate_cautions = analyse_rates(roster.scans, scans, sample)
+    rates, rate_cautions = analyse_rates(roster, scans, sample)
     cautions = [
+        *guesses,
         *statistical_cautions(sample),
         *cohort.cohort_cautions(scans, sample),
         *rate_cautions,

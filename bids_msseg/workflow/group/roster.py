@@ -1,15 +1,19 @@
 """Who is in a study, from its folders and its participants and sessions tables."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_msseg.dataset.entities import LABEL, natural_order, select_labels
+from bids_msseg.dataset.entities import LABEL, listed, natural_order, select_labels
 from bids_msseg.dataset.sidecars import read_json_object
-from bids_msseg.dataset.tables import Cell, Table, as_variable, column_name, read_table
+from bids_msseg.dataset.tables import Cell, column_name, find_table
+from bids_msseg.dataset.times import ADD_TIMES, Timeline, read_if_present, read_sessions, read_timeline
+from bids_msseg.dataset.variables import as_variable
 from bids_msseg.derivatives.saved import SavedScan, find_scans
 from bids_msseg.errors import InputError
+
+_MOST_NOTES = 5
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,7 @@ class Roster:
 
     coded: the columns that have Levels in participants.json.
     listed: the participants in the order of participants.tsv.
+    timelines: of the participants who have several sessions.
     """
 
     source: Path
@@ -27,11 +32,13 @@ class Roster:
     coded: set[str]
     listed: list[str]
     notes: list[str]
+    timelines: dict[str, Timeline]
 
     def cells(self, column: str) -> list[Cell | None]:
         if column not in self.columns:
             if not self.source.exists():
-                raise InputError(f"{self.source} does not exist. Write it, with columns participant_id and {column}.")
+                remedy = " ".join(find_table(self.source)[1]) or f"Write it, with columns participant_id and {column}."
+                raise InputError(f"{self.source} does not exist. {remedy}")
             known = ", ".join(sorted(self.columns)) or "none"
             raise InputError(f"{self.source} has no column {column!r}. Add it, or choose from its others: {known}.")
         return [row.get(column) for row in self.rows]
@@ -49,41 +56,44 @@ def read_roster(
         visits[scan.participant].add(scan.session)
     known = {*visits, *filter(LABEL.fullmatch, (path.name.removeprefix("sub-") for path in bids_dir.glob("sub-*/")))}
     source = bids_dir / "participants.tsv"
-    people = _read_if_present(source, "sub", known)
-    chosen = select_labels(participants, known | set(people.rows), "sub-", bids_dir)
-    tables = {
-        label: _read_if_present(bids_dir / f"sub-{label}/sub-{label}_sessions.tsv", "ses", visits[label])
-        for label in sorted(chosen, key=natural_order)
-    }
+    people = read_if_present(source, "sub", list(known))
+    chosen = sorted(select_labels(participants, known | set(people.rows), "sub-", bids_dir), key=natural_order)
+    tables = {label: read_sessions(bids_dir, label, list(filter(None, visits[label]))) for label in chosen}
     for label, table in tables.items():
         visits[label] |= set(table.rows)
     wanted = select_labels(sessions, {visit for label in chosen for visit in visits[label] if visit}, "ses-", bids_dir)
-    scans, rows = [], []
+    scans, rows, timelines = [], [], {}
     for label, table in tables.items():
         selected = visits[label].intersection(wanted) if sessions else visits[label]
-        for session in _earliest_first(selected, table) or [None]:
+        if len(ordered := list(filter(None, selected))) > 1:
+            timelines[label] = read_timeline(bids_dir, label, ordered, people)
+            ordered = list(timelines[label].years)
+        for session in [None] * (None in selected or not selected) + ordered:
             # With --session-label, a participant's result from outside any session is not what was asked for.
             scans.append(SavedScan(output_dir, label, session or (min(wanted) if sessions else None)))
-            rows.append(people.rows.get(label, {}) | table.rows.get(session or "", {}))
+            own = people.session_row(label, session or "") | table.rows.get(session or "", {})
+            rows.append(people.rows.get(label, {}) | own)
     columns = set(people.columns).union(*(table.columns for table in tables.values()))
-    notes = [*people.notes, *dict.fromkeys(note for table in tables.values() for note in table.notes)]
-    return Roster(source, scans, rows, columns, _coded_columns(source.with_suffix(".json")), list(people.rows), notes)
+    notes = list(dict.fromkeys(note for each in (*tables.values(), *timelines.values()) for note in each.notes))
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES} more such notes on other sessions tables."]
+    notes = [*people.notes, *notes, *_assumed_orders(timelines)]
+    coded = _coded_columns(source.with_suffix(".json"))
+    return Roster(find_table(source)[0] or source, scans, rows, columns, coded, list(people.rows), notes, timelines)
 
 
-def _read_if_present(path: Path, entity: str, known: set) -> Table:
-    return read_table(path, entity, filter(None, known)) if path.exists() or path.is_symlink() else Table((), {})
-
-
-def _earliest_first(sessions: set, table: Table) -> list[str | None]:
-    ordered = sorted(sessions, key=lambda session: natural_order(session or ""))
-    for column in ("acq_time", "age"):
-        cells = [table.rows.get(session, {}).get(column) for session in ordered]
-        times = [cell.text for cell in cells if cell]
-        # Only ISO dates sort as text.
-        if len(times) == len(ordered) and (column == "age" or all(time[4:5] == "-" for time in times)):
-            keys: list = as_variable("age", cells) if column == "age" else times
-            return sorted(ordered, key=dict(zip(ordered, keys, strict=True)).__getitem__)
-    return ordered
+def _assumed_orders(timelines: dict[str, Timeline]) -> Iterator[str]:
+    people = defaultdict(list)
+    for label, timeline in timelines.items():
+        if timeline.assumed:
+            people[", ".join(f"ses-{session}" for session in timeline.years)].append(f"sub-{label}")
+    if people:
+        orders = "; ".join(f"{order} for {listed(names, 3)}" for order, names in list(people.items())[:_MOST_NOTES])
+        orders += "; and so on" * (len(people) > _MOST_NOTES)
+        yield (
+            f"Without times, the order of sessions is assumed to be {orders}. "
+            f"The first usable one is analysed. {ADD_TIMES} Or choose one with --session-label."
+        )
 
 
 def _coded_columns(sidecar: Path) -> set[str]:

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nibabel import Nifti1Image
 
 from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.dataset.entities import folder_labels
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
-from bids_msseg.dataset.times import read_timeline
+from bids_msseg.dataset.tables import Table
+from bids_msseg.dataset.times import ADD_TIMES, SHORTEST_DAYS, allows_rate, read_if_present, read_timeline
 from bids_msseg.derivatives import change_tables as tables
 from bids_msseg.derivatives.change_files import MAP, ChangeFiles
 from bids_msseg.derivatives.formats import write_image
@@ -22,7 +23,8 @@ from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, corrected_suff
 from bids_msseg.derivatives.staging import ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
 from bids_msseg.errors import InputError
-from bids_msseg.images.loading import load_volume
+from bids_msseg.images.loading import read_grid
+from bids_msseg.images.volume import as_nifti
 from bids_msseg.longitudinal.lesion_changes import LESION_SIGNS, NoCommonBrain, Visit, compare_lesions
 from bids_msseg.workflow.participant.fitting import Job, explain, report_path
 from bids_msseg.workflow.participant.provenance import TOGETHER, Record, finished_record, shared_part
@@ -70,11 +72,19 @@ def _plan(scans: Sequence[Scan], job: Job) -> Record | None:
     ]
     if len(usable) < 2 or job.bids_dir is None:
         return None
-    years, column = read_timeline(job.bids_dir, usable)
-    return {
-        "Sessions": [{"Session": f"ses-{label}", "Years": time} for label, time in years.items()],
-        "TimeFrom": column,
-    }
+    participant, labels = usable[0].participant, [scan.session for scan in usable if scan.session]
+    years, column, notes = read_timeline(job.bids_dir, participant, labels, _people(job.bids_dir, participant))
+    sessions = [{"Session": f"ses-{label}", "Years": time} for label, time in years.items()]
+    return {"Sessions": sessions, "TimeFrom": column} | ({"TimeNotes": list(notes)} if notes else {})
+
+
+def _people(bids_dir: Path, participant: str) -> Table:
+    """It seldom holds times, so a fault in it is left for the group level to refuse."""
+    try:
+        return read_if_present(bids_dir / "participants.tsv", "sub", folder_labels(bids_dir, "sub-"))
+    except InputError as error:
+        logger.warning("sub-%s: no times are taken from the participants table. %s", participant, error)
+        return Table((), {})
 
 
 def _fitted_together(scans: Sequence[Scan], job: Job) -> list[Scan]:
@@ -91,7 +101,7 @@ def _write(files: ChangeFiles, plan: Record, job: Job) -> None:
     assert job.bids_dir is not None
     years = saved_sessions(files, plan)
     consecutive = list(pairwise(years))
-    cautions = [*_time_cautions(years, plan["TimeFrom"])]
+    cautions = [*plan.get("TimeNotes", []), *_time_cautions(years, plan["TimeFrom"])]
     cautions += [
         f"From ses-{earlier.session} to ses-{later.session}, {'; '.join(found)}. That can mimic real change."
         for earlier, later in consecutive
@@ -121,11 +131,15 @@ def _write(files: ChangeFiles, plan: Record, job: Job) -> None:
 
 
 def _time_cautions(years: Years, column: str | None) -> Iterator[str]:
+    order = f"The order is assumed to be {', '.join(f'ses-{scan.session}' for scan in years)}."
     if unknown := [f"ses-{scan.session}" for scan, time in years.items() if time is None]:
-        yield (
-            f"There is no time for {', '.join(unknown)}, so the labels give their order and there is no rate per year. "
-            "Add days_from_baseline, acq_time or age to the sessions table."
-        )
+        yield f"There is no time for {', '.join(unknown)}, and so no rate per year. {order} {ADD_TIMES}"
+    for (earlier, start), (later, end) in pairwise(years.items()):
+        if start is not None and end is not None and not allows_rate(end - start):
+            yield (
+                f"ses-{earlier.session} and ses-{later.session} are under {SHORTEST_DAYS} days apart, "
+                "so their change has no rate per year." + f" {order}" * (start == end)
+            )
     if column == "age" and all(time == round(time) for time in years.values() if time is not None):
         yield "Ages are in whole years, so each interval may be wrong by up to a year, and its rate with it."
 
@@ -188,7 +202,7 @@ def _compare_volumes(earlier: SavedScan, later: SavedScan, years: Years) -> Iter
             "from_volume_mm3": before[name],
             "to_volume_mm3": after[name],
             "change_percent": round(percent, 4),
-            "change_percent_per_year": round(percent / interval, 4) if interval else None,
+            "change_percent_per_year": round(percent / interval, 4) if interval and allows_rate(interval) else None,
         }
 
 
@@ -200,8 +214,7 @@ def _compare_lesions(earlier: SavedScan, later: SavedScan, bids_dir: Path) -> li
         raise NoCommonBrain
     before, after = (_visit(scan, contrast, scan.motion_to(later), bids_dir) for scan in (earlier, later))
     rows, codes = compare_lesions(before, after)
-    image = Nifti1Image(codes, after.affine)
-    image.header.set_xyzt_units("mm")
+    image = as_nifti(codes, after.affine)
     # The table's sidecar and the image's have one name, so the image's is written last and holds both.
     write_table(later.path(f"{MAP}.tsv"), tables.MAP_LABELS, tables.MAP_COLUMNS)
     sidecar = {
@@ -217,7 +230,7 @@ def _visit(scan: SavedScan, contrast: str, motion: np.ndarray, bids_dir: Path) -
     image = np.asarray(scan.image(corrected_suffix(contrast, record["Reference"])).dataobj)
     acquired = labels.affine
     if contrast != record["Reference"]:
-        own_grid = load_volume(bids_dir / record["Inputs"][contrast]["Path"]).affine
+        own_grid = read_grid(bids_dir / record["Inputs"][contrast]["Path"]).affine
         acquired = np.linalg.solve(scan.transform(contrast), own_grid)
     signed = LESION_SIGNS[contrast] * image
     return Visit(np.asarray(labels.dataobj), signed, motion @ labels.affine, (motion @ acquired)[:3, :3])

@@ -131,11 +131,23 @@ def _refresh(scan: Scan, job: Job, store: ScanStore) -> bool:
     if (old := earlier["Settings"][THRESHOLD]) != (new := job.settings.threshold):
         logger.info("%s: %s changed from %s to %s, relabelling it without a new fit", scan.name, THRESHOLD, old, new)
         _rethreshold(scan, job, store, earlier)
+        _update_notes(store.files, scan)
         return True
     logger.info("%s: already done with these inputs and settings, skipping it", scan.name)
     had_failed = (store.files / "failure.json").exists()
     (store.files / "failure.json").unlink(missing_ok=True)
-    return had_failed
+    return _update_notes(store.files, scan) or had_failed
+
+
+def _update_notes(files: ScanFiles, scan: Scan) -> bool:
+    """Make the scan's notes, and no earlier ones, warnings of its verdict. Returns whether that changed it."""
+    quality = read_json_object(files / "qc.json")
+    if (earlier := quality.get("Notes", [])) == list(scan.notes):
+        return False
+    reasons = [*(reason for reason in quality["Reasons"] if reason not in earlier), *scan.notes]
+    status = "fail" if quality["Status"] == "fail" else "warn" if reasons else "pass"
+    write_json(files / "qc.json", quality | {"Status": status, "Reasons": reasons, "Notes": scan.notes})
+    return True
 
 
 def _segment(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore], requests: Sequence[Record]) -> None:
@@ -178,6 +190,7 @@ def _write(files: ScanFiles, scan: Scan, result: "Segmentation", record: Record)
     from bids_msseg.workflow.participant.outputs import OutputWriter, describe_grid
 
     OutputWriter(files, scan, record).write(result)
+    _update_notes(files, scan)
     for contrast, choice in scan.images.items():
         record["Inputs"][contrast] |= describe_grid(choice.path)
     seconds = result.stage_seconds | {"writing": time.perf_counter() - started}

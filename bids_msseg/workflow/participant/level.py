@@ -9,7 +9,7 @@ from itertools import groupby
 from pathlib import Path
 
 from bids_msseg import runtime
-from bids_msseg.dataset.entities import folder_labels, select_labels
+from bids_msseg.dataset.entities import folder_labels, listed, select_labels
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.folder import describe_dataset
 from bids_msseg.derivatives.staging import exclusive
@@ -18,7 +18,7 @@ from bids_msseg.settings import Settings
 from bids_msseg.workflow.participant.fitting import Job, Outcome, process_together, record_failure, report_path
 from bids_msseg.workflow.participant.joining import joinable, lacks_changes, split_into_fits
 from bids_msseg.workflow.participant.workers import Worker, WorkerDied, map_on_workers
-from bids_msseg.workflow.resources import worker_count
+from bids_msseg.workflow.resources import Limits, plan_workers
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ def prepare_job(
     from bids_msseg.atlas.store import atlas_identity
 
     if settings.device == "gpu":
-        runtime.jax_device("gpu")
+        runtime.require_gpu()
     atlas = atlas_identity(atlas_folder(settings.atlas_dir))
     describe_dataset(output_dir, bids_dir)
     return Job(
@@ -44,22 +44,37 @@ def prepare_job(
     )
 
 
-def run_participants(scans: Sequence[Scan], job: Job, cores: int) -> bool:
+def run_participants(scans: Sequence[Scan], job: Job, limits: Limits) -> bool:
     """Process the scans, which are sorted by participant. Returns whether all is done and none failed."""
     participants = {label: list(own) for label, own in groupby(scans, lambda scan: scan.participant)}
-    count = worker_count(cores, len(participants), job.settings.device)
-    logger.info("Scans: %d. Cores: %d. Side by side: %d.", len(scans), cores, count, extra={"total": len(scans)})
-    if len(scans) == 1:
+    count, cores = plan_workers(limits, len(participants), job.settings.device)
+    logger.info(
+        "Scans: %d. Cores: %d. Side by side: %d.", len(scans), count * cores, count, extra={"total": len(scans)}
+    )
+    if len(scans) == 1 and cores == limits.cores:
         # With no other scan to protect from a crash, a worker would only cost time.
         outcomes = list(process_participant(scans[0].participant, scans, job))
     else:
-        results = map_on_workers(partial(_on_worker, job), participants.values(), count=count, cores=cores // count)
+        results = map_on_workers(partial(_on_worker, job), participants.values(), count=count, cores=cores)
         outcomes = [outcome for result in results for outcome in result]
     unreported = [label for label in participants if not report_path(job.output_dir, label).exists()]
+    warn_of_odd_contrasts(scans)
     done = _summarise(outcomes, unreported, job.output_dir)
     if unmeasured := [label for label, own in participants.items() if lacks_changes(own, job)]:
         logger.error("No changes for: %s. The log says why.", ", ".join(unmeasured))
     return done and not unmeasured
+
+
+def warn_of_odd_contrasts(scans: Sequence[Scan]) -> None:
+    contrasts = {scan.name: "+".join(scan.images) for scan in scans if scan.images}
+    if len(counts := Counter(contrasts.values())) > 1:
+        usual, count = counts.most_common(1)[0]
+        odd = [f"{name} ({own})" for name, own in contrasts.items() if own != usual]
+        logger.warning(
+            "%d of %d scans have %s, but not %s. Volumes and lesion loads depend on the contrasts: to compare them, "
+            "give all the same --contrasts.",
+            *(count, len(contrasts), usual, listed(odd)),
+        )
 
 
 def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> Iterator[Outcome]:

@@ -20,8 +20,8 @@ from bids_msseg.derivatives.measures import RELIABLE, is_reliable
 from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, corrected_suffix
 from bids_msseg.derivatives.staging import ScanFiles
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
-from bids_msseg.images.loading import load_volume
-from bids_msseg.images.volume import Volume
+from bids_msseg.images.loading import load_volume, read_grid
+from bids_msseg.images.volume import Volume, as_nifti
 from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
 from bids_msseg.lesions.filling import fill_lesions
 from bids_msseg.result import Quality, Segmentation
@@ -127,25 +127,21 @@ class OutputWriter:
         )
 
     def _write_flair_mask(self, probability: Volume) -> None:
-        flair = load_volume(self.scan.images["FLAIR"].path)
+        flair = read_grid(self.scan.images["FLAIR"].path)
         to_flair = read_transform(self.files / self._transform_name("FLAIR"))
         to_flair_voxels = np.linalg.inv(flair.affine) @ to_flair @ probability.affine
-        corners = _corners(np.zeros(3), np.array(flair.data.shape) - 1)
-        same_grid = flair.data.shape == probability.data.shape and np.allclose(
-            flair.affine, probability.affine, atol=1e-3
-        )
+        corners = _corners(np.zeros(3), np.array(flair.shape) - 1)
+        same_grid = flair.shape == probability.data.shape and np.allclose(flair.affine, probability.affine, atol=1e-3)
         # Equal headers do not make the reference's mask fit a FLAIR in which the head has moved.
         if same_grid and np.abs(apply_affine(to_flair_voxels, corners) - corners).max() <= 0.1:
             return
-        mask = _threshold_on_grid(probability.data, to_flair_voxels, flair.data.shape, self.threshold)
-        image = Nifti1Image(mask.astype(np.uint8), flair.affine)
-        image.header.set_xyzt_units("mm")
-        image.set_qform(flair.affine, "aligned")
+        mask = _threshold_on_grid(probability.data, to_flair_voxels, flair.shape, self.threshold)
+        image = as_nifti(mask.astype(np.uint8), flair.affine)
         self._write_image("space-FLAIR_label-L_mask", image, Type="Lesion", SpatialReference=self.source_of["FLAIR"])
 
 
 def describe_grid(path: Path) -> dict[str, Any]:
-    grid = load_volume(path).grid
+    grid = read_grid(path)
     return {"Shape": grid.shape, "VoxelSize": grid.spacing.round(4), "Affine": grid.affine.round(4)}
 
 

@@ -126,7 +126,8 @@ def test_any_column_can_be_a_covariate_and_text_stays_text(study):
     write_rows(bids / "participants.tsv", extended)
     run_group(bids, output, group_column="study arm", reference_group="=1+1", covariates=["Site", "years_ill"])
     first = read_result(output, "atrophy").iloc[0]
-    assert (first["reference_group"], first["df"]) == ("'=1+1", 24 - 5)
+    assert first["reference_group"] == "'=1+1"
+    assert 24 - 10 < first["df"] <= 24 - 5
     assert "<b>MS</b>" not in page(output)
     assert "&lt;b&gt;MS&lt;/b&gt; against =1+1" in page(output)
     assert "site (3 categories), years_ill (as a number)" in page(output)
@@ -155,3 +156,85 @@ def test_a_wrong_request_is_explained_and_writes_nothing(study, options, message
 def test_a_folder_without_results_is_refused(study, tmp_path):
     with pytest.raises(InputError, match=r"no usable result \(24 missing\)"):
         run_group(study[0], tmp_path)
+
+
+def two_visits(study, table):
+    bids, output, rows = study
+    write_rows(bids / "participants.tsv", [*rows, rows[-1] | {"participant_id": "sub-25"}])
+    for session in ("pre", "post"):
+        write_person(SavedScan(output, "25", session), RNG)
+    if table:
+        (bids / "sub-25").mkdir()
+        (bids / "sub-25/sub-25_sessions.tsv").write_text(table)
+    run_group(bids, output)
+    return read_result(output, "volumes").tail(2).query("analysed")["session_id"].item()
+
+
+@pytest.mark.parametrize(
+    ("table", "first", "assumed"),
+    [
+        ("session_id\tdays_from_baseline\nses-post\t365\nses-pre\t0", "ses-pre", False),
+        ("session_id\tacq_time\nses-post\t21.03.2019\nses-pre\t19.03.2020", "ses-post", False),
+        ("session_id\tacq_time\nses-post\t1900-01-01T09:30\nses-pre\t1900-01-01T14:05", "ses-pre", True),
+        (None, "ses-pre", True),
+    ],
+)
+def test_times_order_the_sessions_and_an_assumed_order_is_said(study, caplog, table, first, assumed):
+    assert two_visits(study, table) == first
+    assert ("assumed to be ses-pre, ses-post for sub-25" in caplog.text) == assumed
+
+
+@pytest.mark.parametrize(
+    ("name", "known"), [("CN", True), ("Healthy volunteers", True), ("non-MS", True), ("B", False)]
+)
+def test_controls_are_known_by_name_or_else_the_guess_heads_the_report(study, caplog, name, known):
+    bids, output, rows = study
+    write_rows(
+        bids / "participants.tsv", [row | {"group": row["group"].replace("Control", name)} for row in rows[::-1]]
+    )
+    run_group(bids, output)
+    assert read_result(output, "atrophy").loc[0, "reference_group"] == (name if known else "MS")
+    assert ["<li>MS is taken as the reference" in page(output), "--reference-group" in caplog.text] == [not known] * 2
+
+
+def test_columns_that_could_hold_groups_are_named(study, caplog):
+    bids, output, _ = study
+    (bids / "participants.tsv").write_text((bids / "participants.tsv").read_text().replace("group", "diagnosis"))
+    run_group(bids, output, group_column="none")
+    assert "could hold" not in caplog.text
+    run_group(bids, output)
+    assert "could hold groups: diagnosis (Control, MS)." in caplog.text
+
+
+def test_a_csv_file_is_read_and_a_workbook_is_named(study, caplog):
+    bids, output, _ = study
+    table = (bids / "participants.tsv").rename(bids / "participants.csv")
+    table.write_text(table.read_text().replace("\t", ","))
+    run_group(bids, output)
+    assert (len(read_result(output, "atrophy")), "participants.csv is read" in caplog.text) == (19, True)
+    table.rename(bids / "participants.xlsx")
+    with pytest.raises(InputError, match=r"participants.xlsx is not read. Save it as"):
+        run_group(bids, output, group_column="group")
+
+
+def test_a_row_for_each_session_and_a_range_of_ages_are_read(study, caplog):
+    bids, output, rows = study
+    visits = [{"session_id": "ses-a", "age": "35-40", "group": ""}, {"session_id": "ses-b", "age": "041Y"}]
+    rows = [row | {"session_id": "n/a"} for row in rows] + [
+        rows[-1] | {"participant_id": "25"} | each for each in visits
+    ]
+    write_rows(bids / "participants.tsv", rows)
+    for session in "ab":
+        write_person(SavedScan(output, "25", session), RNG)
+    run_group(bids, output)
+    assert read_result(output, "volumes").tail(2)[["age", "group"]].to_numpy().tolist() == [[37.5, "MS"], [41, "MS"]]
+    assert "midpoints" in caplog.text
+
+
+def test_our_own_tables_survive_a_spreadsheet(study):
+    scan = SavedScan(study[1], "24", None)
+    clean = scan.volumes(), scan.lesions()
+    for path in (scan.path("volumes.tsv"), scan.path("lesions.tsv")):
+        text = path.read_text().replace("\t", ";").replace(".", ",")
+        path.write_text(f"Checked in May\n{text}", encoding="utf-16", newline="\r\n")
+    assert (scan.volumes(), scan.lesions()) == clean

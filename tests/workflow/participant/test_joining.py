@@ -119,3 +119,12 @@ def test_sessions_without_a_common_contrast_get_volumes_and_cautions(study):
     assert changes(study)["protocol_changed"].all()
     assert changes(study, "desc-lesions_changes").empty
     assert "are not compared" in study.log()
+
+
+def test_sessions_under_a_month_apart_have_no_yearly_rate(study):
+    (study.add(*SESSIONS).dataset / "sub-01/sub-01_sessions.tsv").write_text(
+        "session_id\tdays_from_baseline\n1\t0\n2\t29"
+    )
+    assert study.run(FLAG) == 0
+    assert changes(study)["change_percent_per_year"].isna().all()
+    assert "under 30 days apart" in study.log()

@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 
+import nibabel as nib
 import pytest
 
 from bids_msseg.cli import tools
@@ -213,3 +214,26 @@ def test_loose_files_are_segmented_and_do_not_replace_another_person(study, tmp_
     assert (segment("--flair", second), segment(), segment("--t1w", tmp_path / "absent.nii")) == (2, 2, 2)
     assert segment("--flair", second, "--participant_label", "02") == 0
     assert len(study.calls) == 2
+
+
+def test_an_unused_image_is_a_warning_for_as_long_as_it_is_there(study, capsys):
+    stray = study.add("sub-01_T1w", "sub-01_flair").dataset / "sub-01/anat/sub-01_flair.nii.gz"
+    assert study.run("--dry-run") == 0
+    assert "sub-01_flair.nii.gz is not used" in capsys.readouterr().out
+    assert (study.run(), study.json("qc.json")["Status"]) == (0, "warn")
+    assert "sub-01_flair.nii.gz is not used" in study.log()
+    stray.unlink()
+    assert (study.run(), study.json("qc.json")["Status"], len(study.calls)) == (0, "pass", 1)
+
+
+def test_a_scan_with_other_contrasts_than_most_is_named_at_the_end(study):
+    study.add("sub-01_T1w", "sub-01_FLAIR", "sub-02_T1w", "sub-02_FLAIR", "sub-03_T1w").run()
+    assert "2 of 3 scans have T1w+FLAIR, but not sub-03 (T1w)" in study.log()
+
+
+def test_whatever_the_loader_reads_is_written_with_a_qform(study):
+    anat = study.add("sub-01_T1w", "sub-01_FLAIR").dataset / "sub-01/anat"
+    (anat / "sub-01_FLAIR.nii.gz").rename(anat / "sub-01_FLAIR.nii")
+    assert study.run() == 0
+    assert study.json("dseg.json")["Inputs"]["FLAIR"]["Shape"] == [12, 14, 10]
+    assert all(nib.load(path).header["qform_code"] for path in study.anat.glob("*.nii.gz"))

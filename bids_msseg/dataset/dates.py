@@ -1,0 +1,54 @@
+"""A column of dates, as people and spreadsheets write them."""
+
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from bids_msseg.dataset.tables import Cell
+from bids_msseg.errors import InputError
+
+_PLAIN = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
+# Each is one way to read a whole column.
+_ORDERS = (("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y"), ("%y %m %d",))
+_TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S %f", " %I:%M %p", " %I:%M:%S %p")
+_ISO = "Write it as 2020-06-15 or 2020-06-15T13:45:30, or n/a."
+# No scan was taken outside these years, so such a date was shifted or replaced.
+_REAL_YEARS = range(1971, 2100)
+
+
+def as_dates(name: str, cells: Sequence[Cell]) -> list[datetime]:
+    """A column is read only if all ways that can read it agree."""
+    readings = [[_parse(cell.text, order) for cell in cells] for order in _ORDERS]
+    for cell, *found in zip(cells, *readings, strict=True):
+        if not any(found):
+            raise InputError(f"{cell.place}: {name} is {cell.text!r}. {_ISO}")
+    whole = [list(filter(None, reading)) for reading in readings if all(reading)]
+    for cell, *found in zip(cells, *(whole or readings), strict=True):
+        if len(set(found)) > 1:
+            raise InputError(
+                f"{cell.place}: {name} {cell.text!r} is ambiguous, as the column does not tell day from month. {_ISO}"
+            )
+    return whole[0]
+
+
+def are_placeholders(dates: Sequence[datetime]) -> list[bool]:
+    """Which of one person's dates stand in for the true one. Dates that were all shifted alike keep their intervals."""
+    days, any_real = Counter(date.date() for date in dates), any(date.year in _REAL_YEARS for date in dates)
+    return [
+        (any_real and date.year not in _REAL_YEARS)
+        or (days[date.date()] > 1 and (date.year not in _REAL_YEARS or (date.month, date.day) == (1, 1)))
+        for date in dates
+    ]
+
+
+def _parse(text: str, order: Sequence[str]) -> datetime | None:
+    with contextlib.suppress(ValueError):
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC)
+    words = re.sub(r"[-./, ]+|(?<=\d)T(?=\d)", " ", text).strip()
+    for form in (date + time for time in _TIMES for date in (*_PLAIN, *order)):
+        with contextlib.suppress(ValueError):
+            return datetime.strptime(words, form).replace(tzinfo=UTC)
+    return None

@@ -1,0 +1,78 @@
+"""Which column names the groups, and which group is the reference."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pandas as pd
+
+from bids_msseg.dataset.tables import column_name
+from bids_msseg.dataset.times import TIME_COLUMNS
+from bids_msseg.dataset.variables import as_categories
+from bids_msseg.errors import InputError
+from bids_msseg.workflow.group.roster import Roster
+
+_CONTROLS = re.compile(
+    r"(?:.*_)?(?:healthy.*|(?:control|controle|kontrolle?|ctrl|volunteer|t[e\u00e9]moin)[sn]?|hcs?)(?:_(?:group|subjects?))?"
+    r"|hv|hs|nc|nv|cn|cu|td|con|cont|ctr|ctl|normals?|cognitively_normal|unaffected|gesund|non?_?ms|placebo|reference"
+)
+_MOST_GROUPS = 12
+_NO_GROUPS = {"sex", "gender", "handedness", "hand", "session_id", *TIME_COLUMNS}
+
+
+class Groups(NamedTuple):
+    """Each scan's group and the reference group, or None twice where there is nothing to compare."""
+
+    of_scan: pd.Series | None
+    reference: str | None
+    cautions: list[str]
+
+
+def choose_groups(roster: Roster, column: str | None, reference: str | None) -> Groups:
+    name = column_name(column or "group")
+    if name == "none" and name not in roster.columns:
+        if reference:
+            raise InputError("--reference-group would have no effect with --group-column none. Leave one of them out.")
+        return Groups(None, None, [])
+    unasked = column is None and reference is None
+    if unasked and (name not in roster.columns or len(_levels(roster, name)) < 2):
+        return Groups(None, None, list(_other_columns(roster)))
+    groups = pd.Series(roster.variable(name) if name == "sex" else as_categories(roster.cells(name)), dtype=object)
+    position = {label: index for index, label in enumerate(roster.listed)}
+    lines = pd.Series([position.get(scan.participant) for scan in roster.scans], dtype=float)
+    levels = list(groups[lines.sort_values(kind="stable").index].dropna().unique())
+    if not 2 <= len(levels) <= _MOST_GROUPS:
+        raise InputError(
+            f"Column {name!r} of {roster.source} has {len(levels)} different values among the selected participants. "
+            f"Give --group-column a column that names 2 to {_MOST_GROUPS} groups, or `none`."
+        )
+    if reference:
+        return Groups(groups.rename(name), named_group(reference, levels, "--reference-group", name), [])
+    controls = [level for level in levels if _CONTROLS.fullmatch(column_name(level))]
+    chosen = (controls or levels)[0]
+    caution = (
+        f"{chosen} is taken as the reference group only because it comes first in {roster.source.name}. Every sign "
+        f"depends on that: choose among {', '.join(levels)} with --reference-group."
+    )
+    return Groups(groups.rename(name), chosen, [caution] * (len(controls) != 1))
+
+
+def named_group(typed: str, levels: list[str], option: str, column: str) -> str:
+    matches = [typed] if typed in levels else [level for level in levels if column_name(level) == column_name(typed)]
+    if not matches:
+        raise InputError(f"{option} names {typed!r}, but column {column!r} has only: {', '.join(levels)}.")
+    return matches[0]
+
+
+def _levels(roster: Roster, column: str) -> list[str]:
+    return list(dict.fromkeys(filter(None, as_categories(roster.cells(column)))))
+
+
+def _other_columns(roster: Roster) -> Iterator[str]:
+    most = min(_MOST_GROUPS, max(len({scan.participant for scan in roster.scans}) // 2, 2))
+    levels = {name: _levels(roster, name) for name in sorted(roster.columns - _NO_GROUPS)}
+    if possible := [f"{name} ({', '.join(own)})" for name, own in levels.items() if 2 <= len(own) <= most]:
+        yield (
+            f"No groups are compared, as {roster.source.name} has no column `group` that names any. These could hold "
+            f"groups: {'; '.join(possible)}. Choose one with --group-column, or give `--group-column none`."
+        )
