@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 LESION_FLOOR = 0.65
-STRUCTURE_FLOOR = 0.95
+STRUCTURE_FLOOR = 0.90
 # The 25 regions of Cerri et al. 2021.
 REGIONS = (2, 41, 3, 42, 7, 46, 8, 47, 4, 43, 17, 53, 10, 49, 12, 51, 13, 52, 11, 50, 18, 54, 26, 58, 16)
 

@@ -20,7 +20,7 @@ from scoring import data_parser, voxel_mm3
 
 from bids_msseg import Settings, runtime
 from bids_msseg.atlas.cache import atlas_folder
-from bids_msseg.atlas.store import load_atlas, save_atlas
+from bids_msseg.atlas.store import LESION_NETWORK, load_atlas, save_atlas
 from bids_msseg.cli.train_lesions import find_labelled
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
@@ -81,7 +81,9 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("--hospitals", nargs="+", choices=HOSPITALS, default=list(HOSPITALS))
     parser.add_argument("--contrasts", nargs="+", default=["all", "T1w", "T2w"], help="all, or names joined by +")
-    parser.add_argument("--steps", type=int, default=LesionSettings().steps)
+    parser.add_argument(
+        "--steps", type=int, default=4000, help="of each training; the shipped weights had twice as many"
+    )
     args, rows = parser.parse_args(), []
     logging.basicConfig(format="%(message)s")
     logging.getLogger("bids_msseg.training").setLevel(logging.INFO)
@@ -90,7 +92,7 @@ def main() -> None:
         for hospital in args.hospitals:
             weights = train_without(hospital, args.data, args.out, LesionSettings(steps=args.steps))
             if not (folder := args.out / f"without-{hospital}").exists():
-                save_atlas(replace(load_atlas(atlas_folder(None)), lesion_network=weights), folder)
+                save_atlas(replace(load_atlas(atlas_folder(None)), unets={LESION_NETWORK: weights}), folder)
             for scan in scans_of(args.data, hospital):
                 person = str(Path(scan.person).relative_to(args.data))
                 for contrasts in args.contrasts:

@@ -25,6 +25,7 @@ STUDY_FILES = {
     "sub-*/sub-*_changes.tsv": "Changes between sessions",
     "sub-*/ses-*/anat/*_desc-change_dseg.nii.gz": "Lesion change maps",
     "group/report.html": "Group report",
+    "group/*_probseg.nii.gz": "Lesion frequency maps",
     "group/*.tsv": "Group tables",
 }
 SCAN_FILES = {
@@ -37,6 +38,7 @@ SCAN_FILES = {
     "desc-preproc_*.nii.gz": "Bias-corrected images",
     "desc-filled_*.nii.gz": "Image with lesions filled",
     "xfm.txt": "ITK transforms",
+    "xfm.nii.gz": "ITK displacement fields",
     "fit.npz": "Fitted model",
     "volumes.tsv": "Volumes",
     "lesions.tsv": "Lesion table",

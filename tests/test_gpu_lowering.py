@@ -3,17 +3,17 @@
 import sys
 
 import jax
+import numpy as np
 import pytest
 
 from bids_msseg import segment
 from bids_msseg.images.grid import Grid
-from bids_msseg.images.resampling import resample_labels
+from bids_msseg.images.resampling import resample_labels, warp
 from bids_msseg.registration.transforms import turn
-from tests.longitudinal.test_matching import SCALE, match, scan
-from tests.model.toy_mesh import cube_mesh
+from tests.longitudinal.test_matching import match, scan
 
 LOOPS = {"deform", "approach", "converge", "run_chain", "_descend", "_pursue"}
-HOT = LOOPS | {"locate", "classify", "_linear_tile", "log_odds"}
+HOT = LOOPS | {"locate", "classify", "_linear_tile", "log_odds", "_warped_tile"}
 JITTED = type(jax.jit(abs))
 
 
@@ -41,8 +41,8 @@ def test_every_step_lowers_for_cuda_in_full_precision(simulated, segmented, hast
     labels = segment(simulated.images).labels
     grid = Grid(labels.shape, labels.affine)
     resample_labels(labels.get_fdata().astype("i2"), labels.get_fdata(dtype="f4"), grid, grid.moved(turn((5, 0, 0))))
-    mesh = cube_mesh(cells=8)
-    match(mesh._replace(nodes=mesh.nodes * SCALE), [scan(0), scan(1)])
+    match([scan(0), scan(1)])
+    warp(labels.get_fdata(), grid, np.zeros((*grid.shape, 3)), grid, grid, nearest=True)
     assert {function.__name__ for function in calls} >= HOT
 
     for function, arguments in calls.items():

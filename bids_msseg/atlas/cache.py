@@ -36,11 +36,15 @@ def atlas_folder(atlas_dir: Path | str | None) -> Path:
     return Path(named)
 
 
+def default_file(name: str) -> Path:
+    """In the user's cache, or if it is not there yet, wherever caches are to go."""
+    path = Path(f"atlas-v{FORMAT_VERSION}", name)
+    return own if os.access(own := user_cache_path("bids-msseg") / path, os.R_OK) else cache_root() / path
+
+
 def prepare_atlas(folder: Path | None, wheel: Path | None = None) -> Path:
     """Make sure that `folder` (by default in the user's cache) holds an atlas, converting the wheel if need be."""
-    if folder is None:
-        folder = user_cache_path("bids-msseg") / f"atlas-v{FORMAT_VERSION}"
-        folder = folder if os.access(folder / INDEX, os.R_OK) else cache_root() / folder.name
+    folder = folder or default_file(INDEX).parent
     try:
         if not (folder / INDEX).exists():
             check_vacant(folder)
@@ -58,14 +62,14 @@ def _convert_once(folder: Path, wheel: Path | None) -> None:
     with locked(folder.with_name(f".{folder.name}.lock"), "The atlas"), tempfile.TemporaryDirectory() as scratch:
         if (folder / INDEX).exists():  # Another job got the lock first.
             return
-        wheel = wheel or _download(manifest, Path(scratch))
-        _check_wheel(wheel, manifest)
+        wheel = wheel or download("the atlas", manifest, Path(scratch))
+        check_wheel(wheel, manifest)
         logger.info("Converting the atlas into %s", folder)
         save_atlas(convert_wheel(wheel, manifest), folder)
 
 
-def _download(manifest: dict[str, Any], scratch: Path) -> Path:
-    logger.info("Downloading the atlas (%s, 51 MB). This happens once.", manifest["requirement"])
+def download(name: str, manifest: dict[str, Any], scratch: Path) -> Path:
+    logger.info("Downloading %s (%s). This happens once.", name, manifest["requirement"])
     command = [sys.executable, "-m", "pip", "download", "--no-deps", "--only-binary", ":all:", "--no-input"]
     command += ["--python-version", manifest["python_version"], "--platform", manifest["platform"]]
     command += ["--disable-pip-version-check", "--retries", "2", "--dest", str(scratch), manifest["requirement"]]
@@ -80,7 +84,7 @@ def _download(manifest: dict[str, Any], scratch: Path) -> Path:
     return next(scratch.glob("*.whl"))
 
 
-def _check_wheel(wheel: Path, manifest: dict[str, Any]) -> None:
+def check_wheel(wheel: Path, manifest: dict[str, Any]) -> None:
     remedy = f"Download {manifest['requirement']} again, for Python {manifest['python_version']} on Linux x86-64."
     if not wheel.is_file():
         raise InputError(f"{wheel} does not exist. {remedy}")

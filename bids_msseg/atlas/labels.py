@@ -9,6 +9,8 @@ BACKGROUND = 0
 CSF = 24
 LESION = 99
 HYPOINTENSITIES = (77, 80)
+# Gray matter, white matter and lesions.
+WHOLE_BRAIN = "Whole-Brain"
 
 
 class Label(NamedTuple):

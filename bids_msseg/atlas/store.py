@@ -6,7 +6,7 @@ import json
 import shutil
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 INDEX = "atlas.json"
 PARTS = ("coarse.npz", "fine.npz", "shape.npz")
-# Only an atlas from `train-lesions` has this part. Any other uses the weights that ship with the package.
-LESION_NETWORK = "lesion_network.npz"
+# Only an atlas from `train-lesions` has these parts. Any other uses the weights that ship with the package.
+UNETS = LESION_NETWORK, CHANGE_NETWORK = "lesion_network.npz", "change_network.npz"
 REMEDY = "Make a new one with `bids-msseg-tools atlas FOLDER` and name it with --atlas-dir."
 
 
@@ -56,7 +56,7 @@ class Atlas:
     network: dict[str, np.ndarray]
     network_affine: Float[np.ndarray, "4 4"]
     provenance: Mapping[str, Any]
-    lesion_network: dict[str, np.ndarray] | None = None
+    unets: Mapping[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
 
 def read_index(folder: Path) -> dict[str, Any]:
@@ -91,19 +91,19 @@ def load_atlas(folder: Path) -> Atlas:
         shape,
         network_affine,
         index["Provenance"],
-        *own,
+        dict(zip(_parts(index)[len(PARTS) :], own, strict=True)),
     )
 
 
-def lesion_weights(atlas: Atlas) -> dict[str, np.ndarray]:
-    if atlas.lesion_network is not None:
-        return atlas.lesion_network
-    with np.load(packaged_file(LESION_NETWORK), allow_pickle=False) as arrays:
+def unet_weights(atlas: Atlas, part: str) -> dict[str, np.ndarray]:
+    if part in atlas.unets:
+        return atlas.unets[part]
+    with np.load(packaged_file(part), allow_pickle=False) as arrays:
         return dict(arrays)
 
 
 def _parts(index: dict[str, Any]) -> list[str]:
-    return [*PARTS, *[LESION_NETWORK] * (LESION_NETWORK in index["Files"])]
+    return [*PARTS, *(name for name in UNETS if name in index["Files"])]
 
 
 def check_vacant(folder: Path) -> None:
@@ -118,8 +118,7 @@ def save_atlas(atlas: Atlas, folder: Path) -> None:
     staging = Path(tempfile.mkdtemp(prefix=f".{folder.name}.", dir=folder.parent))
     shape = {**atlas.network, "affine": atlas.network_affine}
     parts: dict[str, Any] = dict(zip(PARTS, (atlas.coarse._asdict(), atlas.fine._asdict(), shape), strict=True))
-    if atlas.lesion_network is not None:
-        parts[LESION_NETWORK] = atlas.lesion_network
+    parts |= atlas.unets
     try:
         for name, arrays in parts.items():
             np.savez_compressed(staging / name, **arrays)

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from bids_msseg.cli.console import DONE, FAILED, held_messages, log_file, run_command
-from bids_msseg.cli.options import start_process
+from bids_msseg.cli.options import spaces_from, start_process
 from bids_msseg.cli.parser import build_parser, checked_settings, query_from
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.folder import check_output_folder
@@ -41,7 +41,12 @@ def _segment(args: argparse.Namespace, settings: Settings, limits: Limits) -> in
         return FAILED if any(scan.problem for scan in scans) else DONE
     with log_file(args.output_dir, held):
         job = prepare_job(
-            args.bids_dir, args.output_dir, settings, overwrite=args.overwrite, longitudinal=args.longitudinal
+            args.bids_dir,
+            args.output_dir,
+            settings,
+            overwrite=args.overwrite,
+            longitudinal=args.longitudinal,
+            **spaces_from(args),
         )
         return DONE if run_participants(scans, job, limits) else FAILED
 
@@ -64,6 +69,9 @@ def _compare(args: argparse.Namespace) -> int:
         group_column=args.group_column,
         reference_group=args.reference_group,
         covariates=() if no_covariates else args.covariates,
+        predictors=args.predictors or (),
+        compare=args.compare or (),
+        exclude=args.exclude,
     )
     return DONE
 

@@ -3,11 +3,12 @@
 import argparse
 from pathlib import Path
 
-from bids_msseg.cli.console import DONE
+from bids_msseg.cli.console import DONE, logger
+from bids_msseg.errors import InputError
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
-    summary = "download and convert the atlas, and print its folder"
+    summary = "download and convert the atlas and the template, and print its folder"
     parser = subparsers.add_parser("atlas", help=summary, description=summary)
     parser.add_argument(
         "folder", nargs="?", type=Path, metavar="FOLDER", help="a folder for --atlas-dir (default: the user's cache)"
@@ -18,6 +19,14 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from bids_msseg.atlas.cache import prepare_atlas
+    from bids_msseg.atlas.standard import prepare_standard
 
-    print(prepare_atlas(args.folder, args.wheel))
+    folder = prepare_atlas(args.folder, args.wheel)
+    try:
+        prepare_standard(folder)
+    except InputError as error:
+        if args.wheel is None:
+            raise
+        logger.warning("The folder has no cortical parcels and no standard space. %s", error)
+    print(folder)
     return DONE

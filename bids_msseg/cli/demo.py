@@ -7,7 +7,16 @@ from bids_msseg.cli import app
 from bids_msseg.cli.console import DONE
 from bids_msseg.cli.parser import build_parser
 
-_GROUP_OPTIONS = ("--group-column", "group", "--reference-group", "control", "--covariates", "icv")
+_GROUP_OPTIONS = (
+    "--group-column",
+    "group",
+    "--reference-group",
+    "control",
+    "--covariates",
+    "icv",
+    "--predictors",
+    "edss",
+)
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bids_msseg.atlas.parcels import PARCELS, SPACE
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CHOICES, DEFAULT_THRESHOLDS, Settings
 
@@ -111,6 +112,39 @@ def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGrou
         help="a prepared atlas (default: $BIDS_MSSEG_ATLAS_DIR, or else the user's cache, filled on first use)",
     )
     return group
+
+
+def add_space_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("standard space").add_argument
+    add("--output-spaces", nargs="+", action="extend", metavar="SPACE", help=f"also write results in {SPACE}")
+    add(
+        "--regions",
+        nargs="+",
+        action="extend",
+        metavar="NAME=FILE",
+        help=f"measure the regions of these label images in {SPACE}, which a .tsv beside each may name",
+    )
+
+
+def spaces_from(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `prepare_job` that those options stand for."""
+    if others := [name for name in args.output_spaces or () if name.casefold() != SPACE.casefold()]:
+        raise InputError(
+            f"--output-spaces names {others[0]}. The one space there is, besides a scan's own, is {SPACE}."
+        )
+    regions: dict[str, Path] = {}
+    for name, _, file in (word.partition("=") for word in args.regions or ()):
+        if (
+            not file
+            or not re.fullmatch("[A-Za-z0-9]+", name)
+            or name.casefold() in map(str.casefold, (PARCELS, *regions))
+        ):
+            raise InputError(
+                f"--regions has the name {name!r}. Write each as NAME=FILE, with a name of letters and digits "
+                f"that is neither {PARCELS} nor used twice."
+            )
+        regions[name] = Path(file).expanduser().resolve()
+    return {"output_space": bool(args.output_spaces), "regions": regions}
 
 
 def add_running_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:

@@ -11,8 +11,10 @@ from bids_msseg.cli.options import (
     Parser,
     add_model_options,
     add_running_options,
+    add_space_options,
     refuse,
     settings_from,
+    spaces_from,
 )
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS, Settings
@@ -20,10 +22,19 @@ from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS, Settings
 if TYPE_CHECKING:
     from bids_msseg.dataset.discovery import Query
 
-GROUP_OPTIONS = ("group_column", "reference_group", "covariates")
+GROUP_OPTIONS = ("group_column", "reference_group", "covariates", "predictors", "compare", "exclude")
 _SEGMENTING_OPTIONS = (
     *SETTINGS_OPTIONS,
-    *("bids_filter_file", "contrasts", "dry_run", "lesion_masks", "longitudinal", "overwrite"),
+    *(
+        "bids_filter_file",
+        "contrasts",
+        "dry_run",
+        "lesion_masks",
+        "longitudinal",
+        "overwrite",
+        "output_spaces",
+        "regions",
+    ),
 )
 
 
@@ -52,6 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="fit each participant's sessions together, and measure the changes between them",
     )
+    add_space_options(parser)
     add = add_running_options(parser).add_argument
     add("--reports-only", action="store_true", help="redraw the participants' reports from saved results")
     add(
@@ -75,6 +87,7 @@ def checked_settings(args: argparse.Namespace) -> Settings:
         refuse(args, GROUP_OPTIONS, "at the participant level")
     if args.reports_only:
         refuse(args, (*_SEGMENTING_OPTIONS, "session_label"), "with --reports-only")
+    spaces_from(args)
     return settings_from(args, "lesion_masks")
 
 
@@ -134,3 +147,12 @@ def _add_group_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="what to adjust for, or `none` (default: age sex icv)",
     )
+    add(
+        "--predictors",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="scores, such as edss, to relate each measure to",
+    )
+    add("--compare", nargs="+", action="extend", metavar="A:B", help="also compare these pairs of groups")
+    add("--exclude", type=Path, metavar="FILE", help="a table of participants or sessions to leave out, with reasons")

@@ -4,7 +4,15 @@ import argparse
 from pathlib import Path
 
 from bids_msseg.cli.console import DONE, FAILED, log_file
-from bids_msseg.cli.options import add_model_options, add_running_options, settings_from, start_process, without_prefix
+from bids_msseg.cli.options import (
+    add_model_options,
+    add_running_options,
+    add_space_options,
+    settings_from,
+    spaces_from,
+    start_process,
+    without_prefix,
+)
 from bids_msseg.dataset.entities import LABEL
 from bids_msseg.dataset.scan import Choice, Scan
 from bids_msseg.derivatives.folder import check_output_folder
@@ -32,6 +40,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
         metavar="FILE",
         help="take the lesions from this mask, and leave them out of the fit",
     )
+    add_space_options(parser)
     add_running_options(parser)
     parser.set_defaults(run=run)
 
@@ -45,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
         _check_same_images(scan, args.output_dir)
     limits = start_process(args)
     with log_file(args.output_dir):
-        job = prepare_job(None, args.output_dir, settings, overwrite=args.overwrite)
+        job = prepare_job(None, args.output_dir, settings, overwrite=args.overwrite, **spaces_from(args))
         return DONE if run_participants([scan], job, limits) else FAILED
 
 

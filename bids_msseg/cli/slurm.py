@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bids_msseg.cli.console import DONE, WRONG_CALL
-from bids_msseg.cli.options import positive_integer
+from bids_msseg.cli.options import positive_integer, spaces_from
 from bids_msseg.cli.parser import GROUP_OPTIONS, build_parser, checked_settings, query_from
 from bids_msseg.errors import InputError
 from bids_msseg.runtime import work_in
@@ -36,7 +36,8 @@ class _PassOn(argparse.Action):
         flag = next(name for name in self.option_strings if name.startswith("--"))
         words = [flag, *values] if isinstance(values, list) else [f"{flag}={values}"]
         namespace.passed_on = [*namespace.passed_on, (self.dest, words)]
-        setattr(namespace, self.dest, values if self.nargs != 0 else True)
+        earlier = getattr(namespace, self.dest) or [] if self.nargs == "+" else None
+        setattr(namespace, self.dest, True if self.nargs == 0 else values if earlier is None else earlier + values)
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
@@ -55,7 +56,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     _add_resource_options(parser.add_argument_group("resources").add_argument)
     for option in build_parser()._actions:
         if option.option_strings and option.dest not in _NOT_PASSED_ON:
-            kind = _real_path if option.type is Path else str
+            kind = _real_path if option.type is Path else _real_regions if option.dest == "regions" else str
             keywords = {"dest": option.dest, "nargs": option.nargs, "type": kind, "help": argparse.SUPPRESS}
             add(*option.option_strings, action=_PassOn, **keywords)
     parser.set_defaults(run=run, passed_on=[])
@@ -103,6 +104,11 @@ def _real_path(text: str) -> Path:
     return Path(text).expanduser().resolve()
 
 
+def _real_regions(text: str) -> str:
+    name, _, file = text.partition("=")
+    return f"{name}={_real_path(file)}" if file else text
+
+
 def _arguments(args: argparse.Namespace, level: str, takes: Callable[[str], bool]) -> list[str]:
     options = [word for name, words in args.passed_on if takes(name) for word in words]
     return [str(args.bids_dir), str(args.output_dir), level, f"--nprocs={args.nprocs}", *options]
@@ -113,6 +119,7 @@ def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
     from bids_msseg.atlas.store import atlas_identity
     from bids_msseg.dataset.discovery import find_scans
     from bids_msseg.derivatives.folder import check_output_folder
+    from bids_msseg.workflow.participant import mapping
     from bids_msseg.workflow.participant.fitting import Job
     from bids_msseg.workflow.slurm import unfinished_participants
 
@@ -121,7 +128,7 @@ def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
     check_output_folder(call.output_dir, call.bids_dir, call.lesion_masks)
     scans = find_scans(call.bids_dir, query_from(call))
     # This also fetches the atlas, here where there is a network.
-    atlas = atlas_identity(atlas_folder(settings.atlas_dir))
+    atlas = atlas_identity(folder := atlas_folder(settings.atlas_dir))
     job = Job(
         bids_dir=call.bids_dir,
         output_dir=call.output_dir,
@@ -129,6 +136,7 @@ def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
         atlas=atlas,
         overwrite=call.overwrite,
         longitudinal=call.longitudinal,
+        mapped=mapping.prepare_mapping(folder, **spaces_from(call)),
     )
     participants = unfinished_participants(scans, job)
     logger.info("Unfinished participants: %d of %d.", len(participants), len({scan.participant for scan in scans}))
@@ -145,7 +153,9 @@ def _commands(args: argparse.Namespace) -> "Commands":
         # A task that cannot use its GPU must say so, not hold it idle.
         participant.append("--device=gpu")
     group = _arguments(args, "group", lambda name: name in (*GROUP_OPTIONS, *_BOTH_LEVELS, *_LABELS))
-    checked_settings(build_parser().parse_args(group))
+    checked_settings(call := build_parser().parse_args(group))
+    if call.exclude and not call.exclude.is_file():
+        raise InputError(f"{call.exclude} is not a file. Check the path of --exclude.")
     return Commands(launcher=_launcher(args), participant=participant, group=group)
 
 
@@ -158,6 +168,7 @@ def _launcher(args: argparse.Namespace) -> str:
     if image := args.image or os.environ.get("APPTAINER_CONTAINER") or os.environ.get("SINGULARITY_CONTAINER"):
         inputs = [args.bids_dir, *(path for name, _ in args.passed_on if isinstance(path := vars(args)[name], Path))]
         outputs = [*filter(None, [args.work_dir]), args.output_dir]
+        inputs += [path.parent for path in spaces_from(args)["regions"].values()]
         inputs = [path for path in inputs if path not in outputs]
         return image_launcher(Path(image), inputs, outputs, gpu=bool(args.gpu) or args.device == "gpu")
     if command := shutil.which("bids-msseg", path=sysconfig.get_path("scripts")) or shutil.which("bids-msseg"):

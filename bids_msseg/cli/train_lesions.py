@@ -32,6 +32,11 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
         metavar="MASKS_DIR",
         help="masks in MNI space to implant (default: the scans' own)",
     )
+    add(
+        "--network",
+        choices=("lesions", "changes"),
+        help="changes is the network of --longitudinal (default: %(default)s)",
+    )
     add("--start", choices=("random", "atlas"), help="the first weights; atlas fine-tunes (default: %(default)s)")
     add("--steps", type=positive_integer, metavar="N", help="batches of four patches (default: %(default)s)")
     add("--learning-rate", type=float, metavar="RATE", help="Adam's step size (default: 0.003, or 0.0005 to fine-tune)")

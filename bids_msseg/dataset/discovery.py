@@ -133,17 +133,21 @@ class _ImageFinder:
     def _with_contrast(self, visit: Scan, contrast: str, paths: list[Path]) -> Scan:
         wanted = self.filters.get(contrast, {})
         best, choice = choose(contrast, [self._candidate(visit, path) for path in paths], wanted)
+        if best.named_elsewhere and best.coverage < NEARLY_AS_MUCH and not (wanted or self.query.contrasts):
+            note = f"{best.path.name} is not used, as it is not of the brain. If it is, name {contrast} in --contrasts."
+            return replace(visit, notes=(*visit.notes, note))
         if self.query.validate and not best.well_named:
             raise InputError(
                 f"{best.path} is not a BIDS name for this folder. "
                 f"Rename it like {visit.name}_[acq-<label>_][run-<number>_]{contrast}.nii.gz, {_SKIP_HINT}."
             )
-        if best.named_elsewhere and best.coverage < NEARLY_AS_MUCH and not (wanted or self.query.contrasts):
-            note = f"{best.path.name} is not used, as it is not of the brain. If it is, name {contrast} in --contrasts."
-            return replace(visit, notes=(*visit.notes, note))
-        if best.enhanced and contrast in ("T1w", "UNIT1"):
-            note = f"{best.path.name} was taken after a contrast agent, which can shift volumes."
-            visit = replace(visit, notes=(*visit.notes, note))
+        doubts = {
+            "was taken after a contrast agent, which can shift volumes": best.enhanced and contrast in ("T1w", "UNIT1"),
+            "seems to be proton density. If it is, name it PDw": best.proton_density and contrast == "T2w",
+        }
+        visit = replace(
+            visit, notes=(*visit.notes, *(f"{best.path.name} {doubt}." for doubt in doubts if doubts[doubt]))
+        )
         return replace(visit, images=visit.images | {contrast: choice})
 
     def _candidate(self, visit: Scan, path: Path) -> Candidate:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bids_msseg.dataset.filters import ENTITY_KEYS, Filter, matches
 from bids_msseg.dataset.scan import Choice
+from bids_msseg.dataset.sidecars import name_parts
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import read_grid
@@ -25,19 +26,23 @@ SCANNER_FIELDS = (
     "InversionTime",
     "FlipAngle",
 )
-_NO_AGENT = re.compile(r"|0|no|none|n/a|native|false|off|(pre|non|no)(gad|gd|contrast)?", re.IGNORECASE)
-_BEFORE_AGENT = re.compile(r"(pre|non?|un|without|wo|ohne|sans)[ _-]?(gad|gd|contrast|enh|ce\b|km\b)", re.IGNORECASE)
+_NO_AGENT = re.compile(r"|0[.0]*|-+|n|no|none|n/?a|nativ.*|plain|false|off|pre|wo|w/o|without", re.IGNORECASE)
+_BEFORE_AGENT = re.compile(
+    r"(pr[a]?e|non?|un|without|w/?o|before|vor|ohne|sans|avant|sin|senza)[ _-]?(iv[ _-]?|injection de )?"
+    r"(gad|gd|contrast|enh|(ce|km|mdc)(?![a-z]))|(^|[ _])-(gd|c)(?![a-z])|nativ",
+    re.IGNORECASE,
+)
 _AFTER_AGENT = re.compile(
     r"(?i:post(?![ _-]?(er|proc|op|foss|mort|surg))|gad|gd(?!c)|contrast|enhanc"
-    r"|\+c(?![a-z])|(?<![a-z])(ce|km)(?![a-z]))"
-    r"|(?<![A-Z])(CE|KM)(?![A-Za-z])"
+    r"|\+c(?![a-z])|(?<![a-z])(ce|km|mdc|c\+)(?![a-z]))|(?<![A-Z])(CE|KM)(?![A-Za-z])"
 )
 _COMBINED = re.compile(r"rms|rss|sos|comb|merged|mean|avg|average|sum", re.IGNORECASE)
+_PROTON_DENSITY = re.compile(r"^pdw?(?!.?t2)|(?-i:PDw?)$", re.IGNORECASE)
 _ELSEWHERE = re.compile(r"spine|spinal|cord(?!w)|neck|cervical|thoracic|lumbar", re.IGNORECASE)
 # A large brain, from left to right, back to front and bottom to top.
 BRAIN_MM = (135.0, 165.0, 125.0)
 # Images that cover this share of what the best one does are as good.
-NEARLY_AS_MUCH = 0.93
+NEARLY_AS_MUCH = 0.88
 LONGEST_PD_ECHO_S = 0.04
 
 
@@ -55,19 +60,26 @@ class Candidate:
     @property
     def enhanced(self) -> bool:
         """Whether its name or its sidecar says that a contrast agent was given."""
-        if agent := self.entities.get("ceagent"):
-            return not _NO_AGENT.fullmatch(agent)
+        agents = [str(self.metadata.get(f"ContrastBolus{key}") or "").strip() for key in ("Ingredient", "Agent")]
         words = [*self.labels, str(self.metadata.get("SeriesDescription", ""))]
-        if any(map(_BEFORE_AGENT.search, words)):
+        if agent := self.entities.get("ceagent"):
+            agents, words = [agent], []
+        if any(map(_BEFORE_AGENT.search, (*agents, *words))):
             return False
-        agents = (str(self.metadata.get(f"ContrastBolus{key}") or "").strip() for key in ("Ingredient", "Agent"))
         return not all(map(_NO_AGENT.fullmatch, agents)) or any(map(_AFTER_AGENT.search, words))
 
     @property
     def named_elsewhere(self) -> bool:
-        """Whether its name says that it is of the neck or the spine."""
-        words = " ".join(self.labels)
+        """Whether its name or its sidecar says that it is of the neck or the spine."""
+        described = (self.metadata.get(key, "") for key in ("SeriesDescription", "BodyPart", "BodyPartExamined"))
+        words = " ".join(
+            map(str, (*self.labels, *(part for part in name_parts(self.path) if part[:3] == "bp-"), *described))
+        )
         return bool(_ELSEWHERE.search(words)) and not re.search("brain|head", words, re.IGNORECASE)
+
+    @property
+    def proton_density(self) -> bool:
+        return (self.echo_seconds or math.inf) < LONGEST_PD_ECHO_S or any(map(_PROTON_DENSITY.search, self.labels))
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -98,7 +110,7 @@ def _preferences(contrast: str, left: Sequence[Candidate]) -> Iterator[tuple[str
     yield "of the brain", lambda each: each.named_elsewhere
     yield "covers the brain", lambda each: each.coverage < NEARLY_AS_MUCH * max(other.coverage for other in left)
     if contrast == "T2w":
-        yield "long echo", lambda each: (each.echo_seconds or math.inf) < LONGEST_PD_ECHO_S
+        yield "long echo", lambda each: each.proton_density
     yield "no contrast agent", lambda each: each.enhanced
     yield "thinnest slices", lambda each: round(float(each.grid.spacing.max()), 1) if each.grid else math.inf
     if any("echo" in each.entities for each in left):

@@ -16,11 +16,12 @@ from bids_msseg.errors import InputError
 
 _ID_COLUMNS = {
     "sub": ("participant_id", "participantid", "subject_id", "participant", "subject", "id"),
-    "ses": ("session_id", "sessionid", "session", "ses"),
+    "ses": ("session_id", "sessionid", "session", "ses", "visit_id", "visit", "timepoint"),
 }
 _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", "unknown", "-", "--", "\u2013", "\u2014", "?", "."}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _HEADER_WITHIN_LINES = 20
+_LASTING = ("sex", "gender", "group")
 _TEXT_ENDINGS = (".tsv", ".csv", ".txt", ".tsv.txt", ".tsv.csv", ".TSV", ".CSV")
 _WORKBOOK_ENDINGS = (".xlsx", ".xls", ".ods", ".numbers", ".sav")
 
@@ -39,7 +40,7 @@ Row = dict[str, Cell]
 class Table:
     """Rows by participant or session label, each holding its filled cells by column name.
 
-    Where a participant has a row for each session, `rows` has what those agree on, and `session_row` the rest.
+    Where a participant has a row for each session, `rows` has what is true of all, and `session_row` the rest.
     """
 
     columns: tuple[str, ...]
@@ -48,7 +49,7 @@ class Table:
     sessions: dict[str, dict[str, Row]] = field(default_factory=dict)
 
     def session_row(self, participant: str, session: str) -> Row:
-        own = self.sessions.get(participant, {})
+        own = {label: row for label, row in self.sessions.get(participant, {}).items() if label}
         return own.get(session) or next((row for label, row in own.items() if _loose(label) == _loose(session)), {})
 
 
@@ -89,7 +90,7 @@ def read_table(path: Path, entity: str, known_labels: Iterable[str] = ()) -> Tab
             remedy = "Keep one row" + ", or tell them apart in a session_id column" * (entity == "sub")
             raise InputError(f"{place} repeats {entity}-{label} of {earlier[id_column].place}. {remedy}.")
         sessions[label][session] = row
-    rows = {label: own.get("") or _agreed(own.values()) for label, own in sessions.items()}
+    rows = {label: own.get("") or _agreed(list(own.values())) for label, own in sessions.items()}
     return Table(tuple(name for name in header if name and name != id_column), rows, notes, dict(sessions))
 
 
@@ -105,10 +106,16 @@ def read_texts(path: Path, id_column: str) -> list[dict[str, str]]:
     return [dict(zip(header, [*cells, *[""] * len(header)], strict=False)) for _, cells in records]
 
 
-def _agreed(rows: Iterable[Row]) -> Row:
+def _agreed(rows: Sequence[Row]) -> Row:
+    """A word, such as a group, is often written once. A number that a row lacks was not measured at that session."""
     cells = [item for row in rows for item in row.items()]
     variants = Counter(name for name, _ in {(name, cell.text.casefold()) for name, cell in cells})
-    return {name: cell for name, cell in reversed(cells) if variants[name] == 1}
+    given = Counter(name for name, _ in cells)
+    return {
+        name: cell
+        for name, cell in reversed(cells)
+        if variants[name] == 1 and (given[name] == len(rows) or name in _LASTING or not re.match(r"[\d+-]", cell.text))
+    }
 
 
 def _filled(header: Sequence[str], cells: Sequence[str], place: str) -> Row:

@@ -1,15 +1,17 @@
 """When a participant's sessions took place. Both levels order sessions by this one rule."""
 
+import contextlib
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from bids_msseg.dataset.dates import are_placeholders, as_dates
 from bids_msseg.dataset.entities import natural_order
 from bids_msseg.dataset.sidecars import name_parts
-from bids_msseg.dataset.tables import Row, Table, find_table, read_rows, read_table
-from bids_msseg.dataset.variables import as_variable, is_exact_age
+from bids_msseg.dataset.tables import Cell, Row, Table, find_table, read_rows, read_table
+from bids_msseg.dataset.variables import as_variable, is_exact_age, refuse_codes
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS
 
@@ -64,7 +66,7 @@ def read_timeline(bids_dir: Path, participant: str, labels: Sequence[str], peopl
     times: dict[str, float] = {}
     for column in TIME_COLUMNS:
         if sum(column in rows[label] for label in labels) > len(times):
-            found = dict(_in_years(column, dict(sorted(rows.items())), notes))
+            found = dict(_in_years(column, dict(sorted(rows.items())), notes, partial(_all_dates, bids_dir, people)))
             if len(found := {label: found[label] for label in labels if label in found}) > len(times):
                 times, source = (found, column) if len(set(found.values())) > 1 else (times, source)
     by_time = iter(sorted(times, key=times.__getitem__))
@@ -91,18 +93,40 @@ def _scans_row(bids_dir: Path, participant: str, session: str) -> Row:
     return {key: cell for *_, row in sorted(rows, key=lambda each: each[:2], reverse=True) for key, cell in row.items()}
 
 
-def _in_years(column: str, rows: Mapping[str, Row], notes: list[str]) -> Iterator[tuple[str, float]]:
+def _all_dates(bids_dir: Path, people: Table) -> list[Cell]:
+    rows = [row for own in people.sessions.values() for row in own.values()]
+    paths = sorted(bids_dir.glob("sub-*/sub-*_sessions.?sv"))
+    rows += _readable_rows(tuple((path, path.stat().st_mtime_ns) for path in paths if path.is_file()))
+    return [row["acq_time"] for row in rows if "acq_time" in row]
+
+
+@lru_cache(maxsize=1)
+def _readable_rows(versions: tuple[tuple[Path, int], ...]) -> list[Row]:
+    rows = []
+    for path, _ in versions:
+        # Another participant's fault is reported when their turn comes.
+        with contextlib.suppress(InputError):
+            rows += read_table(path, "ses").rows.values()
+    return rows
+
+
+def _in_years(
+    column: str, rows: Mapping[str, Row], notes: list[str], study: Callable[[], list[Cell]]
+) -> Iterator[tuple[str, float]]:
     cells = {label: row[column] for label, row in rows.items() if column in row}
     if column == "acq_time":
-        dates = as_dates(column, list(cells.values()))
+        dates = as_dates(column, list(cells.values()), study)
         doubtful = {label: cells[label] for label, fake in zip(cells, are_placeholders(dates), strict=True) if fake}
         if cell := next(iter(doubtful.values()), None):
             notes.append(f"{cell.place}: acq_time {cell.text!r} looks like a placeholder, and gives no order or rate.")
         times = (date.timestamp() / (86400 * DAYS_PER_YEAR) for date in dates)
         yield from ((label, time) for label, time in zip(cells, times, strict=True) if label not in doubtful)
         return
+    refuse_codes(column, list(cells.values()))
     for (label, cell), number in zip(cells.items(), as_variable(column, list(cells.values())), strict=True):
-        if not isinstance(number, float):
-            raise InputError(f"{cell.place}: {column} is {cell.text!r}. Give a number, or n/a.")
-        if column != "age" or is_exact_age(cell):
+        if not isinstance(number, float) or (column != "age" and re.fullmatch(r"[1-9]\.\d{3}", cell.text)):
+            raise InputError(
+                f"{cell.place}: {column} is {cell.text!r}. Give a number without a thousands mark, or n/a."
+            )
+        if column != "age" or (is_exact_age(cell) and number > 0):
             yield label, number if column == "age" else number / DAYS_PER_YEAR

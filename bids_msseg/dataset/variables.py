@@ -27,8 +27,19 @@ def as_categories(cells: Sequence[Cell | None]) -> list[str | None]:
     """Text values. Those that differ only in letter case take their most common spelling."""
     spelling: dict[str, str] = {}
     for text, _ in Counter(cell.text for cell in cells if cell).most_common():
-        spelling.setdefault(text.casefold(), text)
-    return [spelling[cell.text.casefold()] if cell else None for cell in cells]
+        spelling.setdefault(_same(text), text)
+    return [spelling[_same(cell.text)] if cell else None for cell in cells]
+
+
+def _same(text: str) -> str:
+    return re.sub(r"^(\d+)[.,]0$", r"\1", text.casefold())
+
+
+def refuse_codes(name: str, cells: Sequence[Cell | None]) -> None:
+    """For columns in which these numbers can only stand for a missing value."""
+    for cell in filter(None, cells):
+        if re.fullmatch(r"-(99|999|9999)|9999", _same(cell.text)):
+            raise InputError(f"{cell.place}: {name} is {cell.text!r}, which looks like a code for no value. Write n/a.")
 
 
 def as_variable(

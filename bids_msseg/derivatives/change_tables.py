@@ -7,11 +7,11 @@ from bids_msseg.longitudinal.lesion_changes import CHANGES
 
 LESION_LOAD = "Lesion-Load"
 _LEVELS = {
-    "new": "Segmented only in the later session, and absent from the earlier image.",
+    "new": "The later images show it, and the earlier images and mask do not.",
     "enlarging": "It has a part that the earlier image lacks.",
     "stable": "The images do not clearly differ there, even if only one session's mask has it.",
     "shrinking": "It had a part that the later image lacks.",
-    "gone": "Segmented only in the earlier session, and absent from the later image.",
+    "gone": "The earlier images show it, and the later images and mask do not.",
     "uncovered": "Most of it lies outside what one of the two images covers.",
 }
 
@@ -26,25 +26,28 @@ VOLUME_CHANGE_COLUMNS: dict[str, dict[str, Any]] = _PAIR | {
         "Description": "A label of dseg.tsv, or without its side the mean of left and right. Whole-Brain is grey "
         f"matter, white matter and lesions; {LESION_LOAD} is the thresholded lesion mask."
     },
-    "from_volume_mm3": _amount("Its volume in the earlier session."),
-    "to_volume_mm3": _amount("Its volume in the later session."),
+    "from_volume_mm3": _amount("Its mean volume over the sessions, scaled to the earlier one by the Jacobian."),
+    "to_volume_mm3": _amount("Likewise for the later session."),
     "change_percent": _amount("The difference, over the earlier volume. Negative means loss.", "%"),
     "interval_years": _amount("The time between the two sessions.", "year"),
     "change_percent_per_year": _amount("change_percent over interval_years.", "%/year"),
     "protocol_changed": {"Description": "Whether contrasts, voxel size or recorded scanner settings differ."},
     "reliable": RELIABLE,
+    "standard_error_percent": _amount("Of change_percent, for this structure in this pair of scans.", "%"),
 }
 LESION_CHANGE_COLUMNS: dict[str, dict[str, Any]] = _PAIR | {
     "change": {"Description": "What became of the lesion. Lesions that merge or split are one.", "Levels": _LEVELS},
     "from_volume_mm3": _amount("Its volume in the earlier mask."),
     "to_volume_mm3": _amount("Its volume in the later mask."),
-    "gained_mm3": _amount("The part of the later mask that the earlier image lacks."),
-    "lost_mm3": _amount("The part of the earlier mask that the later image lacks."),
+    "gained_mm3": _amount("The part that only the later images show."),
+    "lost_mm3": _amount("The part that only the earlier images show."),
     **{
         f"{axis}_mm": _amount("A central voxel of it, or of its changed part, in the later scan's RAS+ space.", "mm")
         for axis in "xyz"
     },
-    "contrast": {"Description": "The contrast in which the sessions were compared."},
+    "contrast": {"Description": "Of the contrasts that were compared, the one that shows lesions best."},
+    "lesion_id": {"Description": "The same lesion has the same number in all of a participant's sessions."},
+    "probability": _amount("The mean probability of change in the part gained or lost.", "1"),
 }
 MAP_LABELS = [{"index": index, "name": name} for name, index in CHANGES.items()]
 MAP_COLUMNS = {"index": {"Description": "The value in the map"}, "name": {"Description": "The change of that voxel"}}

@@ -1,20 +1,24 @@
 """The output folder as a BIDS derivative dataset: whether it may be used, and its top-level files."""
 
+import io
 from pathlib import Path
 from typing import Any
 
 from bids_msseg import __version__
 from bids_msseg.atlas.labels import label_table
+from bids_msseg.atlas.parcels import cortical_regions
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.writing import FORMAT_VERSION, atomic_write, check_format_version, write_json, write_table
 from bids_msseg.errors import InputError
 
 PIPELINE = "bids-msseg"
 RAW_DATASET = "raw"
+SURFACE = "figures/surface.png"
 _NOT_IN_BIDS = (
     "group",
     "*.html",
-    "*_xfm.txt",
+    "*_xfm.*",
+    "figures",
     "*_fit.npz",
     "*_qc.json",
     "*_failure.json",
@@ -65,10 +69,20 @@ def describe_dataset(output_dir: Path, bids_dir: Path | None) -> None:
         description["DatasetLinks"] = {RAW_DATASET: bids_dir.resolve().as_uri()}
     write_json(path, description)
     labels = [{"index": label.number, "name": label.name, "color": label.color} for label in label_table().values()]
+    parcels = {name: own[0] for name, own in cortical_regions().items() if name.startswith("ctx-")}
+    labels += [{"index": number, "name": name, "color": label_table()[3].color} for name, number in parcels.items()]
     write_table(output_dir / "dseg.tsv", labels, _LABEL_COLUMNS)
     ignore = output_dir / ".bidsignore"
     earlier = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
     atomic_write(ignore, "\n".join(dict.fromkeys([*earlier, *_NOT_IN_BIDS])) + "\n")
+
+
+def save_surface(output_dir: Path, surface: Any) -> None:
+    """The picture of a cortical surface that the reports paint."""
+    from PIL import Image
+
+    Image.fromarray(surface).save(picture := io.BytesIO(), "png")
+    atomic_write(output_dir / SURFACE, picture.getvalue())
 
 
 def _is_ours(description: dict[str, Any]) -> bool:

@@ -13,6 +13,7 @@ from nibabel import Nifti1Image
 from nitransforms.io.itk import ITKLinearTransform
 
 from bids_msseg.derivatives.writing import FORMAT_VERSION, atomic_write, write_json
+from bids_msseg.images.volume import as_nifti
 
 
 def write_image(path: Path, image: Nifti1Image, sidecar: Mapping[str, Any] | None = None) -> None:
@@ -32,6 +33,15 @@ def write_transform(path: Path, reference_to_moving: Float[np.ndarray, "4 4"]) -
     ITK resamples by pulling, so the file maps points the other way: from the reference to the moving image.
     """
     atomic_write(path, ITKLinearTransform.from_ras(np.asarray(reference_to_moving)).to_string())
+
+
+def write_displacements(
+    path: Path, offsets: Float[np.ndarray, "x y z 3"], affine: Float[np.ndarray, "4 4"], sidecar: Mapping[str, Any]
+) -> None:
+    """ITK holds a field as vectors in the fifth dimension, in LPS mm."""
+    image = as_nifti((offsets * [-1, -1, 1]).astype(np.float32)[:, :, :, None], affine)
+    image.header.set_intent("vector")
+    write_image(path, image, sidecar)
 
 
 def read_transform(path: Path) -> Float[np.ndarray, "4 4"]:

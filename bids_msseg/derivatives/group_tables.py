@@ -6,7 +6,8 @@ import pandas as pd
 
 from bids_msseg.derivatives.measures import measure_columns
 from bids_msseg.derivatives.writing import write_table
-from bids_msseg.statistics.atrophy import OUTLIER_SD, Analysis
+from bids_msseg.statistics.atrophy import OUTLIER_SD
+from bids_msseg.statistics.findings import Findings
 
 Columns = dict[str, dict[str, str]]
 
@@ -30,7 +31,7 @@ _TEST = described(
     t="The estimate over its standard error.",
     df="Degrees of freedom: Satterthwaite's in a comparison of groups, and else the residual ones.",
     p="Two-sided p value.",
-    p_fdr="p after Benjamini-Hochberg correction over all rows of this table.",
+    p_fdr="p after Benjamini-Hochberg correction over the rows of its family in this table.",
 )
 _STATUS = described(
     qc_status="pass, warn, fail, or missing where there is no result. The last two have no measures.",
@@ -71,15 +72,46 @@ _RATES = (
     | _TEST
 )
 
+_FAMILY = described(family="cortex for parcels and lobes, and else structures. p_fdr is corrected within each.")
+_P = {name: _TEST[name] for name in ("t", "df", "p", "p_fdr")}
+_LESIONS = (
+    described(structure="A lesion load in ml, or a count.")
+    | {name: _ATROPHY[name] for name in ("group", "reference_group", "n", "n_reference")}
+    | described(
+        median="The group's median.",
+        median_reference="The reference group's median.",
+        ratio="Of the geometric means of 1 + the measure, adjusted for the covariates.",
+        ci_low="Lower end of its 95% confidence interval.",
+        ci_high="Upper end of that interval.",
+    )
+    | _P
+)
+_SITES = _STRUCTURE | described(
+    variable="The column that tells the sites apart, or the scanner that the sidecars name.",
+    levels="How many there are.",
+    adjusted_for="Whether it is a covariate of the other tables.",
+    explained_percent="Its share of the variance that group and the other covariates leave.",
+    p="Of the F test.",
+    p_fdr=_TEST["p_fdr"]["Description"],
+)
+
+
+def _association_columns(unit: str, slope: str) -> Columns:
+    interval = {
+        f"ci_low_{unit}": "Lower end of its 95% confidence interval.",
+        f"ci_high_{unit}": "Upper end of that interval.",
+    }
+    who = described(predictor="The score.", n="Participants who have both.")
+    partial = described(partial_r="Partial correlation, given the covariates.")
+    return _STRUCTURE | who | described(**{f"slope_{unit}": slope}, **interval) | partial | _P | _FAMILY
+
 
 def _trend_columns(**slope: str) -> Columns:
     partial = described(partial_r="Partial correlation, given the covariates and the group.")
-    return _STRUCTURE | described(n="Participants.", **slope) | _TEST | partial
+    return _STRUCTURE | described(n="Participants.", **slope) | _TEST | partial | _FAMILY
 
 
-def write_group_tables(
-    folder: Path, scans: pd.DataFrame, variables: pd.DataFrame, analysis: Analysis, rates: pd.DataFrame
-) -> None:
+def write_group_tables(folder: Path, scans: pd.DataFrame, variables: pd.DataFrame, analysis: Findings) -> None:
     """Write every table. One with nothing to say has only its header, so that no earlier result lingers."""
     before, after = SCAN | _GROUP, _STATUS | measure_columns()
     # A study's own column must not displace one of ours.
@@ -88,8 +120,18 @@ def write_group_tables(
     z_columns = {name: {"Description": "z-score against the reference group."} for name in analysis.sample.volumes}
     tables = {
         "volumes": (scans[[*before, *after]].join(variables), before | given | after),
-        "atrophy": (analysis.atrophy, _ATROPHY),
-        "atrophy_rates": (rates, _RATES),
+        "atrophy": (analysis.atrophy, _ATROPHY | _FAMILY),
+        "atrophy_rates": (analysis.rates, _RATES | _FAMILY),
+        "lesion_comparisons": (analysis.lesion_comparisons, _LESIONS),
+        "associations": (
+            analysis.associations,
+            _association_columns("mm3", "Change in the measure for each unit of the score. For a count, in lesions."),
+        ),
+        "rate_associations": (
+            analysis.rate_associations,
+            _association_columns("percent_per_year", "Change in the yearly rate for each unit of the score."),
+        ),
+        "site_effects": (analysis.site_effects, _SITES | _FAMILY),
         "zscores": (analysis.z_scores.join(scans[list(before)]), before | z_columns),
         "lesion_trends": (
             analysis.lesion_trends,

@@ -3,10 +3,10 @@
 from typing import Any
 
 from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.atlas.parcels import cortical_regions
 from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan
 from bids_msseg.lesions.description import REGIONS
 
-WHOLE_BRAIN = "Whole-Brain"
 # The paper's thirteen, in the order in which they are shown.
 MAIN_STRUCTURES = (
     *("Cerebral-Cortex", "Cerebral-White-Matter", "Thalamus", "Caudate", "Putamen", "Pallidum", "Hippocampus"),
@@ -58,7 +58,9 @@ def measure_columns() -> dict[str, dict[str, str]]:
     for label in inside:
         doubt = " Unreliable: it does not follow manual labels." * (label.reliable is False)
         columns[label.name] = _volume(f"Sum of the voxels' shares of label {label.number}.{doubt}")
-    return columns
+    return columns | {
+        name: _volume("A cortical parcel or lobe, from a volumetric mapping.") for name in cortical_regions()
+    }
 
 
 def read_measures(scan: SavedScan, quality: dict[str, Any]) -> dict[str, Any]:
@@ -73,7 +75,7 @@ def read_measures(scan: SavedScan, quality: dict[str, Any]) -> dict[str, Any]:
         "brain_parenchymal_fraction": brain / icv if icv > 0 else None,
     }
     has_lesions = volumes.pop(label_table()[LESION].name, None) is not None
-    return volumes | measures | (_lesion_totals(scan.lesions()) if has_lesions else {})
+    return volumes | scan.parcel_volumes() | measures | (_lesion_totals(scan.lesions()) if has_lesions else {})
 
 
 def _lesion_totals(lesions: list[dict[str, Any]]) -> dict[str, float]:

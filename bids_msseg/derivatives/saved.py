@@ -15,6 +15,7 @@ from isal import isal_zlib
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
+from bids_msseg.atlas.parcels import PARCELS
 from bids_msseg.dataset.entities import folder_labels, natural_order
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.dataset.tables import read_texts
@@ -78,11 +79,14 @@ class SavedScan:
 
     def volumes(self, column: str = "volume_mm3") -> dict[str, float]:
         """A column of the volumes table, by structure name."""
-        with _reading(self.path("volumes.tsv")) as path:
-            volumes = {row["name"]: _number(row[column]) for row in _rows(path, "name")}
+        volumes = read_volumes(path := self.path("volumes.tsv"), column)
         if INTRACRANIAL not in volumes:
             raise _damaged(path, "its last row is missing")
         return volumes
+
+    def parcel_volumes(self) -> dict[str, float]:
+        """Empty where there are no parcels."""
+        return read_volumes(self.path(name)) if self.has(name := f"seg-{PARCELS}_volumes.tsv") else {}
 
     def lesions(self) -> list[dict[str, Any]]:
         numeric = ("volume_mm3", "x_mm", "y_mm", "z_mm", "mean_probability")
@@ -94,6 +98,13 @@ class SavedScan:
         with _reading(self.path("fit.npz")) as path, path.open("rb") as file, np.load(file) as stored:
             check_format_version(int(stored["format_version"]), path)
             return {name: stored[name] for name in names}
+
+    def fit_group(self, prefix: str) -> dict[str, np.ndarray]:
+        """Those arrays of the fitted model whose names start so, which may be none."""
+        if not self.has("fit.npz"):
+            return {}
+        with _reading(self.path("fit.npz")) as path, zipfile.ZipFile(path) as archive:
+            return self.fit(*(name.removesuffix(".npy") for name in archive.namelist() if name.startswith(prefix)))
 
     def transform(self, moving: str) -> np.ndarray:
         """The matrix from points of the reference image to those of the atlas or another contrast, in RAS+ mm."""
@@ -109,6 +120,11 @@ class SavedScan:
         with _reading(self.path(suffix)) as path:
             image = read_image(path)
             return nib.Nifti1Image(np.asanyarray(image.dataobj), image.affine, image.header)
+
+
+def read_volumes(path: Path, column: str = "volume_mm3") -> dict[str, float]:
+    with _reading(path):
+        return {row["name"]: _number(row[column]) for row in _rows(path, "name")}
 
 
 def corrected_suffix(contrast: str, reference: str) -> str:

@@ -7,7 +7,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_msseg.atlas.parcels import SPACE
 from bids_msseg.dataset.scan import Scan
+from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.errors import InputError
 from bids_msseg.locks import locked
 from bids_msseg.settings import CONTRASTS
 
@@ -19,6 +22,11 @@ _OUTPUT_NAME = (
     rf"|(space-{_CONTRAST}_)?desc-(preproc|filled)_{_CONTRAST})\.(nii\.gz|json)"
     rf"|from-(atlas|{_CONTRAST})_to-{_CONTRAST}_mode-image_xfm\.txt"
     rf"|(volumes|lesions)\.(tsv|json)|fit\.npz|(qc|failure)\.json"
+)
+_MAPPED_NAME = (
+    rf"seg-[A-Za-z0-9]+_(dseg\.(nii\.gz|json)|volumes\.(tsv|json))"
+    rf"|(space-{SPACE}_(label-L_mask|desc-preproc_{_CONTRAST})"
+    rf"|from-({SPACE}_to-{_CONTRAST}|{_CONTRAST}_to-{SPACE})_mode-image_xfm)\.(nii\.gz|json)"
 )
 
 
@@ -34,6 +42,10 @@ class ScanFiles:
 
     def is_output(self, path: Path) -> bool:
         return re.fullmatch(f"{re.escape(self.scan_name)}_({_OUTPUT_NAME})", path.name) is not None
+
+    def is_mapped(self, name: str) -> bool:
+        """Whether such a file comes through standard space. The user may have one of the same form."""
+        return re.fullmatch(f"{re.escape(self.scan_name)}_({_MAPPED_NAME})", name) is not None
 
 
 def exclusive(output_dir: Path, name: str) -> contextlib.AbstractContextManager[None]:
@@ -74,12 +86,24 @@ class ScanStore:
             self.files.folder.parent.mkdir(parents=True, exist_ok=True)
             self._previous.rename(self.files.folder)
         elif self._previous.exists():
+            listed = _listed_outputs(ScanFiles(self._previous, self.files.scan_name))
             for path in self._previous.iterdir():
-                if not self.files.is_output(path):
+                if (
+                    not self.files.is_output(path)
+                    and path.name not in listed
+                    and not (self.files.folder / path.name).exists()
+                ):
                     path.rename(self.files.folder / path.name)
         for leftover in (self._previous, self._staged):
             if leftover.exists():
                 shutil.rmtree(leftover)
+
+
+def _listed_outputs(files: ScanFiles) -> list[str]:
+    try:
+        return [name for name in read_json_object(files / "dseg.json").get("Outputs", []) if files.is_mapped(name)]
+    except InputError:
+        return []
 
 
 @contextlib.contextmanager

@@ -90,6 +90,22 @@ def resample_labels(
     return _by_tiles(_label_tile, (as_raster(labels), as_raster(confidence)), source, target, labels.dtype)
 
 
+def warp(
+    data: Float[np.ndarray, "x y z"],
+    source: Grid,
+    places: Float[np.ndarray, "i j k 3"],
+    lattice: Grid,
+    target: Grid,
+    *,
+    nearest: bool,
+) -> Float[np.ndarray, "u v w"]:
+    """Resample through `places`: where each node of a lattice in the target's space lies in the source's."""
+    voxels = apply_affine(np.linalg.inv(source.affine), places).astype(np.float32)
+    return _by_tiles(
+        _warped_tile, (as_raster(data.astype(np.float32)), as_raster(voxels), nearest), lattice, target, np.float32
+    )
+
+
 def shrink(data: Float[np.ndarray, "x y z"], grid: Grid, spacing_mm: Any) -> tuple[Float[np.ndarray, "u v w"], Grid]:
     """Means over whole blocks of about `spacing_mm`. A block that is mostly zeros, and so missing, stays zero."""
     factors = np.clip(np.floor(spacing_mm / grid.spacing + 0.25), 1, np.array(grid.shape) // 2).astype(int)
@@ -137,6 +153,16 @@ def _label_tile(labels: Raster, confidence: Raster, matrix: Float[Array, "3 4"])
         support = sum(jnp.where(other == label, weight, 0) for other, weight in votes)
         winner, most = jnp.where(support > most, label, winner), jnp.maximum(support, most)
     return jnp.where(inside(labels.shape, voxels), winner, 0)
+
+
+@jax.jit
+def _warped_tile(
+    image: Raster, places: Raster, nearest: Bool[Array, ""], matrix: Float[Array, "3 4"]
+) -> Float[Array, "tile tile tile"]:
+    voxels = interpolate(places, _tile_voxels(matrix).reshape(3, -1)).T
+    voxels = jnp.where(nearest, jnp.floor(voxels + 0.5), voxels)
+    total = sum(weight * take(image.rows, row) for row, weight in corners(image.shape, voxels))
+    return jnp.where(inside(image.shape, voxels), total, 0).reshape((TILE,) * 3)
 
 
 def _by_tiles(kernel: Callable[..., Array], arguments: tuple, source: Grid, target: Grid, dtype: Any) -> np.ndarray:

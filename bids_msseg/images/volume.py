@@ -28,9 +28,10 @@ class Volume:
         return Volume(data, self.grid.canonical().affine, self.name, self.warnings)
 
 
-def as_nifti(data: np.ndarray, affine: Float[np.ndarray, "4 4"]) -> Nifti1Image:
+def as_nifti(data: np.ndarray, affine: Float[np.ndarray, "4 4"], space: str = "aligned") -> Nifti1Image:
     """With a qform as well, without which ITK refuses an image whose sform is slightly sheared."""
     image = Nifti1Image(data, affine)
-    image.header.set_qform(affine, "aligned")
+    image.header.set_sform(affine, space)
+    image.header.set_qform(affine, space)
     image.header.set_xyzt_units("mm")
     return image

@@ -33,9 +33,13 @@ class View(NamedTuple):
         return self._replace(images=self.images[where], anatomy=self.anatomy[where], sampled=self.sampled[where])
 
 
-def channels(view: View) -> Float[np.ndarray, "slice x y channel"]:
+def units(view: View) -> Float[np.ndarray, "3"]:
     """Intensities count from white matter, in units of its distance from fluid, which protocols change least."""
-    unit, shown = (np.maximum(np.abs(view.fluid - 1), LEAST_UNIT) / 3).astype(np.float32), view.images > 0
+    return (np.maximum(np.abs(view.fluid - 1), LEAST_UNIT) / 3).astype(np.float32)
+
+
+def channels(view: View) -> Float[np.ndarray, "slice x y channel"]:
+    unit, shown = units(view), view.images > 0
     anatomy, count = view.anatomy.astype(np.float32), len(CONTRASTS)
     gray_prior = anatomy[..., 1:2] + anatomy[..., 2:3]
     result = np.empty((*view.sampled.shape, CHANNELS), np.float32)

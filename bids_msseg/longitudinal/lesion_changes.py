@@ -1,61 +1,52 @@
-"""Matching the lesions of two sessions. One has changed only if the images differ there, whatever its masks say."""
+"""Following each lesion through a participant's sessions. It has changed only where the images say so."""
 
-import itertools
+from collections.abc import Mapping, Sequence
+from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
-from nibabel.affines import apply_affine, voxel_sizes
-from scipy import ndimage, sparse
+from nibabel.affines import apply_affine
+from scipy import sparse
+from scipy.spatial import KDTree
 
-from bids_msseg.atlas.labels import LESION, label_table, labels_of
-from bids_msseg.images.intensities import SD_PER_MAD
+from bids_msseg.images.grid import Grid
 from bids_msseg.lesions.description import connected_lesions
 
 # The values of a change map.
 CHANGES = {"new": 1, "enlarging": 2, "stable": 3, "shrinking": 4, "gone": 5, "uncovered": 6}
-# The sign of a lesion against white matter, in order of preference.
-LESION_SIGNS = {"FLAIR": 1, "T2w": 1, "PDw": 1, "T1w": -1, "UNIT1": -1}
-NOISE_MULTIPLE = 3.0
-# Falling between two thick slices can take half of a small lesion's contrast.
-CONTRAST_SHARE = 0.5
-# A sphere of 3 mm. In a lesion of that size, only about the inner half shows its contrast.
-LEAST_GROWTH_MM3, LEAST_NEW_MM3 = 14.0, 7.0
-LEAST_REACH_MM = 1.0
-_SAMPLE_SIZE = 50_000
-_FWHM_PER_SD = 2.355
-_STEPS = np.array(list(itertools.product((0, -1, 1), repeat=3)))
-_DIRECTIONS = _STEPS / np.maximum(np.linalg.norm(_STEPS, axis=1, keepdims=True), 1)
+# A patch of changed voxels counts if it is this large, and this certain somewhere.
+LEAST_CHANGE_MM3, LEAST_PEAK = 10.0, 0.9
+LEAST_REACH_MM = 1.5
+
+
+class Against(NamedTuple):
+    """One session against another: the probabilities that only it has lesion, and that only the other has."""
+
+    gained: Float[np.ndarray, " n"]
+    lacked: Float[np.ndarray, " n"]
+    covered: Bool[np.ndarray, " n"]
 
 
 class Visit(NamedTuple):
-    """One session, placed in millimetres that both share.
+    """Those voxels of a session, in the grid's order, that are lesion in any. `places` are in the atlas's mm."""
 
-    image: bias-corrected, on the labels' grid, signed so that lesions are bright, and zero where nothing was measured.
-    acquired: the edges of a voxel of that image as it was scanned, as columns.
-    """
+    grid: Grid
+    voxels: Int[np.ndarray, "n 3"]
+    places: Float[np.ndarray, "n 3"]
+    mask: Bool[np.ndarray, " n"]
+    against: Mapping[int, Against]
 
-    labels: Int[np.ndarray, "x y z"]
-    image: Float[np.ndarray, "x y z"]
-    affine: Float[np.ndarray, "4 4"]
-    acquired: Float[np.ndarray, "3 3"]
+    def painted(self, values: np.ndarray) -> np.ndarray:
+        volume = np.zeros(self.grid.shape, values.dtype)
+        volume[tuple(self.voxels.T)] = values
+        return volume
 
-    @property
-    def axes(self) -> Float[np.ndarray, "3 3"]:
-        return self.affine[:3, :3] / voxel_sizes(self.affine)
-
-    @property
-    def voxel_mm3(self) -> float:
-        return float(abs(np.linalg.det(self.affine[:3, :3])))
-
-    def resolution(self, axes: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "3"]:
-        """Along each of some directions, the width of the acquired or the stored voxel, whichever is greater."""
-        return np.max([np.linalg.norm(axes.T @ edges, axis=1) for edges in (self.acquired, self.affine[:3, :3])], 0)
-
-    def at(self, values: np.ndarray, points: Float[np.ndarray, "n 3"], order: int) -> np.ndarray:
-        """An array on this grid at some points. Outside it, numbers are NaN and labels 0."""
-        voxels = apply_affine(np.linalg.inv(self.affine), points).T
-        return ndimage.map_coordinates(values, voxels, order=order, mode="grid-constant", cval=np.nan if order else 0)
+    def patches(self, chosen: Bool[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """The number of each chosen voxel's connected patch, and -1 for the others."""
+        numbers = np.full(len(chosen), -1)
+        numbers[chosen] = connected_lesions(self.painted(chosen))[1]
+        return numbers
 
 
 class LesionChanges(NamedTuple):
@@ -66,170 +57,125 @@ class LesionChanges(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """A visit, its image made comparable with the other's, and its lesion voxels with their lesion's number."""
+    """A visit within one pair: the voxels that only it has, and for all voxels their matched lesion and identifier."""
 
     visit: Visit
-    image: Float[np.ndarray, "x y z"]
-    voxels: Int[np.ndarray, "n 3"]
-    lesion: Int[np.ndarray, " n"]
-
-    @property
-    def points(self) -> Float[np.ndarray, "n 3"]:
-        return apply_affine(self.visit.affine, self.voxels)
-
-    @property
-    def lesion_count(self) -> int:
-        return int(self.lesion.max(initial=-1)) + 1
-
-    def painted(self, values: np.ndarray) -> np.ndarray:
-        volume = np.zeros(self.visit.labels.shape, values.dtype)
-        volume[tuple(self.voxels.T)] = values
-        return volume
+    against: Against
+    changed: Bool[np.ndarray, " n"]
+    match: Int[np.ndarray, " n"]
+    identifier: Int[np.ndarray, " n"]
 
 
-class _Evidence(NamedTuple):
-    """For each lesion voxel: whether both images cover it, and the volume of the changed patch that it is in."""
-
-    covered: Bool[np.ndarray, " n"]
-    patch_mm3: Float[np.ndarray, " n"]
-
-
-class NoCommonBrain(ValueError):
-    """The two images share too little brain to match their intensities."""
-
-
-def compare_lesions(earlier: Visit, later: Visit) -> LesionChanges:
-    """Swapping the visits swaps new with gone, and enlarging with shrinking."""
-    images, noise = _comparable_images(earlier, later)
-    before, after = (
-        _Side(visit, image, *connected_lesions(visit.labels == LESION))
-        for visit, image in zip((earlier, later), images, strict=True)
-    )
-    lost, gained = _evidence(before, after, noise), _evidence(after, before, noise)
-    match_before, match_after = _match(before, after)
-    codes_before, codes_after = np.zeros(len(match_before), np.uint8), np.zeros(len(match_after), np.uint8)
-    points = before.points, after.points
-    rows: list[dict[str, Any]] = []
-    for match in np.union1d(match_before, match_after):
-        old, new = np.flatnonzero(match_before == match), np.flatnonzero(match_after == match)
-        change, fell, rose = _judge(
-            *(_Evidence(*(part[own] for part in each)) for each, own in ((lost, old), (gained, new)))
+def follow_lesions(visits: Sequence[Visit]) -> dict[int, LesionChanges]:
+    """By the later visit of each consecutive pair that could be compared. Reversing the visits mirrors every change."""
+    steps = [(s, o) for s, o in pairwise(range(len(visits))) if o in visits[s].against]
+    changed = {(s, o): _changed(visits[s], visits[s].against[o]) for step in steps for s, o in (step, step[::-1])}
+    regions = [
+        np.logical_or.reduce([visit.mask, *(own for (s, _), own in changed.items() if s == index)])
+        for index, visit in enumerate(visits)
+    ]
+    identifiers, results = _match(visits, regions), {}
+    for step in steps:
+        ways = (step, step[::-1])
+        matches = _match([visits[s] for s in step], [visits[s].mask | changed[s, o] for s, o in ways])
+        before, after = (
+            _Side(visits[s], visits[s].against[o], changed[s, o], match, identifiers[s])
+            for (s, o), match in zip(ways, matches, strict=True)
         )
-        codes_before[old[fell]] = CHANGES["gone" if change == "gone" else "shrinking"]
-        codes_after[new] = CHANGES["uncovered" if change == "uncovered" else "stable"]
-        codes_after[new[rose]] = CHANGES["new" if change == "new" else "enlarging"]
-        where = {"enlarging": points[1][new[rose]], "shrinking": points[0][old[fell]]}
-        centre = _central(where.get(change, points[1][new] if len(new) else points[0][old]))
+        results[step[1]] = _compare(before, after)
+    return results
+
+
+def _changed(visit: Visit, against: Against) -> Bool[np.ndarray, " n"]:
+    patch = visit.patches(against.gained > 0.5) + 1
+    large = np.bincount(patch, minlength=1) * visit.grid.voxel_mm3 >= LEAST_CHANGE_MM3
+    certain = np.bincount(patch, against.gained >= LEAST_PEAK, minlength=1) > 0
+    return (patch > 0) & (large & certain)[patch]
+
+
+def _reach(*visits: Visit) -> float:
+    return max(LEAST_REACH_MM, *(0.7 * visit.grid.spacing.max() for visit in visits))
+
+
+def _nearest(points: np.ndarray, among: np.ndarray, reach_mm: float) -> tuple[np.ndarray, np.ndarray]:
+    """The points that have a neighbour within reach, and that neighbour."""
+    distances, nearest = KDTree(among.reshape(-1, 3)).query(points, distance_upper_bound=reach_mm)
+    near = np.flatnonzero(np.isfinite(distances))
+    return near, nearest[near]
+
+
+def _match(visits: Sequence[Visit], regions: Sequence[np.ndarray]) -> list[Int[np.ndarray, " n"]]:
+    """A number from 1, by falling size, shared by lesions that overlap or nearly do, directly or in a chain."""
+    patches = [visit.patches(region)[region] for visit, region in zip(visits, regions, strict=True)]
+    firsts = np.cumsum([0, *(each.max(initial=-1) + 1 for each in patches)])
+    patches = [each + first for each, first in zip(patches, firsts, strict=False)]
+    places, links = (
+        [visit.places[region] for visit, region in zip(visits, regions, strict=True)],
+        [np.zeros((2, 0), int)],
+    )
+    for pair in combinations(range(len(visits)), 2):
+        for s, o in (pair, pair[::-1]):
+            near, nearest = _nearest(places[s], places[o], _reach(visits[s], visits[o]))
+            links.append(np.array([patches[s][near], patches[o][nearest]]))
+    ends = np.hstack(links)
+    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(firsts[-1] + 1,) * 2)
+    _, joined = sparse.csgraph.connected_components(graph, directed=False)
+    members = joined[np.concatenate(patches)]
+    # Position breaks ties, so that the order of the visits cannot.
+    sizes, sums = (np.bincount(members, each, len(joined)) for each in (None, np.vstack(places).sum(axis=1)))
+    numbers = np.argsort(np.lexsort((sums.round(3), -sizes))) + 1
+    matches = [np.zeros(len(region), int) for region in regions]
+    for match, region, own in zip(matches, regions, patches, strict=True):
+        match[region] = numbers[joined[own]]
+    return matches
+
+
+def _compare(before: _Side, after: _Side) -> LesionChanges:
+    rows, lost_codes, codes = [], np.zeros(len(before.match), np.uint8), np.zeros(len(after.match), np.uint8)
+    for match in np.setdiff1d(np.union1d(before.match, after.match), [0]):
+        old, new = np.flatnonzero(before.match == match), np.flatnonzero(after.match == match)
+        change, fell, rose = _judge(before, old, after, new)
+        lost_codes[fell] = CHANGES["gone" if change == "gone" else "shrinking"]
+        codes[new] = CHANGES["uncovered" if change == "uncovered" else "stable"]
+        codes[rose] = CHANGES["new" if change == "new" else "enlarging"]
+        side, own = (before, fell) if change in ("gone", "shrinking") else (after, rose)
+        side, own = (side, own) if len(own) else (after, new) if len(new) else (before, old)
         sizes = {
-            "from_volume_mm3": len(old) * earlier.voxel_mm3,
-            "to_volume_mm3": len(new) * later.voxel_mm3,
-            "gained_mm3": rose.sum() * later.voxel_mm3,
-            "lost_mm3": fell.sum() * earlier.voxel_mm3,
+            "from_volume_mm3": before.visit.mask[old].sum() * before.visit.grid.voxel_mm3,
+            "to_volume_mm3": after.visit.mask[new].sum() * after.visit.grid.voxel_mm3,
+            "gained_mm3": len(rose) * after.visit.grid.voxel_mm3,
+            "lost_mm3": len(fell) * before.visit.grid.voxel_mm3,
         }
+        centre = _central(apply_affine(side.visit.grid.affine, side.visit.voxels[own]))
         numbers = sizes | dict(zip(("x_mm", "y_mm", "z_mm"), centre, strict=True))
-        rows.append({"change": change} | {name: round(float(value), 1) for name, value in numbers.items()})
+        certainty = np.mean(side.against.gained[own]) if change not in ("stable", "uncovered") else np.nan
+        rows.append(
+            {"change": change, "lesion_id": side.identifier[own[0]], "probability": round(float(certainty), 3)}
+            | {name: round(float(value), 1) for name, value in numbers.items()}
+        )
     rows.sort(key=lambda row: (-row["gained_mm3"] - row["lost_mm3"], -row["to_volume_mm3"]))
-    return LesionChanges(rows, _change_map(before, codes_before, after, codes_after))
+    vacated, lost = np.flatnonzero((after.against.lacked > 0.3) & (codes == 0)), np.flatnonzero(lost_codes)
+    near, nearest = _nearest(after.visit.places[vacated], before.visit.places[lost], _reach(before.visit, after.visit))
+    codes[vacated[near]] = lost_codes[lost[nearest]]
+    return LesionChanges(rows, after.visit.painted(codes))
 
 
-def _comparable_images(*visits: Visit) -> tuple[list[Float[np.ndarray, "x y z"]], float]:
-    """Both images equally sharp, with white matter at 0 and equal contrast; and the noise of their difference."""
-    images = [_blurred(visit, other) for visit, other in (visits, visits[::-1])]
-    points = np.concatenate([_brain_sample(visit) for visit in visits])
-    values = np.array([visit.at(image, points, 1) for visit, image in zip(visits, images, strict=True)])
-    labels = np.array([visit.at(visit.labels, points, 0) for visit in visits])
-    healthy = np.isfinite(values).all(axis=0) & (labels != LESION).all(axis=0)
-    values, white = values[:, healthy], np.isin(labels[:, healthy], labels_of("Cerebral-White-Matter")).all(axis=0)
-    if white.sum() < 100 or not np.ptp(values, axis=1).all():
-        raise NoCommonBrain
-    levels = np.median(values[:, white], axis=1, keepdims=True)
-    scales = np.abs(values - levels).mean(axis=1, keepdims=True)
-    difference = np.subtract(*((values - levels) / scales))[white]
-    noise = SD_PER_MAD * np.median(np.abs(difference - np.median(difference)))
-    return [(image - level) / scale for image, level, scale in zip(images, levels, scales, strict=True)], float(noise)
-
-
-def _blurred(visit: Visit, other: Visit) -> Float[np.ndarray, "x y z"]:
-    """An image as it would look through the other's voxels too. It is NaN where it was not measured."""
-    sigma = other.resolution(visit.axes) / _FWHM_PER_SD / voxel_sizes(visit.affine)
-    total, weight = (
-        ndimage.gaussian_filter(values, sigma, mode="constant", truncate=3, output=np.float32)
-        for values in (visit.image, (visit.image != 0).view(np.uint8))
-    )
-    return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0.5)
-
-
-def _brain_sample(visit: Visit) -> Float[np.ndarray, "n 3"]:
-    brain = [label.number for label in label_table().values() if label.intracranial and label.structure != "CSF"]
-    voxels = np.flatnonzero(np.isin(visit.labels, brain))
-    chosen = voxels[:: len(voxels) // _SAMPLE_SIZE + 1]
-    return apply_affine(visit.affine, np.transpose(np.unravel_index(chosen, visit.labels.shape)))
-
-
-def _shifts(own: Visit, other: Visit) -> Float[np.ndarray, "27 3"]:
-    """No shift, and then those that could be error: a voxel, or half of a thick slice."""
-    widths = np.maximum(own.resolution(own.axes), other.resolution(own.axes))
-    return (_DIRECTIONS * np.maximum(widths / 2, max(widths.min(), LEAST_REACH_MM))) @ own.axes.T
-
-
-def _evidence(own: _Side, other: _Side, noise: float) -> _Evidence:
-    """Where one session has lesion that the other's image really lacks."""
-    points, here = own.points, own.image[tuple(own.voxels.T)]
-    there = np.array([other.visit.at(other.image, points + shift, 1) for shift in _shifts(own.visit, other.visit)])
-    excess = here - there.max(axis=0)
-    typical = np.bincount(own.lesion, np.nan_to_num(here)) / np.bincount(own.lesion)
-    changed = (
-        (other.visit.at(other.visit.labels, points, 0) != LESION)
-        & (here - there[0] > NOISE_MULTIPLE * noise)
-        & (excess > CONTRAST_SHARE * np.maximum(here, typical[own.lesion]).clip(min=0))
-    )
-    # Both lists of voxels are in the grid's order.
-    _, patch = connected_lesions(own.painted(changed))
-    patch_mm3 = np.zeros(len(points))
-    patch_mm3[changed] = np.bincount(patch)[patch] * own.visit.voxel_mm3
-    return _Evidence(np.isfinite(excess), patch_mm3)
-
-
-def _match(before: _Side, after: _Side) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " m"]]:
-    """For the lesion voxels of each, a number shared by lesions that overlap or nearly do, directly or in a chain."""
-    old, new = np.concatenate([_contacts(before, after), _contacts(after, before)[::-1]], axis=1)
-    total = before.lesion_count + after.lesion_count
-    graph = sparse.coo_array((np.ones(len(old)), (old, before.lesion_count + new)), shape=(total + 1, total + 1))
-    _, match = sparse.csgraph.connected_components(graph, directed=False)
-    return match[before.lesion], match[before.lesion_count + after.lesion]
-
-
-def _contacts(own: _Side, other: _Side) -> Int[np.ndarray, "2 pairs"]:
-    numbers, points = other.painted((other.lesion + 1).astype(np.int32)), own.points
-    met = np.array([other.visit.at(numbers, points + shift, 0) for shift in _shifts(own.visit, other.visit)])
-    return np.array([np.broadcast_to(own.lesion, met.shape)[met > 0], met[met > 0] - 1])
-
-
-def _judge(lost: _Evidence, gained: _Evidence) -> tuple[str, Bool[np.ndarray, " n"], Bool[np.ndarray, " m"]]:
+def _judge(before: _Side, old: np.ndarray, after: _Side, new: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
     """The change of one matched lesion, with the earlier voxels that it lost and the later ones that it gained."""
-    fell, rose = (evidence.patch_mm3 >= LEAST_GROWTH_MM3 for evidence in (lost, gained))
-    if np.concatenate([lost.covered, gained.covered]).mean() < 0.5:
-        return "uncovered", np.zeros_like(fell), np.zeros_like(rose)
-    if not len(fell) and gained.patch_mm3.max() >= LEAST_NEW_MM3:
-        return "new", fell, np.ones_like(rose)
-    if not len(rose) and lost.patch_mm3.max() >= LEAST_NEW_MM3:
-        return "gone", np.ones_like(fell), rose
-    if not fell.any() and not rose.any():
+    fell, rose = old[before.changed[old]], new[after.changed[new]]
+    if np.concatenate([before.against.covered[old], after.against.covered[new]]).mean() < 0.5:
+        return "uncovered", fell[:0], rose[:0]
+    if len(rose) and not len(old):
+        return "new", fell, new
+    if len(fell) and not len(new):
+        return "gone", old, rose
+    if not len(fell) and not len(rose):
         return "stable", fell, rose
-    return "enlarging" if gained.patch_mm3.max(initial=0) >= lost.patch_mm3.max(initial=0) else "shrinking", fell, rose
+    grew = len(rose) * after.visit.grid.voxel_mm3 - len(fell) * before.visit.grid.voxel_mm3
+    tie = after.against.gained[rose].sum() >= before.against.gained[fell].sum()
+    return "enlarging" if grew > 0 or (grew == 0 and tie) else "shrinking", fell, rose
 
 
 def _central(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "3"]:
     """The point nearest to the mean, which itself may lie outside a curved shape."""
     return points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
-
-
-def _change_map(
-    before: _Side, lost: UInt8[np.ndarray, " n"], after: _Side, present: UInt8[np.ndarray, " m"]
-) -> UInt8[np.ndarray, "x y z"]:
-    codes = after.painted(present)
-    if lost.any():
-        to_earlier = np.linalg.solve(before.visit.affine, after.visit.affine)
-        moved = ndimage.affine_transform(before.painted(lost), to_earlier, output_shape=codes.shape, order=0)
-        np.copyto(codes, moved, where=codes == 0)
-    return codes

@@ -1,58 +1,68 @@
-"""Deforming each session's mesh from the subject's, until the sessions' images agree at every point of the anatomy.
+"""Deforming the sessions' images until they agree at every point of the anatomy.
 
 The atlas knows borders only vaguely, and a fit to it takes up about half of a small change. The images know each other
 in detail. Only their fine texture is compared, since shading and artefacts are mostly coarser.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
 
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import SD_PER_MAD
 from bids_msseg.images.resampling import Raster, as_raster, inside, interpolate, smooth
-from bids_msseg.model import deformation, queries
-from bids_msseg.model.deformation import Rest
-from bids_msseg.model.mesh import Mesh, add_rows, dot, take
-from bids_msseg.model.warping import descend
+from bids_msseg.longitudinal.elastic import Field, relax
+from bids_msseg.longitudinal.intensity_matching import QUANTILES, through_curve
+from bids_msseg.model.mesh import add_rows
 from bids_msseg.registration.rigid import Image
 from bids_msseg.registration.transforms import shift
 
-# A blur in mm, and the evaluations of each round at that blur. The wider one catches large shifts.
-SCALES = ((1.5, (6,)), (0.7, (12, 12)))
+# A blur, and for each round at that blur the length in mm over which the displacement can bend.
+SCALES = ((1.6, (9.0, 4.0)), (0.7, (2.0, 2.0, 2.0, 2.0)))
+CELL_MM = 3.0
 # Texture is an image at one blur less the image at this multiple of it.
-WIDER = 1.6
+WIDER = 2.2
 # Images that are coarser than this in every direction get wider blurs in proportion.
 FINE_VOXEL_MM = 1.25
-# Blurred voxels are not independent: a cube this many blurs wide counts as one observation.
-OBSERVATION_BLURS = 2.8
 # Differences beyond this many standard deviations, such as new lesions, lose their pull.
 OUTLIER = 3.0
 # As a share of the texture's own spread.
-LEAST_NOISE = 0.02
+LEAST_NOISE = 0.1
 # A probe is blind if over MOST_MISSING of this blur falls on missing voxels, so that brain masks do not pull.
 RIM_MM, MOST_MISSING = 2.0, 0.05
 FEWEST_PROBES = 1000
 MARGIN_MM = 10.0
 
+Points = Float[np.ndarray, "3 point"]
+
 
 class Match(NamedTuple):
-    """`agreement` is the correlation of a session's coarser texture with the likest other's, before any deformation."""
+    """A session's displacement in mm, on a lattice midway between all sessions.
 
-    positions: Float[Array, "node 3"]
+    `agreement` is the correlation of its coarser texture with the likest other's, before any deformation.
+    """
+
+    field: Float[np.ndarray, "3 x y z"]
+    lattice: Grid
     agreement: float
+
+    def displacement(self, points: Points) -> Points:
+        cells = apply_affine(np.linalg.inv(self.lattice.affine), points.T).T
+        return np.array([ndimage.map_coordinates(part, cells, order=1, mode="nearest") for part in self.field])
 
 
 class _Probes(NamedTuple):
-    """Points that move with the mesh, by their weights on four nodes."""
+    """Points in mm and in the lattice's cells, and the nearest node of each."""
 
-    nodes: Int[Array, "point 4"]
-    weights: Float[Array, "point 4"]
+    points: Float[Array, "3 point"]
+    cells: Float[Array, "3 point"]
+    nodes: Int[Array, " point"]
 
 
 class _View(NamedTuple):
@@ -63,61 +73,106 @@ class _View(NamedTuple):
 
 
 class _Goal(NamedTuple):
-    """What a session should show at the probes. `tolerance` is the difference at which a probe pulls hardest."""
+    """How far a session is from what it should show at each probe, in tolerances, and the volume that says so."""
 
-    values: Float[np.ndarray, " point"]
-    observations: Float[np.ndarray, " point"]
+    residuals: Float[np.ndarray, " point"]
+    mm3: Float[np.ndarray, " point"]
     tolerance: np.float32
 
 
 def match_sessions(
-    mesh: Mesh,
-    rest: Rest,
-    subject: Float[Array, "node 3"],
     images: Sequence[Image],
-    points: Float[np.ndarray, "3 point"],
+    points: Points,
     point_mm3: Float[np.ndarray, " point"],
+    stretch: Float[np.ndarray, "session 3"],
 ) -> list[Match]:
-    """The images are of one contrast, with gaps at zero, on grids in the atlas's mm. They are compared at `points`."""
-    found = [location for _, location in queries.locations(mesh, subject, points)]
-    cells, weights = (np.concatenate(field)[: points.shape[1]] for field in zip(*found, strict=True))
-    probes = jax.device_put(_Probes(np.asarray(mesh.tetrahedra)[cells], weights))  # type: ignore[arg-type]
-    images = [_cropped(*image, points) for image in images]
+    """The images are of one contrast, with gaps at zero, on grids in the atlas's mm.
+
+    They are compared at `points`. Those of no volume only widen the lattice. Each starts from its `stretch`.
+    """
+    low = points.min(axis=1) - CELL_MM
+    cells = ((points - low[:, None]) / CELL_MM).astype(np.float32)
+    lattice = Grid(tuple(int(size) + 3 for size in cells.max(axis=1)), from_matvec(CELL_MM * np.eye(3), low))
+    nodes = np.ravel_multi_index(tuple(np.rint(cells).astype(int)), lattice.shape).astype(np.int32)
+    probes = jax.device_put(_Probes(points.astype(np.float32), cells, nodes))  # type: ignore[arg-type]
+    images = [cropped(*image, points) for image in images]
     sessions, grids = range(len(images)), [grid for _, grid in images]
     coarseness = max(1.0, *(grid.spacing.min() / FINE_VOXEL_MM for grid in grids))
-    coverages = (_view(smooth((data > 0).astype(np.float32), grid, RIM_MM * coarseness), grid) for data, grid in images)
-    known = np.array([_read(coverage, probes, subject) for coverage in coverages]) > 1 - MOST_MISSING
+    offsets = CELL_MM * (np.indices(lattice.shape).T - np.array(lattice.shape) / 2)
+    fields, agreements = [jnp.asarray((offsets * own).T, jnp.float32) for own in stretch], None
 
-    positions, agreements = [subject] * len(images), None
+    def read(views: Sequence[_View]) -> Float[np.ndarray, "session point"]:
+        return np.array([_read(views[s], probes, fields[s]) for s in sessions])
+
+    coverages = [_view(smooth((data > 0).astype(np.float32), grid, RIM_MM * coarseness), grid) for data, grid in images]
+    known = (read(coverages) > 1 - MOST_MISSING) & (point_mm3 > 0)
+    images = _of_one_contrast(images, points[:, known.all(axis=0)])
     for blur_mm, rounds in SCALES:
         views = [_texture(image, grids, blur_mm * coarseness) for image in images]
-        observations = point_mm3 / (OBSERVATION_BLURS * blur_mm * coarseness) ** 3
-        for evaluations in rounds:
-            values = np.array([_read(views[s], probes, positions[s]) for s in sessions])
-            goals, correlations = zip(*(_goal(s, values, known, observations) for s in sessions), strict=True)
+        nuisance = _nuisance(
+            images,
+            views,
+            blur_mm * coarseness,
+            lambda each: (read(each) * known).sum(axis=0) / known.sum(axis=0).clip(1),
+        )
+        for bend_mm in rounds:
+            values, bending = read(views), (bend_mm * coarseness / CELL_MM) ** 4
+            goals, correlations = zip(*(_goal(s, values, known, point_mm3, nuisance) for s in sessions), strict=True)
             agreements = agreements or correlations
             # The others move too, so each session goes only its own share of the way.
-            share = 1 - 1 / len(images)
-            positions = [
-                _pursue(mesh, rest, views[s], probes, goals[s], positions[s], evaluations, share) for s in sessions
+            fields = [
+                fields[s] + _pursue(views[s], probes, fields[s], goals[s], bending) * (1 - 1 / len(images))
+                for s in sessions
             ]
-    return list(map(Match, positions, agreements or ()))
+            fields = [field - sum(fields) / len(fields) for field in fields]
+    return [Match(np.asarray(field), lattice, own) for field, own in zip(fields, agreements or (), strict=True)]
 
 
-def _cropped(data: Float[np.ndarray, "x y z"], grid: Grid, points: Float[np.ndarray, "3 point"]) -> Image:
+def _of_one_contrast(images: list[Image], shared: Points) -> list[Image]:
+    """With the mean of their distributions of intensity at the points, up to about one."""
+    grids, curves = [grid for _, grid in images], []
+    for data, grid in images:
+        voxels = apply_affine(np.linalg.inv(grid.affine), shared.T[::5]).T
+        values = ndimage.map_coordinates(smooth(data, grid, np.sqrt(1 + blur_to_match(grid, grids))), voxels, order=1)
+        curves.append(np.quantile(values, QUANTILES) if values.any() else QUANTILES * max(data.max(), 1e-30))
+    common = np.mean([curve / curve[-1] for curve in curves], axis=0)
+    return [(through_curve(data, curve, common), grid) for (data, grid), curve in zip(images, curves, strict=True)]
+
+
+def _nuisance(
+    images: Sequence[Image], views: Sequence[_View], blur_mm: float, mean_of: Callable[[Sequence[_View]], np.ndarray]
+) -> Float[np.ndarray, "term point"]:
+    """What a change of gain, sharpness or contrast adds to the texture. Each would otherwise pass for a shift."""
+    grids, texture = [grid for _, grid in images], mean_of(views)
+    coarsest = max(grids, key=lambda grid: grid.spacing.max())
+    curvatures = [
+        sum(mean_of([_view_from(view, side) for view in views]) for side in (step, -step)) - 2 * texture
+        for step in (coarsest.affine[:3, :3] / np.sqrt(coarsest.spacing)).T
+    ]
+    powers = [
+        mean_of([_texture((data.clip(max=1.3) ** power, grid), grids, blur_mm) for data, grid in images])
+        for power in (2, 3)
+    ]
+    return np.array([texture, *curvatures, *powers], np.float32)
+
+
+def cropped(data: Float[np.ndarray, "x y z"], grid: Grid, points: Float[np.ndarray, "3 point"]) -> Image:
     voxels, margin = apply_affine(np.linalg.inv(grid.affine), points.T[::16]), MARGIN_MM / grid.spacing
     low = np.clip(voxels.min(axis=0) - margin, 0, np.array(grid.shape) - 1).astype(int)
     box = data[*map(slice, low, np.maximum(voxels.max(axis=0) + margin, low + 1).astype(int))]
     return box, Grid(box.shape, grid.affine @ shift(low))
 
 
-def _texture(image: Image, grids: Sequence[Grid], blur_mm: float) -> _View:
-    """The image is first made no sharper than any of `grids` could show it."""
-    data, grid = image
+def blur_to_match(grid: Grid, grids: Sequence[Grid]) -> Float[np.ndarray, "3"]:
+    """The variance in mm2, along each axis, that makes an image no sharper than any of `grids` could show it."""
     axes = grid.affine[:3, :3] / grid.spacing
     widths = np.max([np.linalg.norm(other.affine[:3, :3].T @ axes, axis=0) for other in grids], axis=0)
     # A voxel's width and linear interpolation together blur by half a voxel.
-    extra = (widths**2 - grid.spacing**2) / 4
+    return (widths**2 - grid.spacing**2) / 4
+
+
+def _texture(image: Image, grids: Sequence[Grid], blur_mm: float) -> _View:
+    (data, grid), extra = image, blur_to_match(image[1], grids)
     narrow, wide = (smooth(data, grid, np.sqrt(mm**2 + extra)) for mm in (blur_mm, WIDER * blur_mm))
     return _view((narrow - wide) / data.mean(dtype=float).astype(np.float32).clip(min=1e-30), grid)
 
@@ -126,11 +181,17 @@ def _view(data: Float[np.ndarray, "x y z"], grid: Grid) -> _View:
     return _View(as_raster(data[..., None]), jax.device_put(np.linalg.inv(grid.affine)[:3].astype(np.float32)))
 
 
+def _view_from(view: _View, step: Float[np.ndarray, "3"]) -> _View:
+    """The image as seen from this many mm away."""
+    return view._replace(to_voxels=jax.device_put((np.asarray(view.to_voxels) @ shift(step)).astype(np.float32)))
+
+
 def _goal(
     session: int,
     values: Float[np.ndarray, "session point"],
     known: Bool[np.ndarray, "session point"],
-    observations: Float[np.ndarray, " point"],
+    mm3: Float[np.ndarray, " point"],
+    nuisance: Float[np.ndarray, "term point"],
 ) -> tuple[_Goal, float]:
     """The mean of the other sessions in this one's contrast, and its best correlation with one of them.
 
@@ -147,62 +208,33 @@ def _goal(
     if not correlations:
         return _Goal(own, count, np.float32(1)), 0.0
     wanted, shared = total / np.maximum(count, 1), count > 0
+    terms, differences = nuisance[:, shared][:, ::5].astype(float), (own - wanted)[shared][::5]
+    weights = 1 / (1 + (differences / (OUTLIER * SD_PER_MAD * np.median(np.abs(differences)) + 1e-12)) ** 2)
+    wanted += np.linalg.lstsq((terms * weights) @ terms.T, (terms * weights) @ differences)[0] @ nuisance
     noise = max(SD_PER_MAD * np.median(np.abs(own - wanted)[shared]), LEAST_NOISE * own[shared].std())
-    return _Goal(wanted, (shared * observations).astype(np.float32), np.float32(OUTLIER * noise)), max(correlations)
+    tolerance = np.float32(OUTLIER * noise)
+    return _Goal((own - wanted) / tolerance, (shared * mm3).astype(np.float32), tolerance), max(correlations)
 
 
-def _voxels(view: _View, probes: _Probes, positions: Float[Array, "node 3"]) -> Float[Array, "3 point"]:
-    places = dot(
-        [probes.weights[:, j, None] for j in range(4)], [take(positions, probes.nodes[:, j]) for j in range(4)]
-    )
-    return view.to_voxels[:, :3] @ places.T + view.to_voxels[:, 3:]
+def _voxels(view: _View, probes: _Probes, field: Field) -> Float[Array, "3 point"]:
+    lattice = Raster(field.reshape(3, -1).T, jnp.array(field.shape[1:]))
+    return view.to_voxels[:, :3] @ (probes.points + interpolate(lattice, probes.cells).T) + view.to_voxels[:, 3:]
 
 
 @jax.jit
-def _read(view: _View, probes: _Probes, positions: Float[Array, "node 3"]) -> Float[Array, " point"]:
-    voxels = _voxels(view, probes, positions)
+def _read(view: _View, probes: _Probes, field: Field) -> Float[Array, " point"]:
+    voxels = _voxels(view, probes, field)
     return interpolate(view.raster, voxels)[:, 0] * inside(view.raster.shape, voxels)
 
 
-def _residuals(
-    view: _View, probes: _Probes, goal: _Goal, positions: Float[Array, "node 3"]
-) -> tuple[Float[Array, " point"], Float[Array, "point 3"]]:
-    """Each probe's difference from the goal in tolerances, and its slope per mm."""
-    values, pull_back = jax.vjp(lambda at: interpolate(view.raster, at)[:, 0], _voxels(view, probes, positions))
-    (slopes,) = pull_back(jnp.ones_like(values))
-    return (values - goal.values) / goal.tolerance, slopes.T @ view.to_voxels[:, :3] / goal.tolerance
-
-
-def _to_nodes(probes: _Probes, rows: Float[Array, "point channel"], nodes: int) -> Float[Array, "node channel"]:
-    totals = jnp.zeros((nodes, rows.shape[1]), rows.dtype)
-    for j in range(4):
-        totals = add_rows(totals, probes.nodes[:, j], rows * probes.weights[:, j, None])
-    return totals
-
-
 @jax.jit
-def _pursue(
-    mesh: Mesh,
-    rest: Rest,
-    view: _View,
-    probes: _Probes,
-    goal: _Goal,
-    positions: Float[Array, "node 3"],
-    evaluations: int,
-    share: float,
-) -> Float[Array, "node 3"]:
-    """Lower the sum of the deformation cost and a Cauchy cost of the differences, and go `share` of the way there."""
-    mass = goal.observations * OUTLIER**2
-
-    def objective(moved: Float[Array, "node 3"], carry: tuple) -> tuple[Array, Array, tuple]:
-        cost, gradient = deformation.cost_and_gradient(rest, moved, mesh.tetrahedra)
-        residuals, slopes = _residuals(view, probes, goal, moved)
-        pulls = _to_nodes(probes, (mass * residuals / (1 + residuals**2))[:, None] * slopes, len(moved))
-        return cost + jnp.sum(mass * jnp.log1p(residuals**2)) / 2, gradient + pulls, carry
-
-    residuals, slopes = _residuals(view, probes, goal, positions)
-    steepness = mass / (1 + residuals**2) * (slopes**2).sum(axis=1) / 2
-    curvature = _to_nodes(probes, steepness[:, None], len(positions))[:, 0]
-    curvature += deformation.forces(rest, positions, mesh.tetrahedra)[:, 3]
-    step = share * (descend(mesh, objective, curvature, positions, (), evaluations, 0.0).position - positions)
-    return positions + step * deformation.safe_share(mesh, positions, step)
+def _pursue(view: _View, probes: _Probes, field: Field, goal: _Goal, bending: Array) -> Field:
+    """A Gauss-Newton step on a Cauchy cost of the differences."""
+    values, pull_back = jax.vjp(lambda at: interpolate(view.raster, at)[:, 0], _voxels(view, probes, field))
+    slopes = pull_back(jnp.ones_like(values))[0].T @ view.to_voxels[:, :3] / goal.tolerance
+    weighted = slopes * (goal.mm3 / (1 + goal.residuals**2))[:, None]
+    rows = [weighted * slopes[:, axis, None] for axis in range(3)] + [-weighted * goal.residuals[:, None]]
+    totals = add_rows(jnp.zeros((field[0].size, 12)), probes.nodes, jnp.hstack(rows)).T.reshape(4, *field.shape)
+    # Stiffness is relative to the typical cell, so that noise and contrast do not change the resolution.
+    typical = jnp.sum(weighted * slopes) / 3 * CELL_MM**3 / jnp.maximum(goal.mm3.sum(), 1) + 1e-12
+    return relax(field, totals[:3] / typical, totals[3] / typical, bending)

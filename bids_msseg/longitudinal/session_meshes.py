@@ -1,28 +1,36 @@
 """From the subject's mesh to each session's."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_msseg.longitudinal.matching import match_sessions
+from bids_msseg.atlas.labels import CSF, label_table
+from bids_msseg.longitudinal.drift import Drift, scanner_drift, shell_points
+from bids_msseg.longitudinal.matching import Match, match_sessions
+from bids_msseg.longitudinal.records import tracking_record
 from bids_msseg.longitudinal.shading import deviations, shading_at
 from bids_msseg.longitudinal.subject_mesh import fit_under, move_to
-from bids_msseg.model import bias
-from bids_msseg.model.fit import Fit, rest_shape
+from bids_msseg.model import bias, deformation
+from bids_msseg.model.fit import Fit
+from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.queries import values_at
 from bids_msseg.registration.rigid import Image
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.trained import RASTER_MM, Trained
-from bids_msseg.segmentation.verdict import SESSION_AGREEMENT
+from bids_msseg.segmentation.verdict import STRIPPED_BELOW
 from bids_msseg.segmentation.voxels import is_deep
 from bids_msseg.settings import CONTRASTS
 
 PROBES = 2**19
+# Only points where the atlas gives brain and ventricles this chance pull, since the skull stays when the brain shrinks.
+LEAST_BRAIN = 0.2
+RESTRAINTS = 20
 # The small, deep structures are probed this much more densely.
 DEEP_IMPORTANCE = 6
 # Fluid and bone are too noisy to show shading.
@@ -33,11 +41,12 @@ Probes = tuple[Float[np.ndarray, "3 point"], Float[np.ndarray, " point"]]
 
 
 class Session(NamedTuple):
-    """A scan as it is to be labelled, its final fit, and the measures of quality that come with it."""
+    """A scan as it is to be labelled, and its final fit. If it was matched: how, and what to keep of that."""
 
     scan: Prepared
     fit: Fit
-    measures: dict[str, float]
+    match: Match | None = None
+    record: Mapping[str, np.ndarray] = {}
 
 
 def fit_sessions(scans: Sequence[Prepared], subject: Float[Array, "node 3"], alone: Sequence[Fit]) -> list[Session]:
@@ -48,7 +57,7 @@ def fit_sessions(scans: Sequence[Prepared], subject: Float[Array, "node 3"], alo
         found = _match([scans[each] for each in chosen], [alone[each] for each in chosen], subject, contrast, probes)
         matched = dict(zip(chosen, _even_shading(found, subject, contrast, probes), strict=True))
     return [
-        matched.get(session) or Session(scan, fit_under(scan.problem, scan.levels[1], start, subject), {})
+        matched.get(session) or Session(scan, fit_under(scan.problem, scan.levels[1], start, subject))
         for session, (scan, start) in enumerate(zip(scans, alone, strict=True))
     ]
 
@@ -70,13 +79,35 @@ def _detail(image: Image) -> float:
 def _match(
     scans: Sequence[Prepared], alone: Sequence[Fit], subject: Float[Array, "node 3"], contrast: str, probes: Probes
 ) -> list[Session]:
-    mesh, problem, (points, atlas_mm3) = scans[0].trained.fine, scans[0].problem, probes
-    rest, head_mm3 = rest_shape(problem, mesh, subject), atlas_mm3 * abs(np.linalg.det(problem.metric))
-    matches = match_sessions(mesh, rest, subject, [_in_atlas(scan)[contrast] for scan in scans], points, head_mm3)
-    return [
-        Session(scan, move_to(scan.problem, scan.levels[1], start, positions), {SESSION_AGREEMENT: agreement})
-        for scan, start, (positions, agreement) in zip(scans, alone, matches, strict=True)
-    ]
+    atlas, mesh, (points, atlas_mm3) = scans[0].trained.atlas, scans[0].trained.fine, probes
+    inner = [label_table()[label].intracranial and label != CSF for label in atlas.labels]
+    brain = (atlas.fine.probabilities @ np.array(inner, np.float32))[:, None]
+    pulling = atlas_mm3 * (values_at(mesh, subject, brain, points)[:, 0] > LEAST_BRAIN)
+    images, drift, sessions = [_in_atlas(scan)[contrast] for scan in scans], Drift.unknown(len(scans)), []
+    if all(scan.coverage[f"Scalp{contrast}"] >= STRIPPED_BELOW for scan in scans):
+        drift = scanner_drift(
+            images, values_at(mesh, mesh.nodes, np.asarray(subject), shell_points(scans[0].trained).T)
+        )
+    matches = match_sessions(images, points, pulling, drift.stretch)
+    for index, (scan, start, match) in enumerate(zip(scans, alone, matches, strict=True)):
+        step = match.displacement(np.asarray(subject).T).T * np.minimum(brain / LEAST_BRAIN, 1) * atlas.fine.mobile
+        positions = _moved(mesh, subject, step)
+        sessions.append(
+            Session(
+                scan,
+                move_to(scan.problem, scan.levels[1], start, positions),
+                match,
+                tracking_record(match, drift, index),
+            )
+        )
+    return sessions
+
+
+@jax.jit
+def _moved(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 3"]:
+    """As far along the step as each node can go without a fold."""
+    step *= deformation.restrained_share(mesh, positions, step, RESTRAINTS)[0]
+    return positions + step * deformation.safe_share(mesh, positions, step)
 
 
 def _even_shading(
@@ -119,8 +150,8 @@ def _in_atlas(scan: Prepared) -> dict[str, Image]:
 
 
 def _probe_points(trained: Trained) -> Probes:
-    """Points in the cranium and the skull. A lattice would favour some shifts."""
-    cells = apply_affine(trained.template.grid.affine, np.argwhere(ndimage.binary_dilation(trained.cranium, None, 2)))
+    """Points in the cranium. A lattice would favour some shifts."""
+    cells = apply_affine(trained.template.grid.affine, np.argwhere(trained.cranium))
     importance = np.where(is_deep(cells.T), DEEP_IMPORTANCE, 1)
     stride = importance.sum() / PROBES
     chosen = np.searchsorted(np.cumsum(importance), (np.arange(PROBES) + 0.5) * stride)

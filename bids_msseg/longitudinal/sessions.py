@@ -6,17 +6,20 @@ from collections.abc import Callable, Mapping
 import jax
 
 from bids_msseg.atlas.cache import atlas_folder
+from bids_msseg.longitudinal.lesion_evidence import agreed_lesions, gather_evidence
 from bids_msseg.longitudinal.midpoint import align_sessions
+from bids_msseg.longitudinal.records import lesion_record
 from bids_msseg.longitudinal.session_meshes import fit_sessions
 from bids_msseg.longitudinal.subject_mesh import fit_subject
 from bids_msseg.model.fit import fit_coarse
 from bids_msseg.result import Segmentation
 from bids_msseg.segmentation.alignment import align
 from bids_msseg.segmentation.inputs import Source, read_contrasts
-from bids_msseg.segmentation.pipeline import computing, conclude
+from bids_msseg.segmentation.pipeline import computing, conclude, label_scan
 from bids_msseg.segmentation.preparation import prepare_scan, read_lesion_mask
 from bids_msseg.segmentation.stopwatch import Stopwatch
 from bids_msseg.segmentation.trained import load_trained
+from bids_msseg.segmentation.verdict import SESSION_AGREEMENT
 from bids_msseg.settings import Settings
 
 
@@ -51,8 +54,18 @@ def segment_sessions(
         with stage("matching"):
             matched = fit_sessions(scans, subject, alone)
             jax.block_until_ready([session.fit for session in matched])
-        results = {
-            name: conclude(scan, fit, settings, stage, measures)
-            for name, (scan, fit, measures) in zip(names, matched, strict=True)
-        }
+        labelled = [label_scan(session.scan, session.fit, settings, stage) for session in matched]
+        with stage("changes"):
+            evidence = gather_evidence(labelled) if settings.lesions else [{} for _ in names]
+        results = {}
+        for name, session, own, against in zip(names, matched, labelled, evidence, strict=True):
+            if own.lesions is not None and own.scan.given_lesions is None and settings.lesion_model == "refined":
+                own = own._replace(lesions=agreed_lesions(own.lesions, list(against.values())))
+            result = conclude(
+                own, settings, stage, {SESSION_AGREEMENT: session.match.agreement} if session.match else {}
+            )
+            result.fit.update(session.record)
+            if against:
+                result.fit.update(lesion_record(own, result, {names[other]: each for other, each in against.items()}))
+            results[name] = result
     return {name: results[name] for name in sessions}

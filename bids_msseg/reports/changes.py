@@ -11,17 +11,18 @@ from nibabel import Nifti1Image
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from bids_msseg.atlas.labels import WHOLE_BRAIN
+from bids_msseg.atlas.parcels import lobes
 from bids_msseg.derivatives.change_files import MAP, ChangeFiles
 from bids_msseg.derivatives.change_tables import LESION_LOAD
-from bids_msseg.derivatives.measures import MAIN_STRUCTURES, WHOLE_BRAIN
+from bids_msseg.derivatives.measures import MAIN_STRUCTURES
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, read_change_table, saved_sessions
 from bids_msseg.longitudinal.lesion_changes import CHANGES
 from bids_msseg.reports import svg
 from bids_msseg.reports.page import number, plain_name
-from bids_msseg.reports.slices import AXIAL, grey_strip, outline_strip
+from bids_msseg.reports.slices import AXIAL, DIVERGING, grey_strip, outline_strip
+from bids_msseg.reports.surface import paint_surface
 
-# The mean absolute difference of a structure's volume between a scan and its rescan, fitted together.
-NOISE_FLOOR_PERCENT = 0.9
 MOST_PICTURED = 60
 PATCH_MM, PATCH_PIXELS = 60.0, 144
 _RINGS = ["#f0a04b"] * 3
@@ -39,24 +40,46 @@ def describe_changes(output_dir: Path, participant: str) -> dict[str, Any] | Non
     rows = {(row["structure"], row["from_session"], row["to_session"]): row for row in read_change_table(files.volumes)}
     first, *later = scans
     steps = list(zip(scans, later, strict=False))
-    shown = [name for name in (WHOLE_BRAIN, *MAIN_STRUCTURES, LESION_LOAD) if (name, first, later[-1]) in rows]
+    shown = [
+        name for name in (WHOLE_BRAIN, *MAIN_STRUCTURES, *lobes(), LESION_LOAD) if (name, first, later[-1]) in rows
+    ]
     volumes = {
         name: [rows[name, *steps[0]]["from_volume_mm3"], *(rows[name, *step]["to_volume_mm3"] for step in steps)]
+        for name in shown
+    }
+    # Earlier releases gave no errors, and compared only the last session with the first.
+    errors = {
+        name: [0, *(rows.get((name, first, each), {}).get("standard_error_percent") for each in later)]
         for name in shown
     }
     lesions = read_change_table(files.lesions) if files.lesions.exists() else []
     by_step = {step: [row for row in lesions if row["to_session"] == step[1]] for step in steps}
     return {
         "cautions": record["Cautions"],
-        "noise_floor": NOISE_FLOOR_PERCENT,
-        "charts": [_trajectory(name, np.array(values), years) for name, values in volumes.items()],
+        "charts": [_trajectory(name, np.array(volumes[name]), np.array(errors[name], float), years) for name in shown],
+        "surface": _paint_changes(output_dir, [row for key, row in rows.items() if key[1:] == (first, later[-1])]),
         "overall": [rows[name, first, later[-1]] for name in shown],
         "kinds": list(CHANGES),
         "steps": [_describe_step(scans[old], scans[new], own) for (old, new), own in by_step.items() if own],
     }
 
 
-def _trajectory(structure: str, mm3: Float[np.ndarray, " sessions"], years: dict[SavedScan, float | None]) -> Markup:
+def _paint_changes(output_dir: Path, rows: list[Row]) -> dict[str, Any] | None:
+    changes = {row["structure"]: row["change_percent"] for row in rows if row["change_percent"] is not None}
+    sure = {
+        row["structure"]
+        for row in rows
+        if abs(row["change_percent"] or 0) > 2 * (row.get("standard_error_percent") or np.inf)
+    }
+    return paint_surface(output_dir, changes, DIVERGING, changes.keys() - sure)
+
+
+def _trajectory(
+    structure: str,
+    mm3: Float[np.ndarray, " sessions"],
+    errors: Float[np.ndarray, " sessions"],
+    years: dict[SavedScan, float | None],
+) -> Markup:
     names, timed = [str(scan.session) for scan in years], None not in years.values()
     times = np.array(list(years.values()) if timed else range(len(years)), float)
     across = svg.Axis.around(times, "Years", 4) if timed else svg.Axis.of_categories(names)
@@ -64,11 +87,12 @@ def _trajectory(structure: str, mm3: Float[np.ndarray, " sessions"], years: dict
         values = mm3 / 1000
         chart = svg.Chart(plain_name(structure), across, svg.Axis.around([0, *values], "ml", 4), height=170)
     else:
-        values, floor = 100 * (mm3 / mm3[0] - 1), NOISE_FLOOR_PERCENT
-        axis = svg.Axis.around([-2 * floor, 2 * floor, *values], "Change (%)", 4)
+        values, margins = 100 * (mm3 / mm3[0] - 1), 2 * np.nan_to_num(errors)
+        axis = svg.Axis.around([-0.5, 0.5, *(values - margins), *(values + margins)], "Change (%)", 4)
         chart = svg.Chart(plain_name(structure), across, axis, height=170)
-        band = [across.low, across.high, across.high, across.low], [floor, floor, -floor, -floor]
-        chart.line(*band, stroke="none", fill=svg.GREY, fill_opacity="0.15")
+        chart.line([across.low, across.high], [0, 0], svg.GREY)
+        for time, value, margin in zip(times, values, margins, strict=True):
+            chart.line([time, time], [value - margin, value + margin], svg.colour(0))
     chart.line(times, values, svg.colour(0))
     chart.points(
         times, values, 0, [f"ses-{name}: {number(size / 1000, 2)} ml" for name, size in zip(names, mm3, strict=True)]

@@ -1,21 +1,24 @@
 """The group page."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from bids_msseg.derivatives.frequency import Frequency
 from bids_msseg.derivatives.measures import region_column
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.writing import atomic_write
 from bids_msseg.lesions.description import REGIONS
-from bids_msseg.reports import group_charts, group_maps
+from bids_msseg.reports import clinical, group_charts, group_maps, review
 from bids_msseg.reports.page import number, plain_name, render
 from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL, Frame
-from bids_msseg.statistics.atrophy import FEWEST_Z_DEGREES, OUTLIER_SD, SIGNIFICANT, Analysis
+from bids_msseg.reports.surface import paint_surface
+from bids_msseg.statistics.atrophy import CORTEX, FEWEST_Z_DEGREES, OUTLIER_SD, SIGNIFICANT
 from bids_msseg.statistics.design import Sample
+from bids_msseg.statistics.findings import Findings
 
 MOST_Z_ROWS = 200
 
@@ -24,8 +27,8 @@ def write_group_report(
     path: Path,
     saved: Sequence[SavedScan],
     scans: pd.DataFrame,
-    analysis: Analysis,
-    rates: pd.DataFrame,
+    analysis: Findings,
+    frequencies: Mapping[str, Frequency],
     cautions: Sequence[str],
 ) -> None:
     """`scans` is the volumes table, with a row for each of `saved`; the sample's index points into both."""
@@ -33,10 +36,6 @@ def write_group_report(
     chosen = scans.loc[sample.volumes.index]
     backdrop = group_maps.representative(saved, scans)
     frame = Frame.around(backdrop.image("dseg.nii.gz")) if backdrop else None
-    with_lesions = {
-        group: [saved[index] for index in chosen.index[sample.members(group) & sample.lesion_ml.notna()]]
-        for group in sample.levels
-    }
     page = render(
         "group.html",
         title="Group report",
@@ -45,12 +44,16 @@ def write_group_report(
         covariates=[_describe_covariate(str(name), values) for name, values in sample.covariates.items()],
         statuses=scans["qc_status"].value_counts().to_dict(),
         cohort=_by_group(sample, _cohort_rows(sample, chosen)),
-        comparisons=[_comparison(analysis.atrophy, group, frame) for group in sample.compared],
-        rates=[_rate_comparison(rows) for _, rows in rates.groupby("group")] if len(rates) else [],
+        comparisons=[_comparison(rows, frame, path.parent.parent) for rows in _by_pair(analysis.atrophy)],
+        rates=[_rate_comparison(rows) for rows in _by_pair(analysis.rates)],
+        associations=clinical.describe_associations(analysis, chosen["participant_id"]),
+        sites=clinical.describe_sites(analysis, chosen["participant_id"]),
+        cards=review.review_cards(saved, scans),
+        exclusions=scans["exclusion"].value_counts().to_dict(),
         age_trends=_trends(analysis.age_trends, "percent_per_decade"),
         structure_charts=group_charts.structure_charts(sample, chosen["participant_id"]),
         lesions=_lesion_section(analysis, chosen) if sample.lesion_ml.notna().any() else None,
-        frequency=group_maps.draw_frequencies(with_lesions, backdrop, frame) if backdrop and frame else None,
+        frequency=group_maps.draw_frequencies(frequencies, backdrop, frame) if backdrop and frame else None,
         backdrop=backdrop,
         z_scores=_z_table(analysis.z_scores, chosen),
         scans=_records(scans),
@@ -109,10 +112,17 @@ def _by_group(sample: Sample, rows: dict[str, tuple]) -> dict[str, list[str]]:
     }
 
 
-def _comparison(atrophy: pd.DataFrame, group: str, frame: Frame | None) -> dict[str, Any]:
-    rows = atrophy[atrophy["group"] == group]
+def _by_pair(table: pd.DataFrame) -> list[pd.DataFrame]:
+    return [rows for _, rows in table.groupby(["group", "reference_group"], sort=False)] if len(table) else []
+
+
+def _comparison(pair: pd.DataFrame, frame: Frame | None, output_dir: Path) -> dict[str, Any]:
+    rows, cortex = pair[pair["family"] != CORTEX], pair[pair["family"] == CORTEX].set_index("structure")
+    unsure = cortex.index[~(cortex["p_fdr"] < SIGNIFICANT)]
     return {
-        "group": group,
+        "group": rows["group"].iloc[0],
+        "against": rows["reference_group"].iloc[0],
+        "surface": paint_surface(output_dir, cortex["difference_percent"].to_dict(), DIVERGING, unsure),
         "tested": rows["p"].count(),
         "found": rows[rows["p_fdr"] < SIGNIFICANT].sort_values("p").to_dict("records"),
         "forest": group_charts.forest(rows, "difference_percent"),
@@ -128,7 +138,7 @@ def _trends(table: pd.DataFrame, estimate: str) -> list[dict] | None:
     return group_charts.forest(table, estimate) if len(table) and table["p"].notna().any() else None
 
 
-def _lesion_section(analysis: Analysis, chosen: pd.DataFrame) -> dict[str, Any]:
+def _lesion_section(analysis: Findings, chosen: pd.DataFrame) -> dict[str, Any]:
     sample = analysis.sample
     rows = {
         "Lesion load (ml)": (sample.lesion_ml, _median_quartiles, 1),
@@ -139,6 +149,7 @@ def _lesion_section(analysis: Analysis, chosen: pd.DataFrame) -> dict[str, Any]:
     return {
         "chart": group_charts.lesion_load_chart(sample, chosen["participant_id"]),
         "table": _by_group(sample, rows),
+        "tests": analysis.lesion_comparisons.to_dict("records"),
         "trends": _trends(analysis.lesion_trends, "percent_per_doubling"),
     }
 

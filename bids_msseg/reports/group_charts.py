@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bids_msseg.atlas.labels import label_table
-from bids_msseg.derivatives.measures import MAIN_STRUCTURES, WHOLE_BRAIN
+from bids_msseg.atlas.labels import WHOLE_BRAIN, label_table
+from bids_msseg.atlas.parcels import lobes
+from bids_msseg.derivatives.measures import MAIN_STRUCTURES
 from bids_msseg.reports import svg
 from bids_msseg.reports.page import plain_name
-from bids_msseg.statistics.atrophy import SIGNIFICANT, adjusted_volumes
+from bids_msseg.statistics.atrophy import CORTEX, SIGNIFICANT, adjusted_volumes
 from bids_msseg.statistics.design import Sample
 
 SHOWN = (WHOLE_BRAIN, *MAIN_STRUCTURES, "3rd-Ventricle")
@@ -20,8 +21,14 @@ _WIDTH, _ROW = 340, 24
 def forest(table: pd.DataFrame, estimate: str) -> list[dict[str, Any]]:
     """The rows of a forest plot. Fluid spaces change many times more than tissue, so each has its own axis."""
     fluid = table["structure"].isin([label.structure for label in label_table().values() if label.tissue == "fluid"])
-    panels = []
-    for title, rows in (("Brain tissue", table[~fluid]), ("Ventricles and choroid plexus", table[fluid])):
+    cortex, lobe, panels = table["family"] == CORTEX, table["structure"].isin(lobes()), []
+    parts = {
+        "Brain tissue": ~fluid & ~cortex,
+        "Ventricles and choroid plexus": fluid,
+        "Cortical lobes": lobe,
+        "Significant parcels": cortex & ~lobe & (table["p_fdr"] < SIGNIFICANT),
+    }
+    for title, rows in ((title, table[chosen]) for title, chosen in parts.items() if chosen.any()):
         axis = svg.Axis.around([0, *rows["ci_low_percent"], *rows["ci_high_percent"]])
         ticks = [svg.text(f"{label}%", _across(axis, at), 14) for at, label in axis.ticks.items()]
         records = [

@@ -1,6 +1,6 @@
 """The brain pictures of the group page. They need saved images, and are left out where those are absent."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import nibabel as nib
@@ -10,14 +10,14 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import HYPOINTENSITIES, LESION, label_table, labels_of
+from bids_msseg.derivatives.frequency import Frequency
 from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.registration.standard import TEMPLATE_GRID
 from bids_msseg.reports import slices
 from bids_msseg.reports.page import number
 from bids_msseg.reports.slices import AXIAL, CORONAL, SAGITTAL, Frame, cut
 from bids_msseg.statistics.atrophy import SIGNIFICANT
 
-# Enough to know a frequency within 3 points (one standard error), and few enough to read in seconds.
-MOST_MAPPED = 300
 SMOOTHING_MM = 5.0
 LEAST_SHOWN = 0.02
 _GRID_MM, _GRID_SHAPE = 2.0, (91, 109, 91)
@@ -64,36 +64,25 @@ def paint_effects(frame: Frame, rows: pd.DataFrame) -> dict[str, Any] | None:
     return {"tiles": tiles, "limit": limit}
 
 
-def lesion_frequency(scans: Sequence[SavedScan]) -> Float[np.ndarray, "91 109 91"]:
-    """The share of scans with a lesion at each place of the atlas, smoothed."""
-    filled = np.zeros(_GRID_SHAPE)
-    for scan in scans:
-        provenance = scan.provenance()
-        fit = scan.fit("candidate_probability", "candidate_atlas_mm")
-        points = fit["candidate_atlas_mm"][fit["candidate_probability"] > provenance["Settings"]["lesion_threshold"]]
-        cells = np.rint(nib.affines.apply_affine(np.linalg.inv(_GRID_TO_ATLAS), points.reshape(-1, 3))).astype(int)
-        cells = cells[((cells >= 0) & (cells < _GRID_SHAPE)).all(axis=1)]
-        voxel_mm3 = np.prod(provenance["Inputs"][provenance["Reference"]]["VoxelSize"])
-        np.add.at(filled, tuple(cells.T), voxel_mm3 * abs(np.linalg.det(scan.transform("atlas"))) / _GRID_MM**3)
-    # Smoothing closes the gaps that voxels larger than the grid's leave between their centres.
-    return ndimage.gaussian_filter(filled / len(scans), SMOOTHING_MM / 2.355 / _GRID_MM).clip(max=1)
-
-
-def draw_frequencies(groups: dict[str, list[SavedScan]], backdrop: SavedScan, frame: Frame) -> dict[str, Any] | None:
+def draw_frequencies(groups: Mapping[str, Frequency], backdrop: SavedScan, frame: Frame) -> dict[str, Any] | None:
     """A row of the same slices for each group, over the tissues of one scan brought to the atlas."""
-    available = {name: [scan for scan in scans if scan.has("fit.npz")] for name, scans in groups.items()}
-    mapped = {name: _spread(scans) for name, scans in available.items() if scans}
-    if not mapped or not backdrop.has("fit.npz"):
+    if not groups or not backdrop.has("fit.npz"):
         return None
-    maps = {name: lesion_frequency(scans) for name, scans in mapped.items()}
+    to_template = np.linalg.solve(TEMPLATE_GRID.affine, _GRID_TO_ATLAS)
+    maps = {
+        name: ndimage.affine_transform(
+            ndimage.gaussian_filter(each.shares, SMOOTHING_MM / 2.355), to_template, output_shape=_GRID_SHAPE, order=0
+        )
+        for name, each in groups.items()
+    }
     limit = max(0.1, float(np.ceil(10 * max(volume.max() for volume in maps.values())) / 10))
     to_voxels = np.linalg.inv(backdrop.transform("atlas") @ frame.affine) @ _GRID_TO_ATLAS
     labels = ndimage.affine_transform(frame.labels, to_voxels, output_shape=_GRID_SHAPE, order=0)
     rows = [
         {
             "group": name,
-            "n": len(mapped[name]),
-            "of": len(groups[name]),
+            "n": groups[name].mapped,
+            "of": groups[name].size,
             "tiles": _frequency_tiles(labels, volume, limit),
         }
         for name, volume in maps.items()
@@ -104,10 +93,6 @@ def draw_frequencies(groups: dict[str, list[SavedScan]], backdrop: SavedScan, fr
         "smoothing_mm": SMOOTHING_MM,
         "least_percent": 100 * LEAST_SHOWN,
     }
-
-
-def _spread(scans: list[SavedScan]) -> list[SavedScan]:
-    return [scans[index] for index in np.linspace(0, len(scans) - 1, min(len(scans), MOST_MAPPED)).round().astype(int)]
 
 
 def _frequency_tiles(labels: np.ndarray, frequency: Float[np.ndarray, "91 109 91"], limit: float) -> list[dict]:

@@ -8,6 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bids_msseg import __version__
 from bids_msseg.derivatives.measures import unreliable_structures
+from bids_msseg.derivatives.region_tables import NOT_THICKNESS
 
 _PLAIN_NAMES = {
     "Accumbens-area": "Accumbens",
@@ -24,7 +25,7 @@ def render(template: str, **values: Any) -> str:
 
 def plain_name(name: str) -> str:
     """A structure, region or measure as it is written in a sentence's first place."""
-    return _PLAIN_NAMES.get(name) or name.replace("-", " ").replace("_", " ").capitalize()
+    return _PLAIN_NAMES.get(name) or name.removeprefix("ctx-").replace("-", " ").replace("_", " ").capitalize()
 
 
 def number(value: float | None, digits: int = 1, sign: str = "") -> str:
@@ -46,6 +47,6 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals |= {"unreliable": unreliable_structures()}
+    environment.globals |= {"unreliable": unreliable_structures(), "not_thickness": NOT_THICKNESS}
     environment.filters |= {"number": number, "p_value": p_value, "plain": plain_name}
     return environment

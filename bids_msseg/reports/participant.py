@@ -5,15 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.atlas.parcels import cortical_structures, lobes
 from bids_msseg.derivatives.measures import MAIN_STRUCTURES, label_names, read_measures, region_column
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, find_scans
 from bids_msseg.derivatives.writing import atomic_write
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.description import CONTACT_MM, REGIONS
-from bids_msseg.reports import model_checks
+from bids_msseg.reports import model_checks, review
 from bids_msseg.reports.changes import describe_changes
 from bids_msseg.reports.page import render
-from bids_msseg.reports.slices import DIVERGING, Frame
+from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL, Frame
+from bids_msseg.reports.surface import paint_surface
 from bids_msseg.reports.viewer import LISTED_LESIONS, Contrast, draw_planes
 
 # A sphere of 3 mm, the least that the McDonald criteria count as a lesion.
@@ -47,7 +49,7 @@ def _describe(scan: SavedScan) -> dict[str, Any]:
     provenance, measures = scan.provenance(), read_measures(scan, quality)
     lesions = scan.lesions() if "lesion_count" in measures else None
     # A failed scan's pictures show what went wrong, but its numbers must not be used.
-    numbers = None if quality["Status"] == "fail" else _numbers(measures, lesions)
+    numbers = None if quality["Status"] == "fail" else _numbers(measures, lesions) | {"cortex": _cortex(scan, measures)}
     return about | {"provenance": provenance, "numbers": numbers, "figures": _figures(scan, provenance, lesions)}
 
 
@@ -67,6 +69,16 @@ def _numbers(measures: dict[str, Any], lesions: list[dict[str, Any]] | None) -> 
     return {"measures": measures, "structures": structures, "regions": regions, "counted": len(counted)}
 
 
+def _cortex(scan: SavedScan, measures: dict[str, Any]) -> dict[str, Any] | None:
+    ml = {
+        name: [measures[side] / 1000 for side in sides]
+        for name, sides in cortical_structures().items()
+        if sides[0] in measures
+    }
+    surface = paint_surface(scan.root, {name: sum(sides) / 2 for name, sides in ml.items()}, SEQUENTIAL[::-1])
+    return {"lobes": {name: ml[name] for name in lobes()}, "surface": surface} if ml else None
+
+
 def _figures(
     scan: SavedScan, provenance: dict[str, Any], lesions: list[dict[str, Any]] | None
 ) -> dict[str, Any] | None:
@@ -81,6 +93,7 @@ def _figures(
         contrasts = {name: Contrast.within(frame, image) for name, image in zip(suffixes, images, strict=True)}
         planes = pool.submit(draw_planes, frame, contrasts, lesions or [])
         bias = model_checks.draw_bias(frame, contrasts, fit, scan.transform("atlas"))
+    review.save_picture(scan, frame, contrasts)
     histograms, histogram_keys = model_checks.draw_histograms(contrasts, fit)
     colours = {label.structure: label.color for label in label_table().values()}
     return {

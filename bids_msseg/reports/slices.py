@@ -132,6 +132,10 @@ def heat_picture(shares: Float[np.ndarray, "rows columns"], stops: Sequence[str]
     return indexed_picture(entries, scale_colours(stops, np.linspace(0, 1, 65)))
 
 
+def colour_picture(rgb: UInt8[np.ndarray, "h w 3"]) -> str:
+    return _address(Image.fromarray(rgb), "jpeg", quality=85)
+
+
 def indexed_picture(entries: UInt8[np.ndarray, "h w"], colours: Sequence[str]) -> str:
     """Entry 0 is clear, and entry 1 has the first colour."""
     picture = Image.fromarray(np.ascontiguousarray(entries))

@@ -12,7 +12,7 @@ from bids_msseg.segmentation.preparation import Prepared
 
 Range = tuple[float, float]
 ANY = (-math.inf, math.inf)
-_T1_WEIGHTED = {"Gray": ((0, 1.02), (0, 1.08)), "Fluid": ((0, 0.9), (0, 1.15))}
+_T1_WEIGHTED: dict[str, tuple[Range, Range]] = {"Gray": ((0, 1.02), (0, 1.08)), "Fluid": ((0, 0.9), (0, 1.15))}
 # The usual and the possible intensities of each tissue, as multiples of white matter's.
 LEVELS: dict[str, dict[str, tuple[Range, Range]]] = {
     "T1w": _T1_WEIGHTED,

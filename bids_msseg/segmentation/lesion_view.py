@@ -1,8 +1,11 @@
 """A fitted scan as the lesion network sees it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Bool, Float
 from nibabel.affines import from_matvec
+from scipy import ndimage
 
 from bids_msseg.atlas.labels import label_table, labels_of
 from bids_msseg.images.grid import Grid
@@ -43,7 +46,26 @@ def view_grid(voxels: Voxels, chosen: Bool[np.ndarray, " voxel"]) -> Grid:
     return Grid(tuple(int(size) for size in ((high - low) * parts)[order]), voxels.grid.affine @ to_working)
 
 
-def view_of(scan: Prepared, fit: Fit, labelling: Labelling, sampled: Float[np.ndarray, " voxel"]) -> tuple[View, Grid]:
+def sources_of(contrasts: Sequence[str]) -> list[str | None]:
+    """The scan's image that serves as each of the network's contrasts."""
+    return [next((name for name in SOURCES[contrast] if name in contrasts), None) for contrast in CONTRASTS]
+
+
+def from_view(image: Float[np.ndarray, "slice x y"], grid: Grid, voxels: Voxels) -> Float[np.ndarray, " voxel"]:
+    """Where voxels were divided for the network, their parts are averaged again."""
+    parts = np.rint(1 / np.linalg.norm(grid.voxels_in(voxels.grid)[:3, :3], axis=0)).astype(int)
+    if parts.max() > 1:
+        image = ndimage.uniform_filter(image, parts - 1 + parts % 2)
+    return resample(image, grid, voxels.grid)[voxels.mask]
+
+
+def view_of(
+    scan: Prepared,
+    fit: Fit,
+    labelling: Labelling,
+    sampled: Float[np.ndarray, " voxel"],
+    sources: Sequence[str | None] = (),
+) -> tuple[View, Grid]:
     voxels, atlas, inside = scan.voxels, scan.trained.atlas, in_cranium(labelling)
     grid, mask = view_grid(voxels, inside), voxels.image(inside)
 
@@ -54,8 +76,8 @@ def view_of(scan: Prepared, fit: Fit, labelling: Labelling, sampled: Float[np.nd
 
     means, tissues = np.asarray(fit.intensities.gaussians.means), scan.problem.tissues
     images, (gray, fluid) = np.zeros((len(CONTRASTS), *grid.shape), np.float32), np.ones((2, len(CONTRASTS)))
-    for channel, contrast in enumerate(CONTRASTS):
-        if name := next((name for name in SOURCES[contrast] if name in voxels.contrasts), None):
+    for channel, name in enumerate(sources or sources_of(voxels.contrasts)):
+        if name:
             column = voxels.contrasts.index(name)
             white = means[tissues.white, column]
             values = np.exp(labelling.corrected[inside, column] - white) * voxels.observed(name)[inside]

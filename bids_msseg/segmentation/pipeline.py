@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
@@ -15,7 +17,7 @@ from bids_msseg.segmentation.assembly import assemble, structure_volumes
 from bids_msseg.segmentation.contradictions import contradictions
 from bids_msseg.segmentation.identity import identity_measures
 from bids_msseg.segmentation.inputs import Source, read_contrasts
-from bids_msseg.segmentation.labelling import label_voxels
+from bids_msseg.segmentation.labelling import Labelling, label_voxels
 from bids_msseg.segmentation.lesion_sampling import lesion_probabilities
 from bids_msseg.segmentation.preparation import Prepared, prepare_scan, read_lesion_mask
 from bids_msseg.segmentation.quality import measure
@@ -42,7 +44,8 @@ def segment(
     """
     settings, stage = settings or Settings(), Stopwatch(on_stage)
     with computing(settings):
-        return conclude(*fit_scan(images, settings, lesion_mask, stage), settings, stage)
+        scan, fit = fit_scan(images, settings, lesion_mask, stage)
+        return conclude(label_scan(scan, fit, settings, stage), settings, stage)
 
 
 def fit_scan(
@@ -61,16 +64,29 @@ def fit_scan(
     return scan, fit
 
 
-def conclude(
-    scan: Prepared, fit: Fit, settings: Settings, stage: Stopwatch, measures: Mapping[str, float] | None = None
-) -> Segmentation:
-    """Everything that follows the fit. `measures` are those of its quality that are already known."""
+class Labelled(NamedTuple):
+    """A fitted scan, with its structures and its probability of lesion."""
+
+    scan: Prepared
+    fit: Fit
+    labelling: Labelling
+    lesions: Float[np.ndarray, " voxel"] | None
+
+
+def label_scan(scan: Prepared, fit: Fit, settings: Settings, stage: Stopwatch) -> Labelled:
     with stage("structures"):
         labelling = label_voxels(scan, fit)
-    lesions = None
-    if settings.lesions:
-        with stage("lesions"):
-            lesions = lesion_probabilities(scan, fit, labelling, settings)
+    if not settings.lesions:
+        return Labelled(scan, fit, labelling, None)
+    with stage("lesions"):
+        return Labelled(scan, fit, labelling, lesion_probabilities(scan, fit, labelling, settings))
+
+
+def conclude(
+    labelled: Labelled, settings: Settings, stage: Stopwatch, measures: Mapping[str, float] | None = None
+) -> Segmentation:
+    """Volumes, verdict and images. `measures` are those of its quality that are already known."""
+    scan, fit, labelling, lesions = labelled
     with stage("results"):
         volumes = structure_volumes(scan, fit, labelling, lesions)
         warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]

@@ -43,7 +43,7 @@ CHECKS = (
     _at_most("LastRoundGain", 0.003, math.inf, f"The fit was still improving when it ended. {LOOK}"),
     _at_least("Coverage", WHOLE_BRAIN, 0.6, "Part of the brain is in no image, so the volumes there are too small."),
     _at_most(
-        "SliceThicknessMm", 7.2, math.inf, "The slices are so thick that volumes are biased. Compare like with like."
+        "SliceThicknessMm", 7.5, math.inf, "The slices are so thick that volumes are biased. Compare like with like."
     ),
     Check("BrainVolumeMl", (750, 1900), (450, 2500), f"The brain's volume is implausible for an adult. {HEADER}"),
     Check("GrayMatterFraction", (0.42, 0.7), (0.25, 0.85), f"The share of gray matter is implausible. {LOOK}"),

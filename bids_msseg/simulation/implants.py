@@ -27,7 +27,9 @@ def lesion_shapes(masks: Iterable[Shape]) -> list[Shape]:
     return sorted((shape for shape in shapes if shape.sum() >= SMALLEST_SHAPE_MM3), key=np.count_nonzero)
 
 
-def _texture(random: np.random.Generator, shape: tuple[int, ...], width: float) -> Float[np.ndarray, "x y z"]:
+def texture(
+    random: np.random.Generator, shape: tuple[int, ...], width: float | Sequence[float]
+) -> Float[np.ndarray, "x y z"]:
     noise = ndimage.gaussian_filter(random.standard_normal(shape, np.float32), width, mode="wrap", truncate=2.5)
     return noise / noise.std()
 
@@ -56,8 +58,8 @@ def draw_lesions(
         drawn = np.minimum(1.15 * ndimage.gaussian_filter(own, 0.6), 1)
         share = np.maximum(share, drawn)
         profile = ndimage.gaussian_filter(own, random.uniform(0.4, 1.1))
-        severity = np.maximum(severity, profile / max(profile.max(), 0.4) * random.uniform(0.35, 1))
-    return share, severity * (1 + 0.12 * _texture(random, kinds.shape, 1.5))
+        severity = np.maximum(severity, profile / max(profile.max(), 0.4) * random.uniform(0.25, 1))
+    return share, severity * (1 + 0.12 * texture(random, kinds.shape, 1.5))
 
 
 def lesion_offsets(random: np.random.Generator, fluid: Float[np.ndarray, "3"]) -> Float[np.ndarray, "3"]:
@@ -67,7 +69,7 @@ def lesion_offsets(random: np.random.Generator, fluid: Float[np.ndarray, "3"]) -
 
 
 def draw_healthy(
-    random: np.random.Generator, kinds: Int[np.ndarray, "x y z"], ventricle: np.ndarray
+    random: np.random.Generator, kinds: Int[np.ndarray, "x y z"]
 ) -> tuple[Float[np.ndarray, "x y z 3"], Float[np.ndarray, "3"], Float[np.ndarray, "3"]]:
     """Images without lesions, of a protocol of their own, with the levels of gray matter and fluid."""
     fluid = random.uniform([0.1, 0.05, 1.9], [0.45, 0.35, 3.6])
@@ -75,10 +77,25 @@ def draw_healthy(
     nucleus, thalamus = (1 + (gray - 1) * random.uniform(*span) for span in ((0.4, 1), (0.1, 0.6)))
     pallidum = random.uniform([0.92, 0.65, 0.6], [1.05, 0.95, 0.95])
     levels = np.array([fluid, np.ones(3), gray, nucleus, thalamus, pallidum, fluid], np.float32)
-    # Tracts, and the lining of the ventricles, are a little brighter in FLAIR and T2w.
-    lining = ndimage.gaussian_filter(((kinds == Kind.FLUID) & (ventricle > 0.2)).astype(np.float32), 1.0)
-    glow = random.uniform(0, 0.04) * _texture(random, kinds.shape, 3.0) + random.uniform(0, 0.7) * lining
+    # Tracts are a little brighter in FLAIR and T2w.
+    glow = random.uniform(0, 0.04) * texture(random, kinds.shape, 3.0)
     images = levels[kinds] + (glow * (kinds == Kind.WHITE))[..., None] * np.array([-0.3, 1, 1], np.float32)
     images = ndimage.gaussian_filter(images, random.uniform(0.4, 0.9), axes=(0, 1, 2))
     images += random.standard_normal(images.shape, np.float32) * random.uniform(0.01, 0.05, 3).astype(np.float32)
     return np.abs(images) * (kinds != Kind.OUTSIDE)[..., None], gray, fluid
+
+
+def draw_lining(
+    random: np.random.Generator, kinds: Int[np.ndarray, "x y z"], ventricle: np.ndarray
+) -> Float[np.ndarray, "x y z"]:
+    """The share of each 1 mm voxel that is the ventricles' normal bright lining, with caps on the horns."""
+    fluid = (kinds == Kind.FLUID) & (ventricle > 0.3)
+    if not fluid.any():
+        return np.zeros(kinds.shape, np.float32)
+    # Little fluid lies around the tip of a horn.
+    tip = np.clip(1 - 3 * ndimage.uniform_filter(fluid.astype(np.float32), 9), 0, 1)
+    width = (random.uniform(0.8, 2.5) + random.uniform(0, 3) * tip**2) * np.exp(0.2 * texture(random, kinds.shape, 4.0))
+    depth = ndimage.distance_transform_edt(~fluid)
+    return (np.clip((width - depth) / 1.5 + 1, 0, 1) * np.where(kinds == Kind.WHITE, 1, 0.3 * ~fluid)).astype(
+        np.float32
+    )

@@ -1,13 +1,12 @@
 """Volumes against group, lesion load and age."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import stats
 from statsmodels.stats.weightstats import ttest_ind
 
+from bids_msseg.atlas.parcels import cortical_structures
 from bids_msseg.statistics.design import (
     Estimate,
     Sample,
@@ -21,50 +20,33 @@ from bids_msseg.statistics.design import (
 )
 
 SIGNIFICANT = 0.05
+CORTEX = "cortex"
 # Below these, a standard deviation is too uncertain to measure anyone against.
 FEWEST_Z_DEGREES = 3
 FEWEST_FOR_OUTLIERS = 10
 OUTLIER_SD = 4.0
 
 
-class Analysis(NamedTuple):
-    """Every result of the group level. A table is empty where the sample lacks what it needs."""
-
-    sample: Sample
-    atrophy: pd.DataFrame
-    z_scores: pd.DataFrame
-    lesion_trends: pd.DataFrame
-    age_trends: pd.DataFrame
-
-
-def analyse(sample: Sample) -> Analysis:
-    return Analysis(
-        sample, compare_groups(sample), z_scores(sample), relate_to_lesion_load(sample), relate_to_age(sample)
-    )
-
-
 def compare_groups(sample: Sample) -> pd.DataFrame:
     """A row for each structure and compared group: the joint model's estimate, then the paper's Welch test."""
     volumes, design = sample.volumes.to_numpy(float), sample.design()
     tables = []
-    for group in sample.compared:
-        difference = estimate_contrast(
-            volumes, design, sample.contrast(group, sample.reference), sample.group_numbers()
-        )
+    for group, against in sample.pairs:
+        difference = estimate_contrast(volumes, design, sample.contrast(group, against), sample.group_numbers())
         # What the model expects of these same people had they been in the reference group.
         expected = volumes[sample.members(group)].mean(axis=0) - difference.value
         columns = {
             "structure": sample.volumes.columns,
             "group": group,
-            "reference_group": sample.reference,
+            "reference_group": against,
             "n": sample.members(group).sum(),
-            "n_reference": sample.members(sample.reference).sum(),
+            "n_reference": sample.members(against).sum(),
             "expected_mm3": expected,
             "difference_mm3": difference.value,
             **_as_percent("difference_percent", difference, expected),
             "effect_size": difference.value / difference.residual_sd,
         }
-        tables.append(pd.DataFrame(columns | _welch_test(sample, group)))
+        tables.append(pd.DataFrame(columns | _welch_test(sample, group, against)))
     return with_fdr(pd.concat(tables, ignore_index=True)) if tables else pd.DataFrame()
 
 
@@ -109,21 +91,21 @@ def z_scores(sample: Sample) -> pd.DataFrame:
 
 def find_outliers(sample: Sample) -> pd.Series:
     """Each participant's structures whose log volume is over `OUTLIER_SD` robust deviations from the joint model."""
-    logs, design = np.log1p(sample.volumes.to_numpy(float)), sample.design()
+    names = sample.volumes.columns[family(sample.volumes.columns) != CORTEX].to_numpy()
+    logs, design = np.log1p(sample.volumes[names].to_numpy(float)), sample.design()
     errors, degrees = residuals(logs, design), len(design) - rank(design)
     # A median deviation is worth 37% of its sample. Allowing for that keeps false flags near 1 value in 2,000.
     limit = max(OUTLIER_SD, stats.t.isf(1 / 4000, 0.37 * max(degrees, 1)))
     far = np.abs(errors - np.median(errors, axis=0)) > limit * stats.median_abs_deviation(errors, scale="normal")
     far &= has_scatter(logs, design) & (degrees >= FEWEST_FOR_OUTLIERS)
-    names = sample.volumes.columns.to_numpy()
     return pd.Series([", ".join(names[row]) or None for row in far], sample.volumes.index, object)
 
 
-def _welch_test(sample: Sample, group: str) -> dict[str, np.ndarray]:
+def _welch_test(sample: Sample, group: str, against: str) -> dict[str, np.ndarray]:
     """The paper's analysis: regress the covariates out of everyone together, then compare the groups."""
     volumes, design = sample.volumes.to_numpy(float), covariate_columns(sample.covariates)
     normalised = residuals(volumes, design) + volumes.mean(axis=0)
-    ours, theirs = normalised[sample.members(group)], normalised[sample.members(sample.reference)]
+    ours, theirs = normalised[sample.members(group)], normalised[sample.members(against)]
     found = np.full((4, volumes.shape[1]), np.nan)
     usable = has_scatter(volumes, sample.design())
     if min(len(ours), len(theirs)) > 1 and usable.any():
@@ -163,6 +145,13 @@ def _as_percent(name: str, estimate: Estimate, base: Float[np.ndarray, " outcome
     }
 
 
+def family(structures: pd.Index | pd.Series) -> np.ndarray:
+    return np.where(structures.isin(cortical_structures()), CORTEX, "structures")
+
+
 def with_fdr(table: pd.DataFrame) -> pd.DataFrame:
-    tested = table["p"].dropna()
-    return table.assign(p_fdr=pd.Series(stats.false_discovery_control(tested), tested.index, dtype=float))
+    """The many parcels and lobes are corrected among themselves, so that they do not drown the other structures."""
+    table = table.assign(family=family(table["structure"]), p_fdr=np.nan)
+    for _, tested in table.dropna(subset="p").groupby("family")["p"]:
+        table.loc[tested.index, "p_fdr"] = stats.false_discovery_control(tested)
+    return table

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from scipy import stats
 
 from bids_msseg.statistics.design import Sample, covariate_columns, is_estimable, rank, residuals
+from bids_msseg.statistics.findings import Findings
 
 # Shares of group membership that the covariates explain. At one half, a difference's variance is doubled.
 CONFOUNDED = 0.5
@@ -17,6 +18,20 @@ def statistical_cautions(sample: Sample) -> list[str]:
     for term, group in enumerate(sample.compared, start=-len(sample.compared)):
         cautions += _confounding(sample, group, term)
     return cautions
+
+
+def finding_cautions(findings: Findings, followed: bool) -> Iterator[str]:
+    sample = findings.sample
+    if followed and sample.compared and findings.rates.empty:
+        yield "Atrophy rates are not compared: that needs two timed sessions of people in two groups."
+    for first, second in set(sample.more_pairs) - set(sample.pairs):
+        yield f"{first} and {second} are not compared, as no one in one of them is analysed."
+    for name, score in findings.scores.items():
+        if sample.groups is not None and len(groups := sample.groups[score.notna()].unique()) > 1:
+            yield f"Associations with {name} are taken across {', '.join(groups)}, whose differences enter them."
+    for name, site in findings.sites.items():
+        if name != getattr(sample.groups, "name", None) and not sample.covariates.columns.isin(findings.sites).any():
+            yield f"The scans come from {site.nunique()} values of {name}, which is not among the --covariates."
 
 
 def _small_samples(sample: Sample) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """The sample under analysis, and linear models of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,11 +22,30 @@ class Sample:
     age: pd.Series
     groups: pd.Series | None = None
     reference: str | None = None
+    more_pairs: tuple[tuple[str, str], ...] = ()
+    against_reference: bool = True
 
     @cached_property
     def compared(self) -> list[str]:
         """The groups other than the reference."""
         return [] if self.groups is None else sorted(set(self.groups) - {self.reference})
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Each group against the reference, and then the other pairs that were asked for and are present."""
+        wanted = [
+            *((group, str(self.reference)) for group in self.compared if self.against_reference),
+            *self.more_pairs,
+        ]
+        return [pair for pair in dict.fromkeys(wanted) if set(pair) <= set(self.levels)]
+
+    def among(self, people: pd.Index) -> "Sample":
+        parts = {name: getattr(self, name) for name in ("volumes", "covariates", "lesion_ml", "age", "groups")}
+        some = replace(self, **{name: part.loc[people] for name, part in parts.items() if part is not None})
+        if some.groups is None or some.members(self.reference).any() or some.groups.empty:
+            return some
+        # Without the reference group, any other can stand at the model's origin, and only the named pairs are left.
+        return replace(some, reference=some.groups.iloc[0], against_reference=False)
 
     @property
     def levels(self) -> list[str]:

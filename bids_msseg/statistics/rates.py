@@ -32,23 +32,23 @@ def compare_rates(sample: Sample, slopes: Slopes) -> pd.DataFrame:
     """A row for each structure and compared group. NaN stands for what the data cannot tell."""
     design, people, rows = sample.design(), sample.volumes.index, []
     noise, numbers = slopes.noise[people].to_numpy(float), sample.group_numbers()
-    contrasts = {group: sample.contrast(group, sample.reference) for group in sample.compared}
+    contrasts = {pair: sample.contrast(*pair) for pair in sample.pairs}
     for structure, column in slopes.percent_per_year.loc[people].items():
         values = column.to_numpy(float)
         known = np.isfinite(values).all()
         scale = _precision(values, design, noise) ** 0.5 if known else np.ones(len(values))
         outcomes, weighted = (scale * np.where(known, values, 0))[:, None], scale[:, None] * design
         fitted = design @ np.linalg.lstsq(weighted, outcomes, rcond=1e-9)[0]
-        for group, contrast in contrasts.items():
+        for (group, against), contrast in contrasts.items():
             found = Estimate._make(field[0] for field in estimate_contrast(outcomes, weighted, contrast, numbers))
             rate = fitted[sample.members(group)].mean() if np.isfinite(found.value) else np.nan
             rows.append(
                 {
                     "structure": structure,
                     "group": group,
-                    "reference_group": sample.reference,
+                    "reference_group": against,
                     "n": sample.members(group).sum(),
-                    "n_reference": sample.members(sample.reference).sum(),
+                    "n_reference": sample.members(against).sum(),
                     "percent_per_year": rate,
                     "expected_percent_per_year": rate - found.value,
                     "difference_percent_per_year": found.value,

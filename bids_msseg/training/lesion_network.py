@@ -1,4 +1,4 @@
-"""Training the lesion network on patches, with checkpoints."""
+"""Training the lesion network or the change network on patches, with checkpoints."""
 
 import logging
 import time
@@ -18,13 +18,14 @@ from bids_msseg.lesions.unet import Values, Weights, log_odds
 from bids_msseg.simulation.implants import Shape
 from bids_msseg.training.checkpoint import CHECKPOINT_SECONDS, Run, load_checkpoint, save_checkpoint
 from bids_msseg.training.examples import Example
+from bids_msseg.training.pairs import draw_pair
 from bids_msseg.training.patches import THIN_MM, draw_patch
 from bids_msseg.training.settings import LesionSettings
 
 BATCH = 4
 WARM_UP_STEPS = 100
 # Scans of thin slices get this share of the patches, however many thick ones there are.
-THIN_SHARE = 0.6
+THIN_SHARE = {"lesions": 0.6, "changes": 0.85}
 # The overlap counts this many voxels as agreed in advance, so that a batch without lesions has one.
 FREE_VOXELS = 30.0
 ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.02))
@@ -60,11 +61,11 @@ def _descend(
     return (jax.tree.map(lambda weight, update: weight - rate * update, weights, updates), moments), value
 
 
-def chances(examples: Sequence[Example], people: Sequence[str]) -> Float[np.ndarray, " example"]:
+def chances(examples: Sequence[Example], people: Sequence[str], thin_share: float) -> Float[np.ndarray, " example"]:
     """Among thin scans and among thick ones, each person counts alike."""
     visits, thin = Counter(people), np.array([each.view.thickness_mm < THIN_MM for each in examples])
     weights = np.array([1 / visits[person] for person in people])
-    for group, share in ((thin, THIN_SHARE), (~thin, 1 - THIN_SHARE)):
+    for group, share in ((thin, thin_share), (~thin, 1 - thin_share)):
         weights[group] *= share / max(weights[group].sum(), 1)
     return weights / weights.sum()
 
@@ -83,13 +84,12 @@ def train_network(
     if checkpoint.exists():
         run = load_checkpoint(checkpoint, run, request)
         logger.info("Resuming from %s, after step %d", checkpoint, len(run.scores))
-    state, losses, weights = run.state, run.scores, chances(examples, people)
+    state, losses, weights = run.state, run.scores, chances(examples, people, THIN_SHARE[settings.network])
+    draw = draw_pair if settings.network == "changes" else draw_patch
     since, saved = time.monotonic(), len(losses)
     for step in range(len(losses), settings.steps):
         random = np.random.default_rng([settings.random_seed, step])
-        patches = [
-            draw_patch(random, examples[index], shapes) for index in random.choice(len(examples), BATCH, p=weights)
-        ]
+        patches = [draw(random, examples[index], shapes) for index in random.choice(len(examples), BATCH, p=weights)]
         rate = settings.rate * min((step + 1) / WARM_UP_STEPS, 1, 2 * (1 - step / settings.steps))
         state, value = _descend(state, *(np.array(part, np.float32) for part in zip(*patches, strict=True)), rate)
         losses.append(float(value))

@@ -12,11 +12,13 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from bids_msseg import __version__
-from bids_msseg.atlas.store import atlas_identity, lesion_weights
+from bids_msseg.atlas.store import CHANGE_NETWORK, LESION_NETWORK, atlas_identity, unet_weights
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
+from bids_msseg.lesions.pair_view import PAIR_CHANNELS
 from bids_msseg.lesions.unet import random_weights
+from bids_msseg.lesions.view import CHANNELS
 from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.settings import Settings
 from bids_msseg.simulation.implants import Shape, lesion_shapes
@@ -73,7 +75,7 @@ def _at_1_mm(mask: np.ndarray, grid: Grid) -> Shape:
 def train_lesions(
     scans: Sequence[Labelled], masks_dir: Path | None, base: Path, folder: Path, settings: LesionSettings, device: Any
 ) -> None:
-    """Write `base` with a newly trained lesion network to `folder`."""
+    """Write `base` with a newly trained network to `folder`."""
     work, atlas = work_folder(folder), load_trained(base).atlas
     # A wrong folder of shapes should not wait for the fits.
     shapes = shapes_to_implant([], masks_dir, base) if masks_dir else []
@@ -87,8 +89,9 @@ def train_lesions(
         "Scans": [scan.describe() for scan in scans],
         "Shapes": hashlib.sha256(b"".join(shape.tobytes() for shape in shapes)).hexdigest(),
     }
-    fresh = settings.start == "random"
-    start = random_weights(np.random.default_rng(settings.random_seed)) if fresh else lesion_weights(atlas)
+    part, channels = (CHANGE_NETWORK, PAIR_CHANNELS) if settings.network == "changes" else (LESION_NETWORK, CHANNELS)
+    fresh = random_weights(np.random.default_rng(settings.random_seed), channels)
+    start = fresh if settings.start == "random" else unet_weights(atlas, part)
     people = [scan.person for scan in scans]
     weights = train_network(examples, people, shapes, start, settings, work / "checkpoint.npz", request)
-    save_trained(replace(atlas, lesion_network=weights), folder, request)
+    save_trained(replace(atlas, unets={**atlas.unets, part: weights}), folder, request)

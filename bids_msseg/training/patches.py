@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from bids_msseg.lesions.view import ANATOMY, CONTRASTS, View, channels
 from bids_msseg.simulation.artefacts import with_ghosts
-from bids_msseg.simulation.implants import Shape, draw_healthy, draw_lesions, lesion_offsets
+from bids_msseg.simulation.implants import Kind, Shape, draw_healthy, draw_lesions, draw_lining, lesion_offsets
 from bids_msseg.training.examples import Example
 
 PATCH = (10, 32, 32)
@@ -24,7 +24,7 @@ CONTRAST_CHANCES = {
     (1, 0, 0): 0.15,
     (0, 0, 1): 0.15,
 }
-THICKENED, DRAWN, IMPLANTED, WITHOUT_SAMPLER = 0.3, 0.15, 0.4, 0.4
+THICKENED, DRAWN, FADED, LINED, IMPLANTED, WITHOUT_SAMPLER = 0.35, 0.15, 0.6, 0.5, 0.5, 0.4
 
 Truth = Float[np.ndarray, "slice x y"]
 
@@ -34,27 +34,42 @@ def draw_patch(
 ) -> tuple[Float[np.ndarray, "slice x y channel"], Truth]:
     thin = example.view.thickness_mm < THIN_MM
     merged = int(random.integers(2, 7)) if thin and random.random() < THICKENED else 1
-    names = [name for name in PLACE_CHANCES if name in example.places]
-    place = random.choice(names, p=_normalised([PLACE_CHANCES[name] for name in names]))
-    view, truth, kinds = _cut(random, example, random.choice(example.places[place]), merged)
+    place = draw_place(random, example)
+    view, truth, kinds = cut_out(random, example, random.choice(example.places[place]), merged)
     if thin and place != "lesion" and random.random() < DRAWN / (1 - PLACE_CHANCES["lesion"]):
-        images, gray, fluid = draw_healthy(random, kinds, view.anatomy[..., ANATOMY.index("ventricle")])
+        images, gray, fluid = draw_healthy(random, kinds)
         view, truth = view._replace(images=images, sampled=0 * truth, gray=gray, fluid=fluid), 0 * truth
+    if truth.any() and random.random() < FADED:
+        faded = view.images - random.uniform(-0.1, 0.6) * lesion_excess(view, truth, kinds)
+        view = view._replace(images=np.maximum(faded, 0))
+    if random.random() < LINED:
+        view = _line_ventricles(random, view, truth, kinds)
     if place != "lesion" and random.random() < IMPLANTED:
         view, truth = _implant(random, view, truth, kinds, shapes)
-    view, truth = _rescan(random, _thicken(view, merged)), _merge(truth, merged)
-    inputs = channels(_drop_contrasts(random, view))
-    flips, order = tuple(np.flatnonzero(random.random(3) < 0.5)), (0, *(1 + random.permutation(2)))
-    # A rater marks the whole of a thick voxel in which a lesion shows clearly.
-    marked = np.clip((truth - 0.2) / 0.5, 0, 1)
-    return np.flip(inputs, flips).transpose(*order, 3), np.flip(marked, flips).transpose(order)
+    view, truth = _rescan(random, thicken(view, merged)), merge(truth, merged)
+    return turned(random, channels(drop_contrasts(random, view)), as_marked(truth))
 
 
-def _normalised(weights: Sequence[float]) -> Float[np.ndarray, " choice"]:
-    return np.array(weights) / sum(weights)
+def turned(
+    random: np.random.Generator, inputs: Float[np.ndarray, "slice x y channel"], truth: Truth
+) -> tuple[Float[np.ndarray, "slice x y channel"], Truth]:
+    flips, order = tuple(np.flatnonzero(random.random(3) < 0.5).tolist()), (0, *(1 + random.permutation(2)))
+    return np.flip(inputs, flips).transpose(*order, 3), np.flip(truth, flips).transpose(order)
 
 
-def _cut(
+def as_marked(share: Truth) -> Truth:
+    """A rater outlines a lesion at half its peak, also where it is too small to fill a thick slice."""
+    peak = np.maximum(ndimage.maximum_filter(share, (3, 5, 5)), 0.5)
+    return np.clip((share / peak - 0.35) / 0.4, 0, 1)
+
+
+def draw_place(random: np.random.Generator, example: Example) -> str:
+    names = [name for name in PLACE_CHANCES if name in example.places]
+    weights = np.array([PLACE_CHANCES[name] for name in names])
+    return random.choice(names, p=weights / weights.sum())
+
+
+def cut_out(
     random: np.random.Generator, example: Example, centre: np.ndarray, merged: int
 ) -> tuple[View, Truth, np.ndarray]:
     size = np.array(PATCH) * [merged, 1, 1]
@@ -69,13 +84,30 @@ def _cut(
     return view, cut(example.truth), cut(example.kinds).astype(np.uint8)
 
 
-def _merge(array: np.ndarray, slices: int) -> np.ndarray:
+def merge(array: np.ndarray, slices: int) -> np.ndarray:
     return array.reshape(-1, slices, *array.shape[1:]).mean(axis=1)
 
 
-def _thicken(view: View, slices: int) -> View:
-    images, anatomy, sampled = (_merge(each, slices) for each in view[:3])
+def thicken(view: View, slices: int) -> View:
+    images, anatomy, sampled = (merge(each, slices) for each in view[:3])
     return View(images, anatomy, sampled, view.gray, view.fluid, view.thickness_mm * slices)
+
+
+def lesion_excess(view: View, truth: Truth, kinds: np.ndarray) -> Float[np.ndarray, "slice x y 3"]:
+    """What the real lesions, with the halo that raters leave out, add to white matter."""
+    halo = np.clip(4 * ndimage.gaussian_filter(truth, (1.2 / view.thickness_mm, 1.2, 1.2)), 0, 1)
+    return (halo * (kinds == Kind.WHITE))[..., None] * (view.images - 1) * (view.images > 0)
+
+
+def _line_ventricles(random: np.random.Generator, view: View, truth: Truth, kinds: np.ndarray) -> View:
+    """The sampler takes a bright lining for lesion."""
+    parts = max(round(view.thickness_mm), 1)
+    ventricle = view.anatomy[..., ANATOMY.index("ventricle")]
+    lining = merge(draw_lining(random, kinds.repeat(parts, 0), ventricle.repeat(parts, 0)), parts)
+    severity = ndimage.gaussian_filter(lining, 0.6, axes=(1, 2)) * (1 - truth) * random.uniform(0.15, 0.7)
+    images = np.maximum(view.images + severity[..., None] * lesion_offsets(random, view.fluid), 0.02)
+    mistaken = np.clip((severity - 0.15) / 0.1, 0, 1)
+    return view._replace(images=images * (view.images > 0), sampled=np.maximum(view.sampled, mistaken))
 
 
 def _implant(
@@ -85,7 +117,7 @@ def _implant(
     parts = max(round(view.thickness_mm), 1)
     prior = view.anatomy[..., ANATOMY.index("lesion")]
     share, severity = (
-        _merge(each, parts) for each in draw_lesions(random, shapes, kinds.repeat(parts, 0), prior.repeat(parts, 0))
+        merge(each, parts) for each in draw_lesions(random, shapes, kinds.repeat(parts, 0), prior.repeat(parts, 0))
     )
     added = (severity * (1 - truth))[..., None] * lesion_offsets(random, view.fluid)
     return view._replace(images=np.maximum(view.images + added, 0.02) * (view.images > 0)), np.maximum(truth, share)
@@ -109,7 +141,7 @@ def _rescan(random: np.random.Generator, view: View) -> View:
     return view._replace(images=images, gray=gray, fluid=fluid)
 
 
-def _drop_contrasts(random: np.random.Generator, view: View) -> View:
+def drop_contrasts(random: np.random.Generator, view: View) -> View:
     choices = np.array(list(CONTRAST_CHANCES)) * view.images.any(axis=(0, 1, 2))
     chances = np.array(list(CONTRAST_CHANCES.values())) * (choices.any(axis=1) + 1e-9)
     kept = random.choice(choices, p=chances / chances.sum()).astype(np.float32)

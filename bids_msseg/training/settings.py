@@ -41,8 +41,9 @@ class ShapeSettings:
 class LesionSettings:
     """Each matches the flag of `train-lesions` with the same name. The defaults made the shipped weights."""
 
+    network: Literal["lesions", "changes"] = "lesions"
     start: Literal["random", "atlas"] = "random"
-    steps: int = 4000
+    steps: int = 8000
     learning_rate: float | None = None
     random_seed: int = 0
 

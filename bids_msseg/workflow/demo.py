@@ -23,21 +23,27 @@ class Person(NamedTuple):
     sex: str
     lesion_ml: float
     atrophy: float
+    edss: float | None = None
 
 
 PEOPLE = (
     Person("sim01", "control", 31, "F", 0.0, 0.0),
     Person("sim02", "control", 44, "M", 0.0, 0.005),
     Person("sim03", "control", 56, "F", 0.0, 0.01),
-    Person("sim04", "patient", 33, "F", 6.0, 0.05),
-    Person("sim05", "patient", 42, "M", 12.0, 0.06),
-    Person("sim06", "patient", 55, "F", 20.0, 0.08),
+    Person("sim04", "control", 38, "M", 0.0, 0.0),
+    Person("sim05", "patient", 33, "F", 5.0, 0.07, 1.5),
+    Person("sim06", "patient", 42, "M", 8.0, 0.09, 2.5),
+    Person("sim07", "patient", 47, "F", 11.0, 0.11, 3.5),
+    Person("sim08", "patient", 36, "M", 15.0, 0.13, 5.0),
+    Person("sim09", "patient", 51, "M", 17.0, 0.14, 5.5),
+    Person("sim10", "patient", 55, "F", 20.0, 0.16, 6.5),
 )
 _NAME = "Simulated MS study (no real people)"
 _COLUMNS: dict[str, dict[str, Any]] = {
     "participant_id": {"Description": "A simulated participant"},
     "group": {"Description": "Patients are simulated with lesions and atrophy"},
     "age": {"Description": "Simulated age", "Units": "year"},
+    "edss": {"Description": "Simulated disability, which rises with the lesions and the atrophy"},
     "sex": {"Description": "Simulated sex", "Levels": {"F": "female", "M": "male"}},
 }
 

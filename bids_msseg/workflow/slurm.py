@@ -77,6 +77,8 @@ def _is_fitted(scans: Sequence[Scan], job: Job) -> bool:
         files = ScanStore(job.output_dir, scan).files
         if (files / "failure.json").exists() or (record := finished_record(files)) is None or changes(record, request):
             return False
+        if not job.mapped.is_answered_by(record):
+            return False
     return True
 
 

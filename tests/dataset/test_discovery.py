@@ -36,6 +36,7 @@ def t1w_dataset(root, *entities):
         ("acq-spacePreGad_", "acq-gdSpace_", "no contrast agent"),
         ("acq-tflGDC_", "acq-mprageCE_", "no contrast agent"),
         ("acq-postop_", "acq-acontrast_", "no contrast agent"),
+        ("ce-unenhanced_", "ce-gad_", "no contrast agent"),
         ("rec-rms_", "echo-1_", "combined echoes"),
         ("acq-memprageRMS_", "echo-1_", "combined echoes"),
         ("acq-tse_", "acq-cspine_", "of the brain"),
@@ -69,6 +70,14 @@ def test_a_sidecar_can_reveal_a_contrast_agent(tmp_path, field):
     t1w_dataset(tmp_path, "run-1_", "run-2_")
     (tmp_path / "sub-01/anat/sub-01_run-1_T1w.json").write_text(json.dumps(field))
     assert "run-2" in only_scan(tmp_path).images["T1w"].path.name
+
+
+@pytest.mark.parametrize(
+    "words", ["MPRAGE w/o contrast", "t1_vor_KM", "T1 sans injection de gado", "T1 no IV contrast"]
+)
+def test_a_sidecar_that_denies_a_contrast_agent_is_believed(tmp_path, words):
+    (t1w_dataset(tmp_path, "") / "T1w.json").write_text(json.dumps({"SeriesDescription": words}))
+    assert only_scan(tmp_path).notes == ()
 
 
 def test_a_phase_image_is_never_taken_unasked(tmp_path):
@@ -233,6 +242,9 @@ def test_the_long_echo_is_the_t2w(tmp_path, entity, times, chosen):
         ("UNIT1.nii.gz", "--contrasts"),
         ("PDT2.nii.gz", "long echo"),
         ("series5.nii.gz", "T1w, FLAIR or T2w"),
+        ("FLAIR_ROI1.nii.gz", "_FLAIR.nii.gz"),
+        ("T1w_Crop_1.nii.gz", "_acq-<label>_T1w"),
+        ("physio.tsv.gz", None),
         ("T1map.nii.gz", None),
         ("T2starw.nii.gz", None),
         ("mod-T1w_defacemask.nii.gz", None),

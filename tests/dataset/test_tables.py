@@ -89,3 +89,13 @@ def test_numbers_and_codes_are_told_apart():
 
 def test_categories_take_their_most_common_spelling():
     assert as_categories([*cells("ms", "MS", "MS", "None"), None]) == ["MS", "MS", "MS", "None", None]
+
+
+def test_a_score_of_one_session_is_not_lent_to_another(tmp_path):
+    (tmp_path / "table.tsv").write_text("participant_id\tvisit\tarm\tedss\n01\t1\tMS\tn/a\n01\t2\t\t5")
+    table = read_table(tmp_path / "table.tsv", "sub")
+    assert ("arm" in table.rows["01"], "edss" in table.rows["01"], table.session_row("01", "02")["edss"].text) == (
+        True,
+        False,
+        "5",
+    )

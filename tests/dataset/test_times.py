@@ -91,3 +91,15 @@ def test_placeholders_give_no_order_and_no_time(tmp_path, dates):
 def test_words_are_no_time(tmp_path):
     with pytest.raises(InputError, match="line 2: days_from_baseline is 'first'"):
         timeline(tmp_path, sessions="session_id days_from_baseline|a first|b second")
+
+
+def test_other_participants_show_how_the_studys_dates_are_written(tmp_path):
+    (tmp_path / "sub-02").mkdir()
+    (tmp_path / "sub-02/sub-02_sessions.tsv").write_text("session_id\tacq_time\na\t21.03.2019")
+    assert dated(tmp_path, "01.03.2019", "01.04.2019").years["b"] == pytest.approx(31 / 365.25, abs=1e-5)
+
+
+@pytest.mark.parametrize("days", ["-999", "1.138"])
+def test_days_that_may_mean_something_else_are_refused(tmp_path, days):
+    with pytest.raises(InputError, match="line 3: days_from_baseline"):
+        timeline(tmp_path, sessions=f"session_id days_from_baseline|a 0|b {days}")

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from bids_msseg.atlas.store import lesion_weights
+from bids_msseg.atlas.store import LESION_NETWORK, unet_weights
 from bids_msseg.lesions import unet
 from bids_msseg.lesions.view import ANATOMY, View, channels
 
@@ -34,7 +34,7 @@ def test_slabs_join_without_a_seam_and_the_paper_stands_where_nothing_is_shown()
 
 
 def test_the_shipped_network_finds_in_any_contrast_a_lesion_that_the_sampler_did_not(atlas):
-    view, weights = white_matter(), lesion_weights(atlas)
+    view, weights = white_matter(), unet_weights(atlas, LESION_NETWORK)
     distance = np.linalg.norm(np.indices(view.sampled.shape).T - [6, 16, 16], axis=-1).T
     view.images[...] += np.clip(4 - distance, 0, 1)[..., None] * np.float32([-0.35, 0.6, 1.0])
     for kept in (*np.eye(3, dtype="f4"), 1):

@@ -1,68 +1,87 @@
-from collections import Counter
-
 import numpy as np
 import pytest
-from nibabel.affines import apply_affine, from_matvec
-from scipy.spatial.transform import Rotation
 
-from bids_msseg.longitudinal.lesion_changes import CHANGES, NoCommonBrain, Visit, compare_lesions
+from bids_msseg.images.grid import Grid
+from bids_msseg.longitudinal.intensity_matching import matched_difference
+from bids_msseg.longitudinal.lesion_changes import CHANGES, Against, Visit, follow_lesions
+from bids_msseg.longitudinal.lesion_evidence import Evidence, agreed_lesions
 
-# Centres and radii, in mm.
-LESIONS = {(-12, -10, 0): 4, (12, -10, 3): 2, (0, 12, -6): 3, (-10, 8, 9): 1.5, (2, -4, -12): 2.5, (0, -6, 13): 2}
-
-
-def scan(seed, lesions=LESIONS, segmented=None, slice_mm=1, gain=1.0, error_mm=0.5):
-    """A ball of white matter in cortex, scanned at an angle of its own, and registered not quite rightly."""
-    rng = np.random.default_rng(seed)
-    shape = (56, 56, 56 // slice_mm)
-    edges = Rotation.from_rotvec(rng.normal(0, 0.08, 3)).as_matrix() * [1, 1, slice_mm]
-    affine = from_matvec(edges, -edges @ (np.array(shape) / 2 + rng.uniform(-0.5, 0.5, 3)))
-    depths = (np.arange(slice_mm) + 0.5) / slice_mm - 0.5
-    points = apply_affine(affine, np.moveaxis(np.indices(shape), 0, -1)[..., None, :] + np.outer(depths, [0, 0, 1]))
-
-    def share(balls):
-        return sum((((points - centre) ** 2).sum(-1) < radius**2).mean(-1) for centre, radius in balls.items())
-
-    white, brain = share({(0, 0, 0): 22}), share({(0, 0, 0): 26})
-    image = gain * (20 + 100 * brain - 20 * white + 60 * share(lesions) + rng.normal(0, 4, shape))
-    labels = np.select([share(segmented or lesions) > 0.3, white > 0.5, brain > 0.5], [99, 2, 3])
-    affine[:3, 3] += error_mm * rng.choice([-1, 1], 3) / 3**0.5
-    return Visit(labels, image.astype(np.float32), affine, edges)
+GRID = Grid((40, 20, 20), np.eye(4))
+VOXELS = np.argwhere(np.ones(GRID.shape))
 
 
-def tally(earlier, later):
-    return Counter(row["change"] for row in compare_lesions(earlier, later).rows)
+def balls(radii):
+    """A lesion of each radius, at that place along the first axis."""
+    return np.any([np.linalg.norm(VOXELS - [x, 10, 10], axis=1) < radius for x, radius in radii.items()], axis=0)
 
 
-@pytest.mark.parametrize(("seed", "slices"), list(enumerate([(1, 1), (4, 4), (4, 1), (1, 4)])))
-def test_a_rescan_shows_no_change_even_where_one_mask_misses_lesions(seed, slices):
-    earlier = scan(seed, segmented={(-12, -10, 0): 2}, slice_mm=slices[0])
-    later = scan(seed + 10, slice_mm=slices[1], gain=3)
-    assert set(tally(earlier, later)) == set(tally(later, earlier)) == {"stable"}
+def visits(*images, masks=None, certainty=1.0, covered=True):
+    shown = [balls(each) for each in images]
+    return [
+        Visit(
+            GRID,
+            VOXELS,
+            VOXELS + 0.3 * s,
+            balls(masks[s]) if masks else own,
+            {
+                o: Against(certainty * (own & ~other), certainty * (other & ~own), np.full(len(own), covered))
+                for o, other in enumerate(shown)
+                if o != s
+            },
+        )
+        for s, own in enumerate(shown)
+    ]
 
 
-@pytest.mark.parametrize("slice_mm", [1, 4])
-def test_planted_changes_are_found_in_both_directions(slice_mm):
-    earlier = scan(1, slice_mm=slice_mm)
-    later = scan(2, LESIONS | {(12, 8, 6): 3, (-12, -10, 0): 7}, slice_mm=slice_mm, gain=0.5)
-    rows, codes = compare_lesions(earlier, later)
-    assert [row["change"] for row in rows if row["change"] != "stable"] == ["enlarging", "new"]
-    assert [rows[1][f"{axis}_mm"] for axis in "xyz"] == pytest.approx([12, 8, 6], abs=2.5)
-    assert (codes == CHANGES["new"]).sum() * slice_mm == pytest.approx(rows[1]["to_volume_mm3"])
-    rows, codes = compare_lesions(later, earlier)
-    assert [row["change"] for row in rows if row["change"] != "stable"] == ["shrinking", "gone"]
-    assert (codes == CHANGES["gone"]).sum() * slice_mm == pytest.approx(rows[1]["from_volume_mm3"], rel=0.3)
+def told(changes):
+    return {row["lesion_id"]: row["change"] for row in changes.rows}
 
 
-def test_a_lesion_that_one_image_does_not_cover_is_not_new():
-    earlier, later = scan(1), scan(2, LESIONS | {(15, 8, 0): 3})
-    earlier.image[37:] = 0
-    assert tally(earlier, later) == {"stable": 5, "uncovered": 2}
-    earlier.image[:] = 0
-    with pytest.raises(NoCommonBrain):
-        compare_lesions(earlier, later)
+def test_each_lesion_keeps_its_number_and_reversing_time_mirrors_its_changes():
+    images = [{6: 3, 20: 2.1, 33: 4}, {6: 5, 20: 0, 33: 4}, {6: 5, 20: 2.1, 33: 4}]
+    forward, backward = follow_lesions(visits(*images)), follow_lesions(visits(*images[::-1]))
+    assert [told(forward[1]), told(forward[2])] == [
+        {1: "enlarging", 2: "stable", 3: "gone"},
+        {1: "stable", 2: "stable", 3: "new"},
+    ]
+    assert told(backward[2]) == {1: "shrinking", 2: "stable", 3: "new"}
+    assert [row["gained_mm3"] for row in forward[1].rows] == [row["lost_mm3"] for row in backward[2].rows]
+    assert (
+        (forward[1].map == CHANGES["gone"]).sum() == (forward[2].map == CHANGES["new"]).sum() == balls({20: 2.1}).sum()
+    )
+    assert [forward[2].rows[0][name] for name in ("x_mm", "probability")] == [20, 1]
 
 
-def test_sessions_without_lesions():
-    clear = scan(1, {(99, 0, 0): 1})
-    assert (tally(clear, clear), tally(clear, scan(2, {(0, 0, 0): 3}))) == ({}, {"new": 1})
+def test_a_lesion_that_only_one_mask_has_is_stable_unless_the_images_differ():
+    assert told(follow_lesions(visits({6: 3}, {6: 3}, masks=[{6: 0}, {6: 3}]))[1]) == {1: "stable"}
+    assert told(follow_lesions(visits({6: 0}, {6: 3}, masks=[{6: 0}, {6: 0}]))[1]) == {1: "new"}
+
+
+@pytest.mark.parametrize(
+    ("options", "radius", "change"),
+    [({"certainty": 0.6}, 3, "stable"), ({}, 1.1, "stable"), ({"covered": False}, 3, "uncovered")],
+)
+def test_a_doubtful_tiny_or_unseen_change_is_not_new(options, radius, change):
+    assert told(follow_lesions(visits({6: 0}, {6: radius}, **options))[1]) == {1: change}
+
+
+def test_sessions_without_lesions_or_without_a_comparison():
+    clear = visits({6: 0}, {6: 0})
+    assert follow_lesions(clear)[1].rows == []
+    assert follow_lesions([each._replace(against={}) for each in clear]) == {}
+
+
+def test_masks_agree_unless_the_images_differ():
+    own, other = np.array([0.8, 0.2, 0.7, 0.9]), np.array([0.4, 0.0, 1.0, 0.0])
+    evidence = Evidence(np.array([0, 1, 0, 0]), np.array([0, 0, 1, 0]), other, np.array([1, 1, 1, 0], bool), "FLAIR")
+    assert agreed_lesions(own, [evidence]) == pytest.approx([0.6, 1, 0, 0.9])
+
+
+def test_only_a_lesion_is_left_once_contrast_and_shading_are_matched():
+    random = np.random.default_rng(0)
+    own = random.uniform(0.6, 1.3, (50, 50, 50)).astype("f4")
+    other = 3 * own**1.4 * np.linspace(0.9, 1.1, 50, dtype="f4")
+    own[20:24, 20:24, 20:24] += 0.5
+    difference = matched_difference(own, other, np.ones(3))
+    assert difference[20:24, 20:24, 20:24].mean() == pytest.approx(0.5, abs=0.05)
+    assert np.abs(difference[30:]).mean() < 0.01

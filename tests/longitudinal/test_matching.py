@@ -1,25 +1,17 @@
-import jax
 import numpy as np
 import pytest
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from bids_msseg.atlas.labels import WHOLE_BRAIN
 from bids_msseg.images.grid import Grid
-from bids_msseg.longitudinal import matching
-from bids_msseg.model.deformation import STIFFNESS, at_rest
+from bids_msseg.longitudinal import matching, volume_changes
+from bids_msseg.longitudinal.drift import scanner_drift
 from bids_msseg.registration.transforms import shift, turn
-from bids_msseg.runtime import jax_device
-from tests.model.toy_mesh import SIDE, cube_mesh, volumes
+from bids_msseg.simulation.artefacts import in_slices
 
-SCALE = 5.0
-CENTRE = np.full(3, SCALE * SIDE / 2)
-POINTS = np.random.default_rng(0).uniform(0, SCALE * SIDE, (3, 2**15))
-
-
-@pytest.fixture(scope="module")
-def mesh():
-    jax_device("cpu")
-    small = cube_mesh(cells=8)
-    return small._replace(nodes=small.nodes * SCALE)
+CENTRE = np.full(3, 25.0)
+POINTS = np.random.default_rng(0).uniform(0, 50, (3, 2**15))
 
 
 def scan(seed, *, person=0, growth=0.0, degrees=0, gain=1.0):
@@ -34,58 +26,72 @@ def scan(seed, *, person=0, growth=0.0, degrees=0, gain=1.0):
     return (shading * (10 + values + noise)).reshape(grid.shape).astype("f4"), grid
 
 
-def match(mesh, images):
-    rest = at_rest(mesh.nodes, mesh.tetrahedra, np.eye(3, dtype="f4"), STIFFNESS)
-    point_mm3 = np.full(POINTS.shape[1], (SCALE * SIDE) ** 3 / POINTS.shape[1])
-    return matching.match_sessions(mesh, rest, mesh.nodes, images, POINTS, point_mm3)
+def match(images):
+    return matching.match_sessions(images, POINTS, np.full(POINTS.shape[1], 50**3 / 2**15), np.zeros((len(images), 3)))
 
 
-def middle_volumes(mesh, matches):
-    middle = np.linalg.norm(np.asarray(mesh.nodes)[np.asarray(mesh.tetrahedra)].mean(axis=1) - CENTRE, axis=1) < 10
-    return np.array([volumes(each.positions, mesh.tetrahedra)[middle].sum() for each in matches])
+def ball(match, radius):
+    cells = apply_affine(match.lattice.affine, np.moveaxis(np.indices(match.lattice.shape), 0, -1) + 0.5)
+    inside = np.linalg.norm(cells - CENTRE, axis=-1) < radius
+    return inside / inside.sum()
 
 
-def test_growth_is_recovered_through_shading_gain_and_noise_in_any_order(mesh):
+def middle_volumes(matches):
+    return np.array([np.sum(volume_changes.volume_ratios(each) * ball(each, 10)) for each in matches])
+
+
+def test_growth_is_recovered_through_shading_gain_and_noise_in_any_order():
     images = [scan(0), scan(1, growth=0.05, degrees=10, gain=1e4), scan(2, growth=0.15, degrees=-5)]
-    matches = match(mesh, images)
-    found = middle_volumes(mesh, matches)
-    np.testing.assert_allclose(found / found[0], [1, 1.05, 1.15], atol=0.015)
-    np.testing.assert_allclose(middle_volumes(mesh, match(mesh, images[::-1]))[::-1], found, rtol=1e-3)
+    matches = match(images)
+    found = middle_volumes(matches)
+    np.testing.assert_allclose(found / found[0], [1, 1.05, 1.15], atol=0.012)
+    np.testing.assert_allclose(middle_volumes(match(images[::-1]))[::-1], found, rtol=1e-3)
     assert min(each.agreement for each in matches) > 0.8
-    assert all(volumes(each.positions, mesh.tetrahedra).min() > 0 for each in matches)
 
 
-def test_neither_a_mask_nor_a_new_lesion_passes_for_change(mesh):
+def test_neither_a_mask_nor_a_new_lesion_passes_for_change():
     data, grid = scan(1)
     data[:, :, 48:] = 0
     data[33:39, 33:39, 33:39] += 8
-    before, after = middle_volumes(mesh, match(mesh, [scan(0), (data, grid)]))
+    before, after = middle_volumes(match([scan(0), (data, grid)]))
     assert after / before == pytest.approx(1, abs=0.02)
 
 
-def test_only_the_stranger_disagrees(mesh):
-    agreements = [each.agreement for each in match(mesh, [scan(0), scan(1, person=1), scan(2)])]
+def test_neither_thick_slices_nor_another_contrast_curve_pass_for_change():
+    data, grid = scan(1)
+    before, after = middle_volumes(match([scan(0), in_slices(data**2, grid, 3)]))
+    assert after / before == pytest.approx(1, abs=0.01)
+
+
+def test_only_the_stranger_disagrees():
+    agreements = [each.agreement for each in match([scan(0), scan(1, person=1), scan(2)])]
     assert agreements[1] < 0.3
     assert min(agreements[::2]) > 0.8
 
 
-def test_sessions_that_do_not_overlap_keep_the_subjects_mesh(mesh):
+def test_sessions_that_do_not_overlap_do_not_move():
     (lower, grid), (upper, _) = scan(0), scan(1)
     lower[:, :, 36:] = upper[:, :, :36] = 0
-    for each in match(mesh, [(lower, grid), (upper, grid)]):
-        np.testing.assert_allclose(each.positions, mesh.nodes, atol=0.01)
-        assert each.agreement == 0
+    for each in match([(lower, grid), (upper, grid)]):
+        assert (np.abs(each.field).max(), each.agreement) == (0, 0)
 
 
-def test_matching_lowers_for_cuda(mesh, monkeypatch):
-    pursue, modules = matching._pursue, []
+def test_standard_errors_cover_the_noise_and_are_larger_for_small_regions():
+    pair = [
+        volume_changes.Tracked(each, volume_changes.volume_ratios(each), 0, np.zeros(1))
+        for each in match([scan(0), scan(1)])
+    ]
+    regions = {WHOLE_BRAIN: ball(pair[0].match, 22), "large": ball(pair[0].match, 12), "small": ball(pair[0].match, 5)}
+    errors = volume_changes.standard_errors(*pair, regions)
+    assert 0 < errors["large"] < errors["small"] < 0.02
+    for name, weights in regions.items():
+        assert abs(np.subtract(*(volume_changes.relative_volume(each, weights) for each in pair))) < 3 * errors[name]
 
-    def lower(*arguments):
-        modules.append(jax.export.export(pursue, platforms=["cuda"])(*arguments).mlir_module())
-        raise StopIteration
 
-    monkeypatch.setattr(matching, "_pursue", lower)
-    with jax.default_matmul_precision("highest"), pytest.raises(StopIteration):
-        match(mesh, [scan(0), scan(1)])
-    assert "stablehlo.while" in modules[0]
-    assert "callback" not in modules[0]
+def test_a_scanners_stretch_is_found_on_a_shell_whatever_happens_inside_it():
+    data, grid = scan(1, growth=-0.1)
+    stretched = grid.moved(shift(CENTRE) @ np.diag([1.01, 1, 0.995, 1]) @ shift(-CENTRE))
+    directions = np.random.default_rng(0).normal(size=(8000, 3))
+    shell = CENTRE + 31 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    drift = scanner_drift([scan(0), (data, stretched)], shell)
+    assert drift.stretch[1] - drift.stretch[0] == pytest.approx([0.01, 0, -0.005], abs=0.0015)

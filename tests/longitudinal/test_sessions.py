@@ -2,14 +2,17 @@ import itertools
 
 import nibabel as nb
 import numpy as np
+import pandas as pd
 import pytest
 
 from bids_msseg import Settings
+from bids_msseg.cli.app import main
 from bids_msseg.images.grid import Grid
 from bids_msseg.longitudinal import session_meshes, sessions
 from bids_msseg.longitudinal.midpoint import shared_placement
 from bids_msseg.registration.transforms import shift, turn
 from bids_msseg.simulation.heads import simulate_scan
+from tests.workflow.fakes import make_dataset
 
 
 def test_the_midpoint_favours_no_session():
@@ -82,3 +85,28 @@ def image(slices=20, thickness=1.0):
 )
 def test_sessions_are_matched_in_a_contrast_that_most_have_in_detail(given, chosen):
     assert session_meshes.common_contrast(given) == chosen
+
+
+@pytest.mark.slow
+def test_the_command_finds_new_lesions_and_atrophy_and_mirrors_them(atlas, hasty, monkeypatch, tmp_path):
+    monkeypatch.setattr(session_meshes, "PROBES", 2**17)
+    monkeypatch.setattr("bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *given: work(*given))
+    dataset, output = make_dataset(tmp_path / "bids", "sub-01_ses-a_T1w", "sub-01_ses-b_T1w"), tmp_path / "out"
+    for session, options in (("a", {"lesion_ml": 3}), ("b", {"lesion_ml": 6, "atrophy": 0.03})):
+        for name, image in simulate_scan(atlas, seed=1, **options).images.items():
+            image.to_filename(dataset / f"sub-01/ses-{session}/anat/sub-01_ses-{session}_{name}.nii.gz")
+    found = []
+    for days in (400, -400):
+        (dataset / "sub-01/sub-01_sessions.tsv").write_text(f"session_id\tdays_from_baseline\na\t0\nb\t{days}")
+        assert main([str(dataset), str(output), "participant", "--longitudinal"]) == 0
+        found.append(
+            [pd.read_table(output / f"sub-01/sub-01_{name}.tsv") for name in ("changes", "desc-lesions_changes")]
+        )
+    (volumes, lesions), (mirrored, lesions_mirrored) = found
+    brain, lobe = (volumes.set_index("structure").loc[name] for name in ("Whole-Brain", "Frontal-Lobe"))
+    assert [brain["change_percent"], lobe["change_percent"]] == pytest.approx([-3, -3], abs=1)
+    assert 0 < brain["standard_error_percent"] < 0.75
+    assert volumes["to_volume_mm3"].tolist() == mirrored["from_volume_mm3"].tolist()
+    assert lesions["gained_mm3"].sum() == lesions_mirrored["lost_mm3"].sum() == pytest.approx(3000, rel=0.5)
+    assert lesions["lost_mm3"].sum() < 150
+    assert "Standard error" in (output / "sub-01.html").read_text()

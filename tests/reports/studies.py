@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bids_msseg.atlas.labels import label_table
+from bids_msseg.atlas.parcels import cortical_regions
 from bids_msseg.derivatives.formats import write_fit, write_image, write_transform
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
 from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
@@ -74,6 +75,11 @@ def write_person(scan, rng, age=40.0, thalamus=1.0, lesion_ml=0.0, **options):
     volumes |= {10: thalamus * volumes[10], 49: thalamus * volumes[49], 99: 700 * lesion_ml}
     lesion = dict.fromkeys(LESION_COLUMNS, 0) | {"volume_mm3": 1000 * lesion_ml, "region": "periventricular"}
     write_tables(scan, volumes, [lesion] if lesion_ml else [], **options)
+
+
+def write_parcels(scan, rng, precentral=1.0):
+    sizes = {name: rng.normal(7000, 200) * (precentral if "precentral" in name else 1) for name in cortical_regions()}
+    write_rows(scan.path("seg-DK_volumes.tsv"), [{"name": name, "volume_mm3": mm3} for name, mm3 in sizes.items()])
 
 
 def write_cohort(folder, sizes, seed=0, **options):

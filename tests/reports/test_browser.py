@@ -10,7 +10,7 @@ from PIL import Image
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.reports.participant import write_participant_report
 from bids_msseg.workflow.group.level import run_group
-from tests.reports.studies import write_cohort, write_failure, write_person, write_phantom
+from tests.reports.studies import read_result, write_cohort, write_failure, write_person, write_phantom
 
 
 @pytest.fixture(scope="module")
@@ -96,3 +96,23 @@ def test_the_group_page_paints_effects_and_maps_lesions(page, tmp_path):
     assert (painted[..., 2] - painted[..., 0] > 80).any()
     assert "1 of 12 participants" in page.locator(".row-title").inner_text()
     assert np.ptp(pixels(page.locator("figure", has_text="z = 20 mm")), axis=2).max() > 80
+
+
+def test_a_scan_that_is_rejected_on_the_sheet_is_left_out(page, tmp_path):
+    bids, output, _ = write_cohort(tmp_path, {"control": 12, "MS": 12})
+    write_phantom(SavedScan(output, "17", None), status="warn", reasons=["Look."])
+    run_group(bids, output)
+    page.goto((output / "group" / "report.html").as_uri())
+    first = page.locator("#review .card").first
+    assert first.get_attribute("data-participant") == "sub-17"
+    first.locator("img").click()
+    for key in ("ArrowRight", "x", "x", "ArrowLeft", "r"):
+        page.keyboard.press(key)
+    page.keyboard.type('an "x" of motion\n')
+    assert page.locator("#review output").inner_text() == "1 of 24 rejected"
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Save exclusions.tsv").click()
+    run_group(bids, output, exclude=download.value.path())
+    assert read_result(output, "volumes")["excluded_because"].dropna().to_dict() == {16: 'excluded: an "x" of motion'}
+    page.reload()
+    assert page.locator(".card.rejected input").input_value() == 'an "x" of motion'

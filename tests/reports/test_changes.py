@@ -7,19 +7,34 @@ from nibabel.affines import from_matvec
 
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.change_files import ChangeFiles
-from bids_msseg.derivatives.formats import write_image, write_transform
+from bids_msseg.derivatives.formats import write_fit, write_image, write_transform
 from bids_msseg.derivatives.saved import SavedScan, read_change_table
 from bids_msseg.reports.participant import write_participant_report
 from bids_msseg.settings import Settings
 from bids_msseg.workflow.participant.comparison import update_changes
 from bids_msseg.workflow.participant.fitting import Job
-from tests.reports.studies import RIGHT_LESION, write_phantom
+from tests.reports.studies import PHANTOM_AFFINE, RIGHT_LESION, phantom_labels, write_phantom
 
 
 def write_session(scan, shift_mm, tesla, healthy=False):
     """The phantom, moved forward in the scanner. A `healthy` one lacks the right lesion."""
-    write_phantom(scan, contrasts=("T1w",))
-    scan.path("fit.npz").unlink()
+    write_phantom(scan)
+    labels, other = phantom_labels(), SavedScan(scan.root, "01", "21"[int(scan.session) - 1])
+    voxels, changed = np.flatnonzero(labels == 99), np.zeros(labels.shape)
+    changed[RIGHT_LESION] = 1
+    compared = {
+        "with": [other.name],
+        "in": ["T1w"],
+        "voxels": voxels,
+        "atlas_mm": nib.affines.apply_affine(PHANTOM_AFFINE, np.argwhere(labels == 99)),
+        "gained": [changed.flat[voxels] * (not healthy)],
+        "lacked": [changed.flat[voxels] * healthy],
+        "covered": [voxels >= 0],
+    }
+    write_fit(
+        scan.path("fit.npz"),
+        scan.fit_group("") | {f"compared_{name}": np.array(each) for name, each in compared.items()},
+    )
     for suffix, white in (("dseg.nii.gz", 41), ("desc-preproc_T1w.nii.gz", 100)):
         image = scan.image(suffix)
         voxels = np.where(np.asarray(image.dataobj) == 200, 40, image.dataobj)

@@ -134,8 +134,8 @@ def test_cautions_fit_the_sample():
 
 def test_too_few_participants_or_no_scatter_give_no_p_values():
     tiny = simulate({"control": 2, "MS": 1})
-    assert atrophy.analyse(tiny).atrophy[["p", "welch_p"]].isna().all(axis=None)
+    assert atrophy.compare_groups(tiny)[["p", "welch_p"]].isna().all(axis=None)
     assert "too small to test" in statistical_cautions(tiny)[0]
     sample = simulate({"control": 10, "MS": 10})
-    constant = atrophy.analyse(replace(sample, volumes=sample.volumes.assign(s0=0.0, s1=5.0)))
-    assert constant.atrophy["p"].notna().tolist() == [False, False, True]
+    constant = atrophy.compare_groups(replace(sample, volumes=sample.volumes.assign(s0=0.0, s1=5.0)))
+    assert constant["p"].notna().tolist() == [False, False, True]

@@ -4,7 +4,7 @@ import pytest
 
 from bids_msseg import Settings, segment
 from bids_msseg.atlas.cache import atlas_folder
-from bids_msseg.atlas.store import atlas_identity, lesion_weights, load_atlas
+from bids_msseg.atlas.store import LESION_NETWORK, atlas_identity, load_atlas, unet_weights
 from bids_msseg.cli.tools import main
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.unet import random_weights
@@ -56,7 +56,7 @@ def test_a_patchs_lesions_are_where_its_truth_says(thickness_mm):
 
 
 def test_thin_scans_keep_their_share_and_visits_do_not_add_weight():
-    chances = lesion_network.chances([example(), example(), example(), *[example(6.0)] * 8], "aab" + "cdefghij")
+    chances = lesion_network.chances([example(), example(), example(), *[example(6.0)] * 8], "aab" + "cdefghij", 0.6)
     np.testing.assert_allclose(chances, [0.15, 0.15, 0.3, *[0.05] * 8])
 
 
@@ -105,8 +105,8 @@ def test_fine_tuning_writes_an_atlas_whose_network_is_used(simulated, atlas, has
 
     assert main(["train-lesions", str(dataset), str(new), "--start", "atlas", "--steps", "10"]) == 0
 
-    tuned, shipped = load_atlas(new), lesion_weights(atlas)
-    assert 0 < max(np.abs(tuned.lesion_network[name] - each).max() for name, each in shipped.items()) < 0.01
+    tuned, shipped = load_atlas(new), unet_weights(atlas, LESION_NETWORK)
+    assert 0 < max(np.abs(tuned.unets[LESION_NETWORK][name] - each).max() for name, each in shipped.items()) < 0.01
     assert tuned.provenance["Training"][-1]["Scans"][0]["Name"] == "sub-01_label-L_mask.nii.gz"
     assert atlas_identity(new) != atlas_identity(atlas_folder(None))
     before, after = (segment(simulated.images, Settings(atlas_dir=folder)).volumes[99] for folder in (None, new))

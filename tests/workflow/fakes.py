@@ -19,6 +19,7 @@ from bids_msseg.cli.app import main
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import as_nifti
 from bids_msseg.result import Quality, Segmentation
+from bids_msseg.workflow.participant.mapping import Mapped
 
 SHAPE = (12, 14, 10)
 AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])
@@ -123,6 +124,14 @@ def _fit(contrasts, labels, probability):
     }
 
 
+def _unchanged(result, others):
+    voxels = result.fit["candidate_voxels"]
+    nothing = np.zeros((len(others), len(voxels)))
+    compared = {"with": others, "in": [result.reference] * len(others), "voxels": voxels, "covered": nothing == 0}
+    compared |= {"atlas_mm": 2.0 * np.transpose(np.unravel_index(voxels, SHAPE)), "gained": nothing, "lacked": nothing}
+    return {f"compared_{name}": np.array(each) for name, each in compared.items()}
+
+
 def _fake_report(output_dir, participant):
     path = output_dir / f"sub-{participant}.html"
     path.write_text("report")
@@ -139,10 +148,14 @@ def install(monkeypatch):
 
     def segment_sessions(sessions, settings, *, lesion_masks, on_stage):
         calls.append(sessions)
-        return {
+        results = {
             name: fake_segment(images, settings, lesion_mask=lesion_masks.get(name), on_stage=on_stage)
             for name, images in sessions.items()
         }
+        for name, result in results.items():
+            if others := [other for other in sessions if other != name and set(sessions[other]) & set(sessions[name])]:
+                result.fit.update(_unchanged(result, others))
+        return results
 
     joint = type(sys)("longitudinal")
     joint.segment_sessions = segment_sessions
@@ -154,6 +167,7 @@ def install(monkeypatch):
     monkeypatch.setitem(vars(bids_msseg), "segment", segment)
     monkeypatch.setattr("bids_msseg.atlas.cache.atlas_folder", lambda folder: folder)
     monkeypatch.setattr("bids_msseg.atlas.store.atlas_identity", str)
+    monkeypatch.setattr("bids_msseg.workflow.participant.mapping.prepare_mapping", lambda *_, **__: Mapped())
     monkeypatch.setattr("bids_msseg.runtime.release_memory", lambda: None)
     # Importing the real one would double the time that a process takes to start.
     reports = type(sys)("reports")

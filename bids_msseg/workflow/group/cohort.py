@@ -6,13 +6,17 @@ from typing import Any
 
 import pandas as pd
 
+from bids_msseg.atlas.labels import WHOLE_BRAIN
+from bids_msseg.atlas.parcels import cortical_regions, cortical_structures
 from bids_msseg.dataset.tables import column_name
 from bids_msseg.dataset.variables import is_age_range
-from bids_msseg.derivatives.measures import STRUCTURES, WHOLE_BRAIN, label_names, measure_columns, read_measures
+from bids_msseg.derivatives.measures import STRUCTURES, label_names, measure_columns, read_measures, region_column
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.errors import InputError
+from bids_msseg.lesions.description import REGIONS
 from bids_msseg.statistics.design import Sample
 from bids_msseg.workflow.group.roster import Roster
+from bids_msseg.workflow.group.variables import UNRECORDED
 
 DEFAULT_COVARIATES = ("age", "sex", "icv")
 # These do not change what is measured.
@@ -42,8 +46,8 @@ def choose_covariates(
         column = "gender" if name == "sex" and "sex" not in roster.columns and "gender" in roster.columns else name
         if column == group_column:
             continue
-        if name == "icv":
-            values = scans["icv_mm3"]
+        if name == "icv" or (name == "scanner" and name not in roster.columns):
+            values = scans["icv_mm3" if name == "icv" else name].replace(UNRECORDED, None)
         else:
             known = asked is not None or column in roster.columns
             values = pd.Series(roster.variable(column) if known else None, scans.index, object).infer_objects()
@@ -65,7 +69,9 @@ def exclusions(scans: pd.DataFrame, covariates: pd.DataFrame, groups: pd.Series 
     reasons: list[str | None] = []
     counted = set()
     for scan, gaps in zip(scans.itertuples(), needed.isna().to_numpy(bool), strict=True):
-        if not scan.usable:
+        if pd.notna(scan.exclusion):
+            reasons.append(f"excluded: {scan.exclusion}")
+        elif not scan.usable:
             reasons.append("failed" if scan.qc_status == "fail" else "no result")
         elif scan.participant_id in counted:
             reasons.append("later session")
@@ -103,8 +109,17 @@ def build_sample(
 
 def structure_volumes(scans: pd.DataFrame) -> pd.DataFrame:
     """The volumes that are analysed, with left and right averaged."""
-    halves = {name: scans[label_names(name)].astype(float).mean(axis=1, skipna=False) for name in STRUCTURES}
+    sides = {name: label_names(name) for name in STRUCTURES} | cortical_structures()
+    halves = {name: scans[own].astype(float).mean(axis=1, skipna=False) for name, own in sides.items()}
     return pd.DataFrame({WHOLE_BRAIN: scans["brain_mm3"]} | halves).dropna(axis=1)
+
+
+def lesion_measures(scans: pd.DataFrame) -> pd.DataFrame:
+    columns = {"Lesion": "lesion"} | {f"{region.title()}-Lesion": region for region in REGIONS}
+    loads = {f"{name}-Load": scans[region_column(own, "volume_mm3")] for name, own in columns.items()}
+    return pd.DataFrame(
+        loads | {f"{name}-Count": scans[region_column(own, "count")] for name, own in columns.items()}
+    ).astype(float)
 
 
 def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
@@ -117,6 +132,8 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
             f"({', '.join(f'{cause}: {count}' for cause, count in causes.items())}). volumes.tsv lists them."
         )
     chosen = scans[scans["analysed"]]
+    if 0 < (lacking := chosen[next(iter(cortical_regions()))].isna().sum()) < len(chosen):
+        yield f"The cortical parcels are left out, as {lacking} scans have none. Segment those again."
     if unreliable := int((~chosen["icv_reliable"].astype(bool)).sum()):
         yield (
             f"Intracranial volume is unreliable in {unreliable} of {len(chosen)} scans, which are skull-stripped or do "
@@ -127,7 +144,7 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
                 else ""
             )
         )
-    processing = pd.DataFrame(list(chosen["processing"]), chosen.index).fillna("not recorded")
+    processing = pd.DataFrame(list(chosen["processing"]), chosen.index).fillna(UNRECORDED)
     for name, values in processing.loc[:, processing.nunique() > 1].items():
         if sample.groups is not None:
             values = values + " in " + sample.groups
@@ -147,7 +164,12 @@ def _read_scan(scan: SavedScan) -> dict[str, Any]:
     if not row["usable"]:
         return row
     processing = _processing(scan.provenance())
-    return row | read_measures(scan, quality) | {"contrasts": processing["contrasts"], "processing": processing}
+    return (
+        row
+        | read_measures(scan, quality)
+        | {name: processing[name] for name in ("contrasts", "scanner")}
+        | {"processing": processing}
+    )
 
 
 def _processing(provenance: dict[str, Any]) -> dict[str, str]:
@@ -157,7 +179,7 @@ def _processing(provenance: dict[str, Any]) -> dict[str, str]:
     settings = {key: value for key, value in provenance["Settings"].items() if key not in _INCIDENTAL_SETTINGS}
     return {
         "contrasts": "+".join(provenance["Contrasts"]),
-        "scanner": " ".join(make) or "not recorded",
+        "scanner": " ".join(make) or UNRECORDED,
         "how sessions were fitted": "together" if "FittedTogether" in provenance else "alone",
         "atlas": str(provenance["Atlas"]),
         "bids-msseg version": str(provenance["Versions"].get("bids-msseg")),

@@ -1,6 +1,6 @@
 """From the sessions that were fitted together to the comparison of atrophy rates."""
 
-from dataclasses import replace
+from collections import defaultdict
 
 import pandas as pd
 
@@ -8,19 +8,20 @@ from bids_msseg.dataset.times import SHORTEST_DAYS, allows_rate
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.saved import read_change_table, saved_sessions
 from bids_msseg.statistics.design import Sample
-from bids_msseg.statistics.rates import compare_rates, personal_slopes
-from bids_msseg.workflow.group.cohort import structure_volumes
+from bids_msseg.statistics.rates import Slopes, personal_slopes
 from bids_msseg.workflow.group.roster import Roster
 
 
-def analyse_rates(roster: Roster, scans: pd.DataFrame, sample: Sample) -> tuple[pd.DataFrame, list[str]]:
-    """The rates, empty if there is nothing to compare, and cautions. `scans` has a row for each of the roster's."""
+def follow_up(roster: Roster, scans: pd.DataFrame, sample: Sample) -> tuple[Slopes | None, list[str]]:
+    """The rates of those who have any, and cautions. `scans` has a row for each of the roster's."""
     saved = roster.scans
     files = {person: ChangeFiles(saved[person].root, saved[person].participant) for person in sample.volumes.index}
     records = {person: record for person, own in files.items() if (record := own.record())}
-    if not records or not sample.compared:
-        return pd.DataFrame(), []
-    row_of = {scan: row for row, scan in enumerate(saved) if scans.at[row, "usable"]}
+    if not records:
+        return None, []
+    row_of = {
+        scan: row for row, scan in enumerate(saved) if scans.at[row, "usable"] and pd.isna(scans.at[row, "exclusion"])
+    }
     sessions, columns = [], {}
     for person, record in records.items():
         times, timeline = saved_sessions(files[person], record), roster.timelines.get(saved[person].participant)
@@ -30,13 +31,14 @@ def analyse_rates(roster: Roster, scans: pd.DataFrame, sample: Sample) -> tuple[
             times, columns[person] = {scan: timeline.years.get(scan.session or "") for scan in times}, timeline.column
         timed = {row_of[scan]: years for scan, years in times.items() if scan in row_of and years is not None}
         if timed and allows_rate(max(timed.values()) - min(timed.values())):
-            sessions += [(person, row, years - min(timed.values())) for row, years in timed.items()]
-    visits = pd.DataFrame(sessions, columns=["person", "row", "years"]).set_index("person")
-    followed = _subset(sample, visits.index.unique())
-    if not followed.compared or not followed.members(sample.reference).any():
-        return pd.DataFrame(), [
-            "Atrophy rates are not compared: that needs two timed sessions of people in two groups."
-        ]
+            sizes = _volumes_by_session(files[person])
+            sessions += [
+                {"person": person, "years": years} | sizes[f"ses-{saved[row].session}"] for row, years in timed.items()
+            ]
+    visits = pd.DataFrame(sessions, columns=["person", "years", *sample.volumes]).set_index("person")
+    followed = sample.among(visits.index.unique())
+    if visits.empty:
+        return None, [f"There are no atrophy rates: they need two timed sessions at least {SHORTEST_DAYS} days apart."]
     cautions = []
     if left_out := len(sample.volumes) - len(followed.volumes):
         cautions.append(
@@ -49,13 +51,16 @@ def analyse_rates(roster: Roster, scans: pd.DataFrame, sample: Sample) -> tuple[
         )
     if by_age := sum(columns[person] == "age" for person in followed.volumes.index):
         cautions.append(f"The intervals of {by_age} participants come from their ages, and are only as exact as those.")
-    volumes = structure_volumes(scans.loc[visits["row"]]).set_axis(visits.index)
-    return compare_rates(followed, personal_slopes(volumes, visits["years"])), cautions
+    volumes = visits[sample.volumes.columns].astype(float)
+    return personal_slopes(volumes.dropna(axis=1), visits["years"]), cautions
 
 
-def _subset(sample: Sample, people: pd.Index) -> Sample:
-    parts = ("volumes", "covariates", "lesion_ml", "age", "groups")
-    return replace(sample, **{name: getattr(sample, name).loc[people] for name in parts})
+def _volumes_by_session(files: ChangeFiles) -> dict[str, dict[str, float]]:
+    volumes: dict[str, dict[str, float]] = defaultdict(dict)
+    for row in read_change_table(files.volumes):
+        for end in ("from", "to"):
+            volumes[row[f"{end}_session"]][row["structure"]] = row[f"{end}_volume_mm3"]
+    return volumes
 
 
 def _protocol_changed(files: ChangeFiles) -> bool:

@@ -1,7 +1,7 @@
 """Which column names the groups, and which group is the reference."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -12,9 +12,12 @@ from bids_msseg.dataset.variables import as_categories
 from bids_msseg.errors import InputError
 from bids_msseg.workflow.group.roster import Roster
 
-_CONTROLS = re.compile(
-    r"(?:.*_)?(?:healthy.*|(?:control|controle|kontrolle?|ctrl|volunteer|t[e\u00e9]moin)[sn]?|hcs?)(?:_(?:group|subjects?))?"
-    r"|hv|hs|nc|nv|cn|cu|td|con|cont|ctr|ctl|normals?|cognitively_normal|unaffected|gesund|non?_?ms|placebo|reference"
+# The surest names come first.
+_CONTROLS = (
+    r"(healthy_)?controls?|healthy|hcs?|hv|nc|ctrl|ctl",
+    r"((healthy|normal|matched|age_matched)_)?(control[es]?|kontrollen?|ctrls?|volunteers?|t[e\u00e9]moins?)(_(group|subjects?))?"
+    r"|healthy.*|hs|nv|cn|cu|td|con|cont|ctr|normals?|cognitively_normal|unaffected|gesund|no[nt]?_?ms",
+    r"placebo|reference",
 )
 _MOST_GROUPS = 12
 _NO_GROUPS = {"sex", "gender", "handedness", "hand", "session_id", *TIME_COLUMNS}
@@ -48,13 +51,28 @@ def choose_groups(roster: Roster, column: str | None, reference: str | None) -> 
         )
     if reference:
         return Groups(groups.rename(name), named_group(reference, levels, "--reference-group", name), [])
-    controls = [level for level in levels if _CONTROLS.fullmatch(column_name(level))]
-    chosen = (controls or levels)[0]
+    tiers = ([level for level in levels if re.fullmatch(names, column_name(level))] for names in _CONTROLS)
+    possible = next(filter(None, tiers), levels)
     caution = (
-        f"{chosen} is taken as the reference group only because it comes first in {roster.source.name}. Every sign "
-        f"depends on that: choose among {', '.join(levels)} with --reference-group."
+        f"{possible[0]} is taken as the reference group only because it comes before {', '.join(possible[1:])} in "
+        f"{roster.source.name}. Every sign depends on that: choose it with --reference-group."
     )
-    return Groups(groups.rename(name), chosen, [caution] * (len(controls) != 1))
+    return Groups(groups.rename(name), possible[0], [caution] * (len(possible) > 1))
+
+
+def choose_pairs(groups: pd.Series | None, typed: Sequence[str]) -> tuple[tuple[str, str], ...]:
+    if typed and groups is None:
+        raise InputError("--compare needs groups. Name their column with --group-column.")
+    pairs, levels = [], [] if groups is None else list(groups.dropna().unique())
+    for text in typed:
+        # A group's own name may hold a colon.
+        splits = [(text[:at], text[at + 1 :]) for at, letter in enumerate(text) if letter == ":"] or [("", "")]
+        names = max(splits, key=lambda split: len({*map(column_name, split)} & {*map(column_name, levels)}))
+        if not all(names) or column_name(names[0]) == column_name(names[1]):
+            raise InputError(f"--compare has {text!r}. Write two different groups as A:B, out of: {', '.join(levels)}.")
+        first, second = (named_group(name, levels, "--compare", str(getattr(groups, "name", ""))) for name in names)
+        pairs.append((first, second))
+    return tuple(pairs)
 
 
 def named_group(typed: str, levels: list[str], option: str, column: str) -> str:

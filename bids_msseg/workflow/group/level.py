@@ -2,17 +2,20 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
+from bids_msseg.derivatives.frequency import write_frequency_maps
 from bids_msseg.derivatives.group_tables import write_group_tables
 from bids_msseg.reports.group import write_group_report
-from bids_msseg.statistics.atrophy import analyse, find_outliers
-from bids_msseg.statistics.cautions import statistical_cautions
-from bids_msseg.workflow.group import cohort
-from bids_msseg.workflow.group.follow_up import analyse_rates
-from bids_msseg.workflow.group.groups import choose_groups
+from bids_msseg.statistics.atrophy import find_outliers
+from bids_msseg.statistics.cautions import finding_cautions, statistical_cautions
+from bids_msseg.statistics.findings import analyse
+from bids_msseg.workflow.group import cohort, variables
+from bids_msseg.workflow.group.follow_up import follow_up
+from bids_msseg.workflow.group.groups import choose_groups, choose_pairs
 from bids_msseg.workflow.group.roster import read_roster
 
 logger = logging.getLogger(__name__)
@@ -27,27 +30,36 @@ def run_group(
     group_column: str | None = None,
     reference_group: str | None = None,
     covariates: Sequence[str] | None = None,
+    predictors: Sequence[str] = (),
+    compare: Sequence[str] = (),
+    exclude: Path | None = None,
 ) -> None:
     """Write `group/`. With `covariates` None, those of age, sex and intracranial volume that are known are used."""
     roster = read_roster(Path(bids_dir), Path(output_dir), participants, sessions)
     groups, reference, guesses = choose_groups(roster, group_column, reference_group)
-    scans = cohort.read_scans(roster)
+    pairs, scores = choose_pairs(groups, compare), variables.read_scores(roster, predictors)
+    rejected, exclusion_notes = variables.read_exclusions(roster, exclude)
+    scans = cohort.read_scans(roster).assign(exclusion=rejected)
     adjusted_for, notes = cohort.choose_covariates(roster, scans, covariates, None if groups is None else groups.name)
     ages = pd.Series(roster.variable("age") if "age" in roster.columns else None, scans.index, float)
     excluded = cohort.exclusions(scans, adjusted_for, groups)
     scans = scans.assign(group=groups, age=ages, excluded_because=excluded, analysed=excluded.isna())
 
-    sample = cohort.build_sample(scans, adjusted_for, groups, reference)
-    analysis = analyse(sample)
+    sample = replace(cohort.build_sample(scans, adjusted_for, groups, reference), more_pairs=pairs)
+    variables.check_scores(roster, scores[scans["analysed"]], " among those who are analysed")
+    slopes, rate_cautions = follow_up(roster, scans, sample)
+    lesions = cohort.lesion_measures(scans[scans["analysed"]])
+    findings = analyse(sample, lesions, scores, variables.read_sites(roster, scans), slopes)
     scans["outlier_in"] = find_outliers(sample)
-    rates, rate_cautions = analyse_rates(roster, scans, sample)
     cautions = [
         *guesses,
         *statistical_cautions(sample),
         *cohort.cohort_cautions(scans, sample),
         *rate_cautions,
+        *finding_cautions(findings, followed=slopes is not None),
         *notes,
         *roster.notes,
+        *exclusion_notes,
     ]
     if groups is not None:
         logger.info("Comparing %s with %s (column %s)", ", ".join(sample.compared), reference, groups.name)
@@ -55,7 +67,12 @@ def run_group(
         logger.warning("%s", caution)
 
     folder = Path(output_dir) / "group"
-    variables = adjusted_for.drop(columns="icv", errors="ignore").assign(age=ages)
-    write_group_tables(folder, scans, variables, analysis, rates)
-    write_group_report(folder / "report.html", roster.scans, scans, analysis, rates, cautions)
+    given = adjusted_for.drop(columns="icv", errors="ignore").assign(age=ages).assign(**scores)
+    write_group_tables(folder, scans, given, findings)
+    with_lesions = {
+        group: [roster.scans[row] for row in sample.volumes.index[sample.members(group) & sample.lesion_ml.notna()]]
+        for group in sample.levels
+    }
+    frequencies = write_frequency_maps(folder, with_lesions)
+    write_group_report(folder / "report.html", roster.scans, scans, findings, frequencies, cautions)
     logger.info("Analysed %d participants. The report is %s", len(sample.volumes), folder / "report.html")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bids_msseg.dataset.entities import LABEL, listed, natural_order, select_labels
 from bids_msseg.dataset.sidecars import read_json_object
-from bids_msseg.dataset.tables import Cell, column_name, find_table
+from bids_msseg.dataset.tables import Cell, Table, column_name, find_table
 from bids_msseg.dataset.times import ADD_TIMES, Timeline, read_if_present, read_sessions, read_timeline
 from bids_msseg.dataset.variables import as_variable
 from bids_msseg.derivatives.saved import SavedScan, find_scans
@@ -23,6 +23,7 @@ class Roster:
     coded: the columns that have Levels in participants.json.
     listed: the participants in the order of participants.tsv.
     timelines: of the participants who have several sessions.
+    everyone: the sessions of each participant of the study, selected or not.
     """
 
     source: Path
@@ -33,6 +34,7 @@ class Roster:
     listed: list[str]
     notes: list[str]
     timelines: dict[str, Timeline]
+    everyone: dict[str, set[str | None]]
 
     def cells(self, column: str) -> list[Cell | None]:
         if column not in self.columns:
@@ -74,12 +76,33 @@ def read_roster(
             own = people.session_row(label, session or "") | table.rows.get(session or "", {})
             rows.append(people.rows.get(label, {}) | own)
     columns = set(people.columns).union(*(table.columns for table in tables.values()))
-    notes = list(dict.fromkeys(note for each in (*tables.values(), *timelines.values()) for note in each.notes))
+    said = [each.notes for each in tables.values()] + [each.notes for each in timelines.values()]
+    notes = list(dict.fromkeys(note for each in said for note in each))
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES} more such notes on other sessions tables."]
-    notes = [*people.notes, *notes, *_assumed_orders(timelines)]
+    notes = [*people.notes, *notes, *_assumed_orders(timelines), *_unmatched_sessions(people, visits)]
     coded = _coded_columns(source.with_suffix(".json"))
-    return Roster(find_table(source)[0] or source, scans, rows, columns, coded, list(people.rows), notes, timelines)
+    return Roster(
+        find_table(source)[0] or source,
+        scans,
+        rows,
+        columns,
+        coded,
+        list(people.rows),
+        notes,
+        timelines,
+        {label: visits[label] for label in (*known, *people.rows)},
+    )
+
+
+def _unmatched_sessions(people: Table, visits: dict[str, set[str | None]]) -> Iterator[str]:
+    unmatched = [
+        f"sub-{label} ({', '.join(rows)})"
+        for label, rows in people.sessions.items()
+        if len(rows) > 1 and not any(people.session_row(label, session) for session in visits[label] if session)
+    ]
+    if unmatched:
+        yield f"These rows are not used, as no folder has their session_id: {listed(unmatched, _MOST_NOTES)}."
 
 
 def _assumed_orders(timelines: dict[str, Timeline]) -> Iterator[str]:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from bids_msseg.atlas.labels import LESION, label_table
 from bids_msseg.dataset.entities import folder_labels
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
@@ -18,14 +17,16 @@ from bids_msseg.dataset.times import ADD_TIMES, SHORTEST_DAYS, allows_rate, read
 from bids_msseg.derivatives import change_tables as tables
 from bids_msseg.derivatives.change_files import MAP, ChangeFiles
 from bids_msseg.derivatives.formats import write_image
-from bids_msseg.derivatives.measures import STRUCTURES, WHOLE_BRAIN, is_reliable, label_names, read_measures
-from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, corrected_suffix, saved_sessions
+from bids_msseg.derivatives.measures import is_reliable
+from bids_msseg.derivatives.saved import SavedScan, saved_sessions
 from bids_msseg.derivatives.staging import ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
 from bids_msseg.errors import InputError
-from bids_msseg.images.loading import read_grid
+from bids_msseg.images.grid import Grid
 from bids_msseg.images.volume import as_nifti
-from bids_msseg.longitudinal.lesion_changes import LESION_SIGNS, NoCommonBrain, Visit, compare_lesions
+from bids_msseg.longitudinal.lesion_changes import LesionChanges, follow_lesions
+from bids_msseg.longitudinal.records import visit_of
+from bids_msseg.workflow.participant.course import Course, follow_volumes
 from bids_msseg.workflow.participant.fitting import Job, explain, report_path
 from bids_msseg.workflow.participant.provenance import TOGETHER, Record, finished_record, shared_part
 
@@ -98,7 +99,6 @@ def _fitted_together(scans: Sequence[Scan], job: Job) -> list[Scan]:
 
 
 def _write(files: ChangeFiles, plan: Record, job: Job) -> None:
-    assert job.bids_dir is not None
     years = saved_sessions(files, plan)
     consecutive = list(pairwise(years))
     cautions = [*plan.get("TimeNotes", []), *_time_cautions(years, plan["TimeFrom"])]
@@ -108,20 +108,26 @@ def _write(files: ChangeFiles, plan: Record, job: Job) -> None:
         if (found := _protocol_changes(earlier, later))
     ]
     if job.settings.lesions:
-        rows = []
-        for earlier, later in consecutive:
-            try:
-                rows += _compare_lesions(earlier, later, job.bids_dir)
-            except NoCommonBrain:
+        rows, compared = [], _follow_lesions(list(years))
+        for step, (earlier, later) in enumerate(consecutive, start=1):
+            if step in compared:
+                rows += _write_lesion_changes(earlier, later, compared[step])
+            else:
                 cautions.append(
                     f"The lesions of ses-{earlier.session} and ses-{later.session} are not compared: "
                     "no contrast shows the same part of the brain in both."
                 )
         write_table(files.lesions, rows, tables.LESION_CHANGE_COLUMNS)
-    pairs = dict.fromkeys([*consecutive, (consecutive[0][0], consecutive[-1][1])])
-    write_table(
-        files.volumes, [row for pair in pairs for row in _compare_volumes(*pair, years)], tables.VOLUME_CHANGE_COLUMNS
-    )
+    course = follow_volumes(list(years))
+    if untracked := [f"ses-{scan.session}" for scan in years if scan not in course.tracked]:
+        cautions.append(
+            f"{', '.join(untracked)} could not be matched with the others in a common contrast. Those changes are "
+            "differences of two labellings, which are much noisier and have no standard error."
+        )
+    # Each session against the first as well, so that a chart can give every point its error.
+    pairs = dict.fromkeys([*consecutive, *((consecutive[0][0], later) for _, later in consecutive)])
+    rows = [row for pair in pairs for row in _compare_volumes(*pair, years, course)]
+    write_table(files.volumes, rows, tables.VOLUME_CHANGE_COLUMNS)
     outputs = [path.relative_to(files.folder).as_posix() for path in files.existing()]
     record = {"FormatVersion": FORMAT_VERSION, **plan, "Cautions": cautions, "Outputs": outputs}
     write_json(files.sidecar, tables.VOLUME_CHANGE_COLUMNS | record)
@@ -172,28 +178,14 @@ def _pair(earlier: SavedScan, later: SavedScan) -> dict[str, str]:
     return {"from_session": f"ses-{earlier.session}", "to_session": f"ses-{later.session}"}
 
 
-def _volumes(scan: SavedScan) -> dict[str, float]:
-    measures = read_measures(scan, scan.quality())
-    volumes = {WHOLE_BRAIN: measures["brain_mm3"], INTRACRANIAL: measures["icv_mm3"]}
-    if "lesion_volume_mm3" in measures:
-        volumes[tables.LESION_LOAD] = measures["lesion_volume_mm3"]
-    inside = [label.name for label in label_table().values() if label.intracranial and label.number != LESION]
-    parts = {name: label_names(name) for name in STRUCTURES} | {name: [name] for name in inside}
-    return volumes | {
-        name: sum(measures[side] for side in sides) / len(sides)
-        for name, sides in parts.items()
-        if all(side in measures for side in sides)
-    }
-
-
-def _compare_volumes(earlier: SavedScan, later: SavedScan, years: Years) -> Iterator[dict[str, Any]]:
+def _compare_volumes(earlier: SavedScan, later: SavedScan, years: Years, course: Course) -> Iterator[dict[str, Any]]:
     start, end = years[earlier], years[later]
     interval = None if start is None or end is None else round(end - start, 6)
     shared = _pair(earlier, later) | {
         "interval_years": interval,
         "protocol_changed": bool(_protocol_changes(earlier, later)),
     }
-    before, after = _volumes(earlier), _volumes(later)
+    before, after, errors = course.volumes[earlier], course.volumes[later], course.errors(earlier, later)
     for name in (name for name in before if name in after):
         percent = 100 * (after[name] / before[name] - 1) if before[name] else np.nan
         yield shared | {
@@ -202,35 +194,30 @@ def _compare_volumes(earlier: SavedScan, later: SavedScan, years: Years) -> Iter
             "from_volume_mm3": before[name],
             "to_volume_mm3": after[name],
             "change_percent": round(percent, 4),
+            "standard_error_percent": round(100 * errors.get(name, np.nan), 4),
             "change_percent_per_year": round(percent / interval, 4) if interval and allows_rate(interval) else None,
         }
 
 
-def _compare_lesions(earlier: SavedScan, later: SavedScan, bids_dir: Path) -> list[dict[str, Any]]:
+def _follow_lesions(scans: Sequence[SavedScan]) -> dict[int, LesionChanges]:
+    visits, names = [], [scan.name for scan in scans]
+    for scan in scans:
+        labels = scan.image("dseg.nii.gz")
+        grid = Grid(labels.shape, labels.affine)
+        visits.append(visit_of(scan.fit_group("compared_"), np.asarray(labels.dataobj), grid, names))
+    return follow_lesions(visits)
+
+
+def _write_lesion_changes(earlier: SavedScan, later: SavedScan, changes: LesionChanges) -> list[dict[str, Any]]:
     """Write the later session's change map, and return the rows of its lesions."""
-    records = earlier.provenance(), later.provenance()
-    contrast = next((name for name in LESION_SIGNS if all(name in record["Inputs"] for record in records)), None)
-    if contrast is None:
-        raise NoCommonBrain
-    before, after = (_visit(scan, contrast, scan.motion_to(later), bids_dir) for scan in (earlier, later))
-    rows, codes = compare_lesions(before, after)
-    image = as_nifti(codes, after.affine)
+    records, compared = (earlier.provenance(), later.provenance()), later.fit("compared_with", "compared_in")
+    contrast = compared["compared_in"][list(compared["compared_with"]).index(earlier.name)]
+    image = as_nifti(changes.map, later.image("dseg.nii.gz").affine)
     # The table's sidecar and the image's have one name, so the image's is written last and holds both.
     write_table(later.path(f"{MAP}.tsv"), tables.MAP_LABELS, tables.MAP_COLUMNS)
     sidecar = {
-        "Description": f"Changes in lesions since ses-{earlier.session}, judged on the {contrast}",
+        "Description": f"Changes in lesions since ses-{earlier.session}",
         "Sources": [source for record in records for source in record["Sources"]],
     }
     write_image(later.path(f"{MAP}.nii.gz"), image, sidecar | tables.MAP_COLUMNS)
-    return [_pair(earlier, later) | row | {"contrast": contrast} for row in rows]
-
-
-def _visit(scan: SavedScan, contrast: str, motion: np.ndarray, bids_dir: Path) -> Visit:
-    record, labels = scan.provenance(), scan.image("dseg.nii.gz")
-    image = np.asarray(scan.image(corrected_suffix(contrast, record["Reference"])).dataobj)
-    acquired = labels.affine
-    if contrast != record["Reference"]:
-        own_grid = read_grid(bids_dir / record["Inputs"][contrast]["Path"]).affine
-        acquired = np.linalg.solve(scan.transform(contrast), own_grid)
-    signed = LESION_SIGNS[contrast] * image
-    return Visit(np.asarray(labels.dataobj), signed, motion @ labels.affine, (motion @ acquired)[:3, :3])
+    return [_pair(earlier, later) | row | {"contrast": contrast} for row in changes.rows]

@@ -1,10 +1,11 @@
 """One fit, of a scan or of sessions together: skip, re-threshold or segment, and leave a record if that fails."""
 
 import logging
+import shutil
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -17,6 +18,7 @@ from bids_msseg.derivatives.staging import ScanFiles, ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
+from bids_msseg.workflow.participant.mapping import Mapped
 from bids_msseg.workflow.participant.provenance import THRESHOLD, Record, changes, describe_requests, finished_record
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ class Job:
     atlas: str
     overwrite: bool
     longitudinal: bool = False
+    mapped: Mapped = field(default_factory=Mapped)
 
 
 class Outcome(NamedTuple):
@@ -130,7 +133,10 @@ def _refresh(scan: Scan, job: Job, store: ScanStore) -> bool:
     earlier = read_json_object(store.files / "dseg.json")
     if (old := earlier["Settings"][THRESHOLD]) != (new := job.settings.threshold):
         logger.info("%s: %s changed from %s to %s, relabelling it without a new fit", scan.name, THRESHOLD, old, new)
-        _rethreshold(scan, job, store, earlier)
+    elif remap := not job.mapped.is_answered_by(earlier):
+        logger.info("%s: other regions or spaces are asked for, writing them without a new fit", scan.name)
+    if old != new or remap:
+        _rewrite(scan, job, store, earlier)
         _update_notes(store.files, scan)
         return True
     logger.info("%s: already done with these inputs and settings, skipping it", scan.name)
@@ -198,17 +204,27 @@ def _write(files: ScanFiles, scan: Scan, result: "Segmentation", record: Record)
     record["PeakMemoryMB"] = runtime.peak_memory_mb()
 
 
-def _rethreshold(scan: Scan, job: Job, store: ScanStore, earlier: Record) -> None:
+def _rewrite(scan: Scan, job: Job, store: ScanStore, earlier: Record) -> None:
     from bids_msseg.derivatives.saved import SavedScan
     from bids_msseg.workflow.participant.outputs import OutputWriter
 
     record = earlier | {"Settings": earlier["Settings"] | {THRESHOLD: job.settings.threshold}}
     with store.replacing() as files:
-        OutputWriter(files, scan, record).rethreshold(SavedScan(job.output_dir, scan.participant, scan.session))
+        for name in (name for name in record["Outputs"] if not files.is_mapped(name)):
+            shutil.copyfile(store.files.folder / name, files.folder / name)
+        if record != earlier:
+            OutputWriter(files, scan, record).rethreshold(SavedScan(job.output_dir, scan.participant, scan.session))
         _finish(files, scan, job, record)
 
 
 def _finish(files: ScanFiles, scan: Scan, job: Job, record: Record) -> None:
+    if job.mapped.standard:
+        from bids_msseg.workflow.participant.mapped_outputs import write_mapped
+
+        started = time.perf_counter()
+        write_mapped(files, record, job.mapped, job.settings)
+        record["StageSeconds"]["standard space"] = round(time.perf_counter() - started, 2)
+    record = record | {"Mapped": job.mapped.describe()}
     write_json(files / "dseg.json", record | {"Outputs": sorted(path.name for path in files.folder.iterdir())})
     # Should the run stop before it draws a new report, no report is better than that of another result.
     report_path(job.output_dir, scan.participant).unlink(missing_ok=True)

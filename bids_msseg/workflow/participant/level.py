@@ -3,7 +3,7 @@
 import logging
 import traceback
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -11,10 +11,11 @@ from pathlib import Path
 from bids_msseg import runtime
 from bids_msseg.dataset.entities import folder_labels, listed, select_labels
 from bids_msseg.dataset.scan import Scan
-from bids_msseg.derivatives.folder import describe_dataset
+from bids_msseg.derivatives.folder import describe_dataset, save_surface
 from bids_msseg.derivatives.staging import exclusive
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
+from bids_msseg.workflow.participant import mapping
 from bids_msseg.workflow.participant.fitting import Job, Outcome, process_together, record_failure, report_path
 from bids_msseg.workflow.participant.joining import joinable, lacks_changes, split_into_fits
 from bids_msseg.workflow.participant.workers import Worker, WorkerDied, map_on_workers
@@ -24,16 +25,27 @@ logger = logging.getLogger(__name__)
 
 
 def prepare_job(
-    bids_dir: Path | None, output_dir: Path, settings: Settings, *, overwrite: bool, longitudinal: bool = False
+    bids_dir: Path | None,
+    output_dir: Path,
+    settings: Settings,
+    *,
+    overwrite: bool,
+    longitudinal: bool = False,
+    output_space: bool = False,
+    regions: Mapping[str, Path] | None = None,
 ) -> Job:
     """Check what every scan needs, so that a wrong call ends before the first of them."""
     from bids_msseg.atlas.cache import atlas_folder
+    from bids_msseg.atlas.standard import load_standard
     from bids_msseg.atlas.store import atlas_identity
 
     if settings.device == "gpu":
         runtime.require_gpu()
-    atlas = atlas_identity(atlas_folder(settings.atlas_dir))
+    atlas = atlas_identity(folder := atlas_folder(settings.atlas_dir))
+    mapped = mapping.prepare_mapping(folder, output_space, regions or {})
     describe_dataset(output_dir, bids_dir)
+    if mapped.standard:
+        save_surface(output_dir, load_standard(mapped.standard).surface)
     return Job(
         bids_dir=bids_dir,
         output_dir=output_dir,
@@ -41,6 +53,7 @@ def prepare_job(
         atlas=atlas,
         overwrite=overwrite,
         longitudinal=longitudinal,
+        mapped=mapped,
     )
 
 

@@ -1,6 +1,5 @@
 """Turning a segmentation into a scan's files, and redoing those that depend on the lesion threshold."""
 
-import shutil
 from collections.abc import Mapping
 from itertools import product
 from pathlib import Path
@@ -63,8 +62,6 @@ class OutputWriter:
 
     def rethreshold(self, earlier: SavedScan) -> None:
         """Write what a new fit would, from the earlier one."""
-        for name in self.record["Outputs"]:
-            shutil.copyfile(earlier.folder / name, self.files.folder / name)
         fit, old, volumes = earlier.fit(*_CANDIDATES), earlier.image("dseg.nii.gz"), earlier.volumes()
         numbers = np.array(old.dataobj)
         is_lesion = fit["candidate_probability"] > self.threshold

@@ -185,7 +185,7 @@ def test_times_order_the_sessions_and_an_assumed_order_is_said(study, caplog, ta
 
 
 @pytest.mark.parametrize(
-    ("name", "known"), [("CN", True), ("Healthy volunteers", True), ("non-MS", True), ("B", False)]
+    ("name", "known"), [("CN", True), ("Healthy volunteers", True), ("non-MS", True), ("not healthy", False)]
 )
 def test_controls_are_known_by_name_or_else_the_guess_heads_the_report(study, caplog, name, known):
     bids, output, rows = study

@@ -1,0 +1,88 @@
+"""One small picture of each scan, and the order in which to look at them."""
+
+import base64
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from PIL import Image
+
+from bids_msseg.atlas.labels import LESION, labels_of
+from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
+from bids_msseg.derivatives.writing import atomic_write
+from bids_msseg.reports.slices import AXIAL, CORONAL, Frame, cut, edges
+from bids_msseg.reports.viewer import Contrast
+
+SIDE = 224
+_OUTLINES = {
+    "#4a98c9": labels_of("Cerebral-White-Matter", "Lesions"),
+    "#7fd67f": labels_of("Lateral-Ventricle"),
+    "#ff9a2b": [LESION],
+}
+_JUDGED = ("brain_parenchymal_fraction", "brain_mm3", "Left-Lateral-Ventricle", "lesion_volume_mm3")
+
+
+def picture_path(scan: SavedScan) -> Path:
+    return scan.root / f"sub-{scan.participant}" / "figures" / f"{scan.name}_desc-review.jpg"
+
+
+def draw_picture(frame: Frame, contrasts: dict[str, Contrast]) -> bytes:
+    """The axial slice with most lesion, in the contrast that shows it best, and a coronal one through the thalami."""
+    centre, loads = frame.centre_of(labels_of("Thalamus")), (frame.labels == LESION).sum(axis=(0, 1))
+    reference = next(iter(contrasts.values()))
+    views = (
+        (AXIAL, int(loads.argmax()) if loads.any() else centre[2], contrasts.get("FLAIR", reference)),
+        (CORONAL, centre[1], reference),
+    )
+    sheet = Image.new("RGB", (2 * SIDE, SIDE))
+    for column, (plane, index, contrast) in enumerate(views):
+        width, height = (max(round(SIDE * side / max(frame.size_mm(plane))), 1) for side in frame.size_mm(plane))
+        grey = np.clip(cut(contrast.voxels, plane, index) * (255 / contrast.white), 0, 255).astype(np.uint8)
+        tile = Image.fromarray(grey).resize((width, height), Image.Resampling.BICUBIC).convert("RGB")
+        for colour, labels in _OUTLINES.items():
+            inside = Image.fromarray(np.isin(cut(frame.labels, plane, index), labels)).resize((width, height))
+            outline = edges(np.asarray(inside)) & ~np.asarray(inside)
+            tile.paste(colour, mask=Image.fromarray(outline.astype(np.uint8) * (255 if labels == [LESION] else 150)))
+        sheet.paste(tile, (column * SIDE + (SIDE - width) // 2, (SIDE - height) // 2))
+    sheet.save(content := io.BytesIO(), "jpeg", quality=70, subsampling=0)
+    return content.getvalue()
+
+
+def save_picture(scan: SavedScan, frame: Frame, contrasts: dict[str, Contrast]) -> None:
+    atomic_write(picture_path(scan), draw_picture(frame, contrasts))
+
+
+def review_cards(saved: Sequence[SavedScan], scans: pd.DataFrame) -> list[dict[str, Any]]:
+    """The scans with a result: failed ones, then by their number of warnings, then the most unusual."""
+    measures = np.log1p(scans[list(_JUDGED)].astype(float))
+    distances = (measures - measures.median()).abs()
+    doubt = pd.DataFrame(
+        {
+            "failed": scans["qc_status"] == "fail",
+            "flags": [len(scan.quality()["Reasons"]) for scan in saved] + scans["outlier_in"].notna(),
+            "unusual": (distances / distances.mean().replace(0, np.nan)).max(axis=1).fillna(0),
+        }
+    )
+    order = doubt[scans["qc_status"] != "missing"].sort_values(list(doubt), ascending=False, kind="stable").index
+    rows = scans.astype(object).where(scans.notna(), None)
+    return [rows.loc[row].to_dict() | {"picture": _address(saved[row])} for row in order]
+
+
+def _address(scan: SavedScan) -> str | None:
+    """The picture that came with the participant's report, unless that is gone and the images can tell."""
+    if (path := picture_path(scan)).is_file() and (scan.root / f"sub-{scan.participant}.html").exists():
+        content = path.read_bytes()
+    elif scan.has("dseg.json") and scan.has("dseg.nii.gz"):
+        record, frame = scan.provenance(), Frame.around(scan.image("dseg.nii.gz"))
+        suffixes = {name: corrected_suffix(name, record["Reference"]) for name in record["Contrasts"]}
+        if not all(map(scan.has, suffixes.values())):
+            return None
+        content = draw_picture(
+            frame, {name: Contrast.within(frame, scan.image(each)) for name, each in suffixes.items()}
+        )
+    else:
+        return None
+    return f"data:image/jpeg;base64,{base64.b64encode(content).decode()}"

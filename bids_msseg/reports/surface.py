@@ -1,0 +1,36 @@
+"""Values of the cortical parcels, painted on an inflated hemisphere."""
+
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageColor
+
+from bids_msseg.atlas.parcels import parcel_table
+from bids_msseg.derivatives.folder import SURFACE
+from bids_msseg.reports import slices
+
+
+def paint_surface(
+    output_dir: Path, values: Mapping[str, float], stops: Sequence[str], unsure: Collection[str] = ()
+) -> dict[str, Any] | None:
+    """`values` are by parcel, without a side. A diverging scale is centred on zero. `unsure` parcels are striped."""
+    known = {parcel.number: values.get(f"ctx-{parcel.name}", np.nan) for parcel in parcel_table()}
+    known = {number: value for number, value in known.items() if np.isfinite(value)}
+    if not known or not (output_dir / SURFACE).is_file():
+        return None
+    with Image.open(output_dir / SURFACE) as picture:
+        parcels, light = np.moveaxis(np.asarray(picture), -1, 0)
+    limit, signed = float(f"{max(map(abs, known.values())):.2g}") or 1.0, stops == slices.DIVERGING
+    shares = np.array(list(known.values())) / limit
+    colours = np.full((256, 3), 200.0)
+    colours[list(known)] = [
+        *map(ImageColor.getrgb, slices.scale_colours(stops, (shares + 1) / 2 if signed else shares))
+    ]
+    painted = colours[parcels]
+    striped = np.isin(parcels, [parcel.number for parcel in parcel_table() if f"ctx-{parcel.name}" in unsure])
+    painted[striped & (np.indices(parcels.shape).sum(axis=0) % 10 < 4)] = 215
+    painted[slices.edges(parcels)] *= 0.7
+    rgb = np.where(light[..., None] > 0, painted * light[..., None] / 255, 255).astype(np.uint8)
+    return {"picture": slices.colour_picture(rgb), "limit": limit, "stops": stops, "signed": signed}

@@ -1,0 +1,56 @@
+"""Every result of the group level."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from bids_msseg.statistics import atrophy, clinical
+from bids_msseg.statistics.design import Sample
+from bids_msseg.statistics.rates import Slopes, compare_rates
+
+
+class Findings(NamedTuple):
+    """A table is empty where the sample lacks what it needs. The last four are what the tables were made from."""
+
+    atrophy: pd.DataFrame
+    z_scores: pd.DataFrame
+    lesion_trends: pd.DataFrame
+    age_trends: pd.DataFrame
+    lesion_comparisons: pd.DataFrame
+    rates: pd.DataFrame
+    associations: pd.DataFrame
+    rate_associations: pd.DataFrame
+    site_effects: pd.DataFrame
+    sample: Sample
+    measures: pd.DataFrame
+    scores: pd.DataFrame
+    sites: pd.DataFrame
+
+
+def analyse(
+    sample: Sample, lesions: pd.DataFrame, scores: pd.DataFrame, sites: pd.DataFrame, slopes: Slopes | None
+) -> Findings:
+    """`lesions` has loads in mm3, whose names end in Load, and counts."""
+    measures, rates, rate_associations = sample.volumes.join(lesions), pd.DataFrame(), pd.DataFrame()
+    if slopes is not None:
+        followed = sample.among(slopes.noise.index)
+        if followed.pairs:
+            rates = compare_rates(followed, slopes)
+        rate_associations = clinical.associate(slopes.percent_per_year, scores, sample.covariates, "percent_per_year")
+    return Findings(
+        atrophy=atrophy.compare_groups(sample),
+        z_scores=atrophy.z_scores(sample),
+        lesion_trends=atrophy.relate_to_lesion_load(sample),
+        age_trends=atrophy.relate_to_age(sample),
+        lesion_comparisons=clinical.compare_lesions(
+            sample, lesions / [1000 if name.endswith("Load") else 1 for name in lesions]
+        ),
+        rates=rates,
+        associations=clinical.associate(measures, scores, sample.covariates, "mm3"),
+        rate_associations=rate_associations,
+        site_effects=clinical.site_effects(sample, sites),
+        sample=sample,
+        measures=measures,
+        scores=scores.loc[sample.volumes.index],
+        sites=sites.loc[sample.volumes.index],
+    )

@@ -1,0 +1,75 @@
+"""The study's scores, sites and exclusions, for each scan of the roster."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from bids_msseg.dataset.tables import column_name, read_table
+from bids_msseg.dataset.variables import as_categories, as_variable, refuse_codes
+from bids_msseg.errors import InputError
+from bids_msseg.workflow.group.roster import Roster
+
+SITE_COLUMNS = ("site", "site_id", "centre", "center", "hospital", "scanner", "scanner_id")
+UNRECORDED = "not recorded"
+FEWEST_SCORES = 3
+
+
+def read_scores(roster: Roster, asked: Sequence[str]) -> pd.DataFrame:
+    scores = pd.DataFrame(index=range(len(roster.scans)))
+    for name in dict.fromkeys(map(column_name, asked)):
+        cells = roster.cells(name)
+        # A scale such as the EDSS is a number even where participants.json describes its levels.
+        values = as_variable(name, cells)
+        refuse_codes(name, cells)
+        if word := next((cell for cell, value in zip(cells, values, strict=True) if isinstance(value, str)), None):
+            raise InputError(
+                f"{word.place}: {name} is {word.text!r}, so it is not a score. Give --predictors columns of numbers, "
+                "and compare categories with --group-column."
+            )
+        scores[name] = pd.Series(values, dtype=float)
+    check_scores(roster, scores, "")
+    return scores
+
+
+def check_scores(roster: Roster, scores: pd.DataFrame, who: str) -> None:
+    for name, values in scores.items():
+        if values.nunique() < 2 or values.count() < FEWEST_SCORES:
+            fault = (
+                f"is {values.dropna().iloc[0]:g} for everyone"
+                if values.count() >= FEWEST_SCORES
+                else f"has {values.count()} values"
+            )
+            raise InputError(
+                f"Column {name!r} of {roster.source} {fault}{who}. Fill it in, or leave it out of --predictors."
+            )
+
+
+def read_sites(roster: Roster, scans: pd.DataFrame) -> pd.DataFrame:
+    """The columns that name sites, and else the scanners of the sidecars, where the analysed scans have several."""
+    sites = {name: as_categories(roster.cells(name)) for name in SITE_COLUMNS if name in roster.columns}
+    table = pd.DataFrame({"scanner": scans["scanner"]} | sites, scans.index).astype(object)
+    known = table[scans["analysed"]].replace(UNRECORDED, None)
+    return table.loc[:, known.nunique() > 1].fillna(UNRECORDED)
+
+
+def read_exclusions(roster: Roster, path: Path | None) -> tuple[pd.Series, tuple[str, ...]]:
+    """The reason for each scan that the user leaves out, and notes on the table. No session stands for all."""
+    reasons = pd.Series(None, range(len(roster.scans)), object)
+    if path is None:
+        return reasons, ()
+    table = read_table(path, "sub", roster.everyone)
+    for participant, rows in table.sessions.items():
+        own = {index: scan for index, scan in enumerate(roster.scans) if scan.participant == participant}
+        sessions = roster.everyone.get(participant)
+        matched = {session: table.session_row(participant, session) for session in sessions or () if session}
+        for session, row in rows.items():
+            if sessions is None or (session and not any(row is other for other in matched.values())):
+                name = f"sub-{participant}" + f"_ses-{session}" * bool(session)
+                raise InputError(
+                    f"{next(iter(row.values())).place}: the study has no {name}. Correct or remove the row."
+                )
+        for index, scan in own.items():
+            if row := matched.get(scan.session or "") or rows.get("", {}):
+                reasons[index] = row["reason"].text if "reason" in row else "no reason given"
+    return reasons, table.notes
