@@ -15,8 +15,6 @@ from bids_msseg.lesions.description import connected_lesions
 
 # The values of a change map.
 CHANGES = {"new": 1, "enlarging": 2, "stable": 3, "shrinking": 4, "gone": 5, "uncovered": 6}
-# A patch of changed voxels counts if it is this large, and this certain somewhere.
-LEAST_CHANGE_MM3, LEAST_PEAK = 10.0, 0.9
 LEAST_REACH_MM = 1.5
 
 
@@ -69,7 +67,7 @@ class _Side(NamedTuple):
 def follow_lesions(visits: Sequence[Visit]) -> dict[int, LesionChanges]:
     """By the later visit of each consecutive pair that could be compared. Reversing the visits mirrors every change."""
     steps = [(s, o) for s, o in pairwise(range(len(visits))) if o in visits[s].against]
-    changed = {(s, o): _changed(visits[s], visits[s].against[o]) for step in steps for s, o in (step, step[::-1])}
+    changed = {(s, o): visits[s].against[o].gained > 0.5 for step in steps for s, o in (step, step[::-1])}
     regions = [
         np.logical_or.reduce([visit.mask, *(own for (s, _), own in changed.items() if s == index)])
         for index, visit in enumerate(visits)
@@ -84,13 +82,6 @@ def follow_lesions(visits: Sequence[Visit]) -> dict[int, LesionChanges]:
         )
         results[step[1]] = _compare(before, after)
     return results
-
-
-def _changed(visit: Visit, against: Against) -> Bool[np.ndarray, " n"]:
-    patch = visit.patches(against.gained > 0.5) + 1
-    large = np.bincount(patch, minlength=1) * visit.grid.voxel_mm3 >= LEAST_CHANGE_MM3
-    certain = np.bincount(patch, against.gained >= LEAST_PEAK, minlength=1) > 0
-    return (patch > 0) & (large & certain)[patch]
 
 
 def _reach(*visits: Visit) -> float:

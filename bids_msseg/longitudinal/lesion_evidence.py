@@ -14,7 +14,7 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.pair_view import equally_sharp, noise_of, pair_channels
 from bids_msseg.lesions.unet import as_probability, predict
-from bids_msseg.lesions.view import View
+from bids_msseg.lesions.view import ANATOMY, View
 from bids_msseg.longitudinal.intensity_matching import matched_difference
 from bids_msseg.model.queries import values_at
 from bids_msseg.segmentation.lesion_view import from_view, sources_of, view_of
@@ -24,6 +24,9 @@ from bids_msseg.settings import DRAWN_ON
 
 Image = Float[np.ndarray, "slice x y"]
 LEAST_SHARED_MM3 = 50_000
+# A sphere of 3 mm, the least that the McDonald criteria count.
+LEAST_CHANGE_MM3 = 14.0
+LEAST_PEAK, LEAST_PRIOR = 0.9, 0.25
 
 
 class Evidence(NamedTuple):
@@ -93,6 +96,18 @@ def agreed_lesions(own: Float[np.ndarray, " voxel"], evidence: Sequence[Evidence
     return np.maximum(np.minimum(total / count, 1 - lacked), gained)
 
 
+def credible(probability: Image, prior: Image, voxel_mm3: float) -> Image:
+    """Only patches that are large enough, nearly certain somewhere, and in white matter or the deep nuclei."""
+    patches, count = ndimage.label(probability > 0.5, np.ones((3, 3, 3)))
+    inside = patches > 0
+    sizes, sure, expected = (
+        np.bincount(patches[inside], each, count + 1)
+        for each in (None, probability[inside] >= LEAST_PEAK, prior[inside])
+    )
+    kept = (sizes * voxel_mm3 >= LEAST_CHANGE_MM3) & (sure > 0) & (expected >= LEAST_PRIOR * sizes)
+    return probability * (ndimage.maximum_filter(kept[patches], 3) & (kept[patches] | ~inside))
+
+
 def _side(session: Labelled) -> _Side:
     scan, fit, labelling, _ = session
     sources = sources_of(scan.voxels.contrasts)
@@ -146,4 +161,9 @@ def _gained(own: _Side, other: _Side, places: Float[np.ndarray, "3 inside"]) -> 
         weights, lambda slab: pair_channels(own.view.window((slab,)), difference[slab], noise), own.grid.shape
     )
     covered = np.asarray(difference.any(axis=-1), np.float32)
-    return as_probability(odds) * covered, covered, min(compared, key=DRAWN_ON.index)
+    prior = own.view.anatomy[..., ANATOMY.index("white")] + own.view.anatomy[..., ANATOMY.index("nuclei")]
+    return (
+        credible(as_probability(odds) * covered, prior, own.own_grid.voxel_mm3),
+        covered,
+        min(compared, key=DRAWN_ON.index),
+    )

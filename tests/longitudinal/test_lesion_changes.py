@@ -4,7 +4,7 @@ import pytest
 from bids_msseg.images.grid import Grid
 from bids_msseg.longitudinal.intensity_matching import matched_difference
 from bids_msseg.longitudinal.lesion_changes import CHANGES, Against, Visit, follow_lesions
-from bids_msseg.longitudinal.lesion_evidence import Evidence, agreed_lesions
+from bids_msseg.longitudinal.lesion_evidence import Evidence, agreed_lesions, credible
 
 GRID = Grid((40, 20, 20), np.eye(4))
 VOXELS = np.argwhere(np.ones(GRID.shape))
@@ -15,7 +15,7 @@ def balls(radii):
     return np.any([np.linalg.norm(VOXELS - [x, 10, 10], axis=1) < radius for x, radius in radii.items()], axis=0)
 
 
-def visits(*images, masks=None, certainty=1.0, covered=True):
+def visits(*images, masks=None, covered=True):
     shown = [balls(each) for each in images]
     return [
         Visit(
@@ -24,7 +24,7 @@ def visits(*images, masks=None, certainty=1.0, covered=True):
             VOXELS + 0.3 * s,
             balls(masks[s]) if masks else own,
             {
-                o: Against(certainty * (own & ~other), certainty * (other & ~own), np.full(len(own), covered))
+                o: Against(1.0 * (own & ~other), 1.0 * (other & ~own), np.full(len(own), covered))
                 for o, other in enumerate(shown)
                 if o != s
             },
@@ -57,12 +57,16 @@ def test_a_lesion_that_only_one_mask_has_is_stable_unless_the_images_differ():
     assert told(follow_lesions(visits({6: 0}, {6: 3}, masks=[{6: 0}, {6: 0}]))[1]) == {1: "new"}
 
 
+def test_a_lesion_that_one_image_does_not_cover_is_not_new():
+    assert told(follow_lesions(visits({6: 0}, {6: 3}, covered=False))[1]) == {1: "uncovered"}
+
+
 @pytest.mark.parametrize(
-    ("options", "radius", "change"),
-    [({"certainty": 0.6}, 3, "stable"), ({}, 1.1, "stable"), ({"covered": False}, 3, "uncovered")],
+    ("radius", "peak", "prior", "kept"), [(3, 1, 1, True), (3, 0.6, 1, False), (1.1, 1, 1, False), (3, 1, 0.1, False)]
 )
-def test_a_doubtful_tiny_or_unseen_change_is_not_new(options, radius, change):
-    assert told(follow_lesions(visits({6: 0}, {6: radius}, **options))[1]) == {1: change}
+def test_a_doubtful_tiny_or_cortical_change_is_none(radius, peak, prior, kept):
+    probability = peak * balls({6: radius}).reshape(GRID.shape)
+    assert np.array_equal(credible(probability, np.full(GRID.shape, prior), 1.0), probability * kept)
 
 
 def test_sessions_without_lesions_or_without_a_comparison():
