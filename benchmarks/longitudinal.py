@@ -81,13 +81,13 @@ def rescanned(images: Images, share: float, order: int = 3) -> Images:
     return moved
 
 
-def shrunk(out: Path, images: Images, labels: nb.Nifti1Image, kind: str) -> Images:
+def shrunk(out: Path, images: Images, labels: nb.Nifti1Image, kind: str, falloff_mm: float = 12) -> Images:
     from bidsgate.inject_atrophy import AtrophySpec, inject
 
     (work := out / f"planting-{kind}-{images['T1w'].shape[0]}").mkdir(parents=True, exist_ok=True)
     region = ndimage.binary_fill_holes(np.isin(labels_on(labels, images["T1w"]), LOSSES[kind][0]))
     nb.Nifti1Image(region.astype("u1"), images["T1w"].affine).to_filename(mask := work / "mask.nii")
-    source, spec = Path(images["T1w"].get_filename()), AtrophySpec(volume_factor=LOSSES[kind][1])
+    source, spec = Path(images["T1w"].get_filename()), AtrophySpec(volume_factor=LOSSES[kind][1], falloff_mm=falloff_mm)
     inject(source, None, work / "T1w.nii.gz", None, work / "truth.json", spec, mask_path=mask)
     return {"T1w": nb.load(work / "T1w.nii.gz")}
 
@@ -123,9 +123,11 @@ def atrophy(data: Path, out: Path) -> None:
 def head(data: Path, out: Path) -> None:
     images = images_in(data / "head/sub-01", "T1w")
     first, labels = rescanned(images, -0.5), nb.load(data / "head/derivatives/samseg/sub-01/anat/sub-01_dseg.nii.gz")
-    for kind in LOSSES:
-        second = rescanned(shrunk(out, images, labels, kind), 0.5)
-        report_recovery("head", kind, changes(joint(out, f"head{kind}", first, second)), None)
+    # Its usual falloff of 12 mm takes part of the skull along.
+    for kind, falloff_mm in (("brain", 2), ("brain", 12), ("thalamus", 12)):
+        second = rescanned(shrunk(out, images, labels, kind, falloff_mm), 0.5)
+        table = changes(joint(out, f"head{kind}{falloff_mm}", first, second))
+        report_recovery(f"head, fading over {falloff_mm} mm", kind, table, None)
     second = rescanned(images, 0.5)["T1w"]
     magnified = {"T1w": nb.Nifti1Image(second.dataobj, np.diag([1.005, 1.005, 1.005, 1]) @ second.affine)}
     found = changes(joint(out, "headdrift", first, magnified)).at[WHOLE_BRAIN, "change_percent"]

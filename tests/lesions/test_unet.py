@@ -27,18 +27,24 @@ def test_a_layer_is_a_3d_convolution():
 def test_slabs_join_without_a_seam_and_the_paper_stands_where_nothing_is_shown():
     view = white_matter((2 * unet.SLAB + 9, 32, 32))
     view.images[-4:] = 0
-    whole = jax.nn.sigmoid(unet.log_odds(RANDOM, channels(view)[None]))[0]
-    found = unet.refine(RANDOM, view, np.full(view.sampled.shape, 0.25))
-    np.testing.assert_allclose(found[:-4], whole[:-4], atol=1e-5)
-    assert (found[-4:] == 0.25).all()
+    whole = unet.log_odds(RANDOM, channels(view)[None])[0]
+    found = unet.predict(RANDOM, lambda slab: channels(view.window((slab,))), view.sampled.shape)
+    np.testing.assert_allclose(found[:-4], whole[:-4], atol=1e-4)
+    assert (unet.refine(RANDOM, view, np.full(view.sampled.shape, 0.25))[-4:] == 0.25).all()
 
 
-def test_the_shipped_network_finds_in_any_contrast_a_lesion_that_the_sampler_did_not(atlas):
+def test_only_a_blob_without_a_certain_voxel_is_halved():
+    probability = np.array([[[0.6, 1.0, 0.4, 0.0, 0.9, 0.6]]])
+    assert unet.without_faint_blobs(probability).ravel().tolist() == [0.6, 1.0, 0.4, 0.0, 0.45, 0.3]
+
+
+def test_the_shipped_network_finds_what_the_sampler_missed_or_without_a_flair_found_only_the_core_of(atlas):
     view, weights = white_matter(), unet_weights(atlas, LESION_NETWORK)
     distance = np.linalg.norm(np.indices(view.sampled.shape).T - [6, 16, 16], axis=-1).T
     view.images[...] += np.clip(4 - distance, 0, 1)[..., None] * np.float32([-0.35, 0.6, 1.0])
     for kept in (*np.eye(3, dtype="f4"), 1):
-        found = unet.refine(weights, view._replace(images=view.images * kept), view.sampled)
+        core = ((distance < 2.1) & (np.broadcast_to(kept, 3)[1] == 0)).astype("f4")
+        found = unet.refine(weights, view._replace(images=view.images * kept), core)
         assert found[distance < 2.5].min() > 0.5
         assert found[distance > 6].max() < 0.5
     assert sum(each.nbytes for each in weights.values()) < 2e6
