@@ -5,10 +5,13 @@ COPY containers/install.sh /usr/local/src/install.sh
 RUN sh /usr/local/src/install.sh python
 
 FROM interpreter AS build
-# cpu or cuda12
+# cpu, cuda12 or cuda13
 ARG VARIANT=cpu
+# baked or none
+ARG PROGRAMS=baked
 COPY . /src
-RUN sh /src/containers/install.sh app "${VARIANT}"
+RUN sh /src/containers/install.sh app "${VARIANT}" \
+ && sh /src/containers/install.sh programs "${PROGRAMS}"
 
 FROM interpreter
 ARG BASE_IMAGE

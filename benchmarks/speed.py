@@ -3,7 +3,7 @@
     python benchmarks/speed.py DATA OUT --samseg-python peer/bin/python
 
 Without --samseg-python, the SAMSEG times that an earlier run left in OUT are used again. The case `upsampled` is the
-head with ten times the voxels, and SAMSEG is not run on it.
+head with ten times the voxels, and `oasis` is a cohort, run once, cold. SAMSEG is not run on these two.
 """
 
 import argparse
@@ -28,31 +28,61 @@ CASES = {
     "head": ("sub-01", ["--no-lesions"]),
     "clinic": ("sub-01/ses-2", ["--participant-label", "01", "--session-label", "2", "--contrasts", "T1w", "FLAIR"]),
     "upsampled": ("sub-01", ["--no-lesions"]),
+    "oasis": ("sub-1003/ses-1", ["--no-lesions"]),
 }
+# Runs the command, and prints for how long a compiled program was running, and how long the scan took.
+PROBE = """
+import sys, time, jax
+from bids_msseg.cli.app import main
+from bids_msseg.programs.compiling import Compilation, Program
+from bids_msseg.workflow.participant import level
+
+running, whole = Compilation(), Compilation()
+
+def watched(function, seen):
+    def call(*arguments):
+        start, result = time.monotonic(), jax.block_until_ready(function(*arguments))
+        seen.spans.append((start, time.monotonic()))
+        return result
+    return call
+
+Program.__call__, level.run_participants = watched(Program.__call__, running), watched(level.run_participants, whole)
+main(sys.argv[1:])
+print(1 - running.seconds / whole.seconds)
+"""
 
 
-def timed(command: list, environment: dict[str, str]) -> tuple[float, float]:
-    """Wall seconds and peak memory in GB."""
+def timed(command: list, environment: dict[str, str]) -> tuple[float, float, float]:
+    """Wall seconds, processor seconds and peak memory in GB."""
     start = time.monotonic()
     process = subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"This failed: {' '.join(map(str, command))}")
-    return time.monotonic() - start, usage.ru_maxrss / 2**20
+    return time.monotonic() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
 
 
 def sidecar(folder: Path, scan: str) -> dict | None:
     return next((json.loads(file.read_text()) for file in (folder / scan / "anat").glob("*_dseg.json")), None)
 
 
-def run_ours(dataset: Path, out: Path, cache: str, args: argparse.Namespace) -> dict:
-    scan, options = CASES[dataset.name]
+def fresh_call(dataset: Path, out: Path, cache: str, args: argparse.Namespace) -> tuple[list, dict[str, str]]:
     shutil.rmtree(out, ignore_errors=True)
-    command = [Path(sys.executable).with_name("bids-msseg"), dataset, out, "participant", *options]
-    command += ["--device", args.device, "--nprocs", args.nprocs, *args.extra]
-    seconds, memory = timed(command, {"XDG_CACHE_HOME": cache, ATLAS_VARIABLE: str(atlas_folder(None))})
-    record = sidecar(out, scan) or {}
-    return {"seconds": seconds, "memory": memory, "compile": record["CompileSeconds"], "stages": record["StageSeconds"]}
+    arguments = [dataset, out, "participant", *CASES[dataset.name][1], "--device", args.device, "--nprocs", args.nprocs]
+    return [*arguments, *args.extra], {"XDG_CACHE_HOME": cache, ATLAS_VARIABLE: str(atlas_folder(None))}
+
+
+def run_ours(dataset: Path, out: Path, cache: str, args: argparse.Namespace) -> dict:
+    arguments, environment = fresh_call(dataset, out, cache, args)
+    seconds, processor, memory = timed([Path(sys.executable).with_name("bids-msseg"), *arguments], environment)
+    stages = (sidecar(out, CASES[dataset.name][0]) or {})["StageSeconds"]
+    return {"seconds": seconds, "busy": processor / seconds / int(args.nprocs), "memory": memory, "stages": stages}
+
+
+def host_share(dataset: Path, out: Path, cache: str, args: argparse.Namespace) -> float:
+    """The share of a scan, from reading it to its report, in which no compiled program runs."""
+    arguments, environment = fresh_call(dataset, out, cache, args)
+    return float(subprocess.check_output([sys.executable, "-c", PROBE, *arguments], env=os.environ | environment))
 
 
 def samseg_inputs(anat: Path, scratch: Path) -> list:
@@ -113,23 +143,28 @@ def run_case(name: str, args: argparse.Namespace) -> dict:
     dataset, scan, peer = args.data / name, CASES[name][0], args.out / "samseg" / name
     if name == "upsampled":
         upsample(args.data / "head", dataset := args.out / name)
-    elif args.samseg_python:
+    elif args.samseg_python and name != "oasis":
         run_samseg(dataset, peer, args)
     with tempfile.TemporaryDirectory() as cache:
-        runs = {state: run_ours(dataset, args.out / "ours" / name, cache, args) for state in ("cold", "warm")}
-    return {"samseg": sidecar(peer, scan), **runs}
+        call = (dataset, args.out / "ours" / name, cache, args)
+        if name == "oasis":
+            return {"samseg": None, "cold": run_ours(*call)}
+        runs = {state: run_ours(*call) for state in ("cold", "warm")}
+        return {"samseg": sidecar(peer, scan), **runs, "host": host_share(*call)}
 
 
 def print_tables(results: dict[str, dict]) -> None:
-    print("| Case | SAMSEG | Warm cache | Cold cache | Compiling, cold | Peak memory |\n|---|---|---|---|---|---|")
+    if cohort := results.pop("oasis", {}).get("cold"):
+        print(f"oasis: {cohort['seconds']:.0f} s, with the cores {cohort['busy']:.0%} busy\n")
+    print("| Case | SAMSEG | Warm | Cold | Peak memory, warm and cold | Host code |\n|---|---|---|---|---|---|")
     for name, result in results.items():
-        peer, cold = result["samseg"], result["cold"]
+        peer, runs = result["samseg"], (result["warm"], result["cold"])
         over = "over " if peer and peer.get("Stopped") else ""
         cells = [f"{over}{peer['WallSeconds']} s" if peer else "not run"]
-        for run in (result["warm"], cold):
+        for run in runs:
             ratio = f" ({over}{peer['WallSeconds'] / run['seconds']:.1f} times)" if peer else ""
             cells.append(f"{run['seconds']:.1f} s{ratio}")
-        cells += [f"{cold['compile']:.0f} s", f"{max(cold['memory'], result['warm']['memory']):.1f} GB"]
+        cells += [" and ".join(f"{run['memory']:.1f}" for run in runs) + " GB", f"{result['host']:.0%}"]
         print(f"| {name} | {' | '.join(cells)} |")
 
     warm = [result["warm"] for result in results.values()]

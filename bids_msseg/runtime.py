@@ -1,25 +1,17 @@
-"""JAX's device, its compilation cache, and what a scan cost. JAX is imported only when one of them is needed."""
+"""The device, the cores and the memory that this process runs with. JAX is imported only when it is needed."""
 
-import contextlib
 import ctypes
 import gc
-import hashlib
 import logging
 import mmap
 import os
-import platform
-import re
 import subprocess
 import sys
 import tempfile
-import uuid
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from platformdirs import user_cache_path
 
@@ -32,11 +24,12 @@ logger = logging.getLogger(__name__)
 
 WORK_VARIABLE = "BIDS_MSSEG_WORK_DIR"
 _IDLE_BYTES_LIMIT = 1.5e9
+_HEAP_BYTES = 1_500_000_000
 # NVIDIA's driver, AMD's, and that of Windows' subsystem for Linux.
 _GPU_FILES = ("nvidia[0-9]*", "kfd", "dxg")
 _DEVICES = Path("/dev")
 _NO_GPU = (
-    "The device is 'gpu', but JAX finds no GPU. Install the plugin with `pip install 'bids-msseg[cuda]'` "
+    "The device is 'gpu', but JAX finds no GPU. Install the plugin with the extra `cuda12` or `cuda13` "
     "and check `nvidia-smi`, or use --device cpu."
 )
 
@@ -48,7 +41,6 @@ def jax_device(choice: str) -> "jax.Device":
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax
 
-    _enable_compilation_cache()
     if choice == "cpu":
         return jax.devices("cpu")[0]
     try:
@@ -103,112 +95,17 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def thread_count() -> int:
+    """The cores that this process was told to use."""
+    return int(os.environ.get("PJRT_NPROC") or core_count())
+
+
 def system_text(path: str | Path) -> str:
     """The content of a file under /proc or /sys, or nothing on a system without it."""
     try:
         return Path(path).read_text()
     except OSError:
         return ""
-
-
-class CompiledPrograms:
-    """A store for JAX's cache whose entries appear whole, and whose failures only cost a compilation.
-
-    JAX's own store writes in place and never replaces an entry, so one killed job would spoil an entry for good.
-    """
-
-    def __init__(self, folder: str) -> None:
-        self._path = Path(folder)
-
-    def get(self, key: str) -> bytes | None:
-        try:
-            return (self._path / key).read_bytes()
-        except OSError:
-            return None
-
-    def put(self, key: str, value: bytes) -> None:
-        partial = self._path / f".{uuid.uuid4().hex}"
-        try:
-            self._path.mkdir(parents=True, exist_ok=True, mode=0o700)
-            partial.write_bytes(value)
-            partial.replace(self._path / key)
-        except OSError as error:
-            logger.debug("A compiled program was not cached: %s", error)
-            with contextlib.suppress(OSError):
-                partial.unlink()
-
-
-def _enable_compilation_cache() -> None:
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is not None or (folder := _cache_folder()) is None:
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    if not os.access(folder, os.W_OK):
-        # XLA would keep its GPU tuning there too, and stops with an error when it cannot.
-        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-    # JAX has no public way to name a store. Should it drop this hook, its own store takes over.
-    with contextlib.suppress(ImportError):
-        from jax._src import compilation_cache
-
-        compilation_cache.get_file_cache = lambda path: (CompiledPrograms(path), path)  # type: ignore[assignment,return-value]
-    # An unreadable entry is compiled again and replaced.
-    warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
-
-
-def _cache_folder() -> Path | None:
-    """A folder for each kind of processor and number of threads: a cluster's nodes share a home, but not code."""
-    try:
-        root = cache_root()
-    except (RuntimeError, KeyError):
-        return None
-    features = re.search(r"^(flags|Features).*", system_text("/proc/cpuinfo"), re.MULTILINE)
-    processor = hashlib.sha256((features[0] if features else platform.machine()).encode()).hexdigest()[:12]
-    threads = os.environ.get("PJRT_NPROC", core_count())
-    # Without a home, "~" stays unexpanded and would become a folder in the working directory.
-    return root / "compiled" / f"{processor}-{threads}" if root.is_absolute() else None
-
-
-@dataclass
-class Compilation:
-    """When JAX was tracing, compiling or loading programs, and how many of them its cache lacked."""
-
-    spans: list[tuple[float, float]] = field(default_factory=list)
-    cache_misses: int = 0
-
-    @property
-    def seconds(self) -> float:
-        """The length of the union of the spans, which nest."""
-        total = reached = 0.0
-        for start, end in sorted(self.spans):
-            total += max(end - max(start, reached), 0.0)
-            reached = max(reached, end)
-        return total
-
-
-@contextlib.contextmanager
-def watch_compilation() -> Iterator[Compilation]:
-    from jax import monitoring
-
-    seen = Compilation()
-
-    def on_span(event: str, start_time: float, end_time: float, **_: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
-            seen.spans.append((start_time, end_time))
-
-    def on_event(event: str, **_: Any) -> None:
-        seen.cache_misses += event == "/jax/compilation_cache/cache_misses"
-
-    monitoring.register_event_time_span_listener(on_span)
-    monitoring.register_event_listener(on_event)
-    try:
-        yield seen
-    finally:
-        monitoring.unregister_event_time_span_listener(on_span)
-        monitoring.unregister_event_listener(on_event)
 
 
 def peak_memory_mb() -> int:
@@ -225,18 +122,23 @@ def keep_freed_memory() -> None:
         trim_threshold, mmap_max, arena_max = -1, -4, -8
         for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
             mallopt(option, value)
+        _use_huge_pages()
 
 
-def release_memory() -> None:
-    """Hand earlier scans' memory back, and drop compiled programs once many image sizes have piled them up."""
-    _trim_heap()
-    pages = system_text("/proc/self/statm").split()
-    if "jax" in sys.modules and pages and int(pages[1]) * mmap.PAGESIZE > _IDLE_BYTES_LIMIT:
-        sys.modules["jax"].clear_caches()
-        _trim_heap()
+def _use_huge_pages() -> None:
+    """Mark the heap's next part for huge pages. Faulting in small ones costs seconds on a virtual machine."""
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype = ctypes.c_void_p
+    if hasattr(mmap, "MADV_HUGEPAGE") and (block := libc.malloc(ctypes.c_size_t(_HEAP_BYTES))):
+        libc.madvise(ctypes.c_void_p(block - block % mmap.PAGESIZE), ctypes.c_size_t(_HEAP_BYTES), mmap.MADV_HUGEPAGE)
+        libc.free(ctypes.c_void_p(block))
 
 
-def _trim_heap() -> None:
+def release_memory() -> bool:
+    """Hand freed memory back to the system. Returns whether the process still holds more than an idle one should."""
     gc.collect()
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+        _use_huge_pages()
+    pages = system_text("/proc/self/statm").split()
+    return bool(pages) and int(pages[1]) * mmap.PAGESIZE > _IDLE_BYTES_LIMIT

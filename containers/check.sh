@@ -36,7 +36,8 @@ bootstrap_base() {
 }
 
 build_dockerfile() {
-    "${buildah[@]}" bud "${certificates[@]}" --build-arg "BASE_IMAGE=$BASE_IMAGE" --tag bids-msseg "$work/source"
+    "${buildah[@]}" bud "${certificates[@]}" --build-arg "BASE_IMAGE=$BASE_IMAGE" \
+        --build-arg "PROGRAMS=${PROGRAMS:-baked}" --tag bids-msseg "$work/source"
     "${buildah[@]}" from --name app localhost/bids-msseg
     read -ra entry < <("${buildah[@]}" inspect --format '{{range .OCIv1.Config.Entrypoint}}{{.}} {{end}}' app; echo)
 }
@@ -49,7 +50,7 @@ section() {
 build_definition() {
     "${buildah[@]}" from --name app "$BASE_IMAGE"
     section files | while read -r from to; do "${buildah[@]}" copy app "$work/source/$from" "$to"; done
-    "${buildah[@]}" run "${certificates[@]}" app -- sh -c "$(section post | sed 's/{{ VARIANT }}/cpu/')"
+    "${buildah[@]}" run "${certificates[@]}" app -- sh -c "$(section post | sed "s/{{ VARIANT }}/cpu/; s/{{ PROGRAMS }}/${PROGRAMS:-baked}/")"
     confined sh -c "$(section test)"
     entry=(sh -c "$(section runscript)" runscript)
 }
@@ -72,7 +73,10 @@ echo 'raise SystemExit("The PYTHONPATH of the host was used.")' > "$work/host/nu
 writable=$(confined find / -xdev -type d ! -readable -prune -o -type d -writable ! -path /out ! -path /dev -print)
 [[ -z $writable ]] || { echo "The check left folders writable: $writable" >&2; exit 1; }
 
-confined "${entry[@]}" /bids /out participant "$@"
+TIMEFORMAT='The first run took %1R s.'
+time confined "${entry[@]}" /bids /out participant "$@"
+TIMEFORMAT='The same work in a second container took %1R s.'
+time confined "${entry[@]}" /bids /out participant --overwrite "$@"
 confined "${entry[@]}" /bids /out group
 ls "$output"/sub-*.html "$output/group/report.html"
 cut -f 1-6 "$output/group/volumes.tsv"

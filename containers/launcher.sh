@@ -6,6 +6,7 @@ unset PYTHONPATH PYTHONHOME PYTHONUSERBASE
 export PYTHONNOUSERSITE=1
 # The host's value names a folder that is seldom mounted. --atlas-dir still overrides this one.
 export BIDS_MSSEG_ATLAS_DIR=/opt/bids-msseg/atlas
+export BIDS_MSSEG_BAKED_DIR=/opt/bids-msseg/programs
 
 # /dev/shm stays writable under `docker run --read-only`.
 for TMPDIR in "${TMPDIR:-/tmp}" /tmp /dev/shm; do

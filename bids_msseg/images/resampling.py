@@ -1,6 +1,8 @@
 """Interpolation. Kernels run on tiles of one size and on padded sources, so a cohort shares their compilation."""
 
 import itertools
+import math
+import mmap
 from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any, NamedTuple
@@ -14,6 +16,8 @@ from scipy import ndimage
 
 from bids_msseg.images.grid import Grid
 from bids_msseg.model.mesh import take
+from bids_msseg.programs.compiling import program
+from bids_msseg.programs.threads import each
 
 TILE = 64
 SMALLEST_SOURCE = 2**19
@@ -26,12 +30,13 @@ class Raster(NamedTuple):
     shape: Int[Array, "3"]
 
 
-def as_raster(data: Shaped[np.ndarray, "x y z ..."]) -> Raster:
+def as_raster(data: Shaped[np.ndarray, "x y z ..."], capacity: int = SMALLEST_SOURCE) -> Raster:
     count = data.shape[0] * data.shape[1] * data.shape[2]
-    capacity = SMALLEST_SOURCE
     while capacity < count:
         capacity *= 4 if capacity < 2**23 else 2
-    rows = np.zeros((capacity, *data.shape[3:]), data.dtype)
+    # On a CPU, JAX takes over aligned memory without a copy, and the part that is never written costs nothing.
+    shape = (capacity, *data.shape[3:])
+    rows = np.frombuffer(mmap.mmap(-1, math.prod(shape) * data.itemsize, mmap.MAP_PRIVATE), data.dtype).reshape(shape)
     rows[:count].reshape(data.shape)[...] = data
     return Raster(jax.device_put(rows), jax.device_put(np.array(data.shape[:3], np.int32)))
 
@@ -132,7 +137,7 @@ def _tile_voxels(matrix: Float[Array, "3 4"]) -> Float[Array, "3 tile tile tile"
     return jnp.stack([row[0] * i + row[1] * j + row[2] * k + row[3] for row in matrix])
 
 
-@jax.jit
+@program()
 def _linear_tile(raster: Raster, gaps: Bool[Array, ""], matrix: Float[Array, "3 4"]) -> Float[Array, "tile tile tile"]:
     voxels = _tile_voxels(matrix)
     total = known = jnp.zeros(voxels.shape[1:])
@@ -142,7 +147,7 @@ def _linear_tile(raster: Raster, gaps: Bool[Array, ""], matrix: Float[Array, "3 
     return jnp.where(inside(raster.shape, voxels) & (known >= 0.5), total / known, 0)
 
 
-@jax.jit
+@program()
 def _label_tile(labels: Raster, confidence: Raster, matrix: Float[Array, "3 4"]) -> Int[Array, "tile tile tile"]:
     voxels = _tile_voxels(matrix)
     votes = [
@@ -155,7 +160,7 @@ def _label_tile(labels: Raster, confidence: Raster, matrix: Float[Array, "3 4"])
     return jnp.where(inside(labels.shape, voxels), winner, 0)
 
 
-@jax.jit
+@program()
 def _warped_tile(
     image: Raster, places: Raster, nearest: Bool[Array, ""], matrix: Float[Array, "3 4"]
 ) -> Float[Array, "tile tile tile"]:
@@ -169,13 +174,15 @@ def _by_tiles(kernel: Callable[..., Array], arguments: tuple, source: Grid, targ
     result = np.zeros(target.shape, dtype)
     matrix = target.voxels_in(source)
     tile_corners = Grid((TILE,) * 3, np.eye(4)).corners()
-    for origin in itertools.product(*(range(0, size, TILE) for size in target.shape)):
+
+    def fill(origin: tuple[int, ...]) -> None:
         reach = apply_affine(matrix, tile_corners + origin)
-        if (reach.max(axis=0) < -1).any() or (reach.min(axis=0) > source.shape).any():
-            continue
-        tile = kernel(*arguments, (matrix @ from_matvec(np.eye(3), origin))[:3].astype(np.float32))
-        window = result[tuple(slice(first, first + TILE) for first in origin)]
-        window[...] = np.asarray(tile)[tuple(slice(size) for size in window.shape)]
+        if (reach.max(axis=0) >= -1).all() and (reach.min(axis=0) <= source.shape).all():
+            tile = kernel(*arguments, (matrix @ from_matvec(np.eye(3), origin))[:3].astype(np.float32))
+            window = result[tuple(slice(first, first + TILE) for first in origin)]
+            window[...] = np.asarray(tile)[tuple(slice(size) for size in window.shape)]
+
+    each(fill, itertools.product(*(range(0, size, TILE) for size in target.shape)))
     return result
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from bids_msseg.lesions import sparse_network
 from bids_msseg.lesions.network import Weights
@@ -12,6 +12,7 @@ from bids_msseg.lesions.sparse_plan import Plan
 from bids_msseg.model import mixture
 from bids_msseg.model.lesion_tie import SPREAD, lesion_posterior
 from bids_msseg.model.mixture import Gaussians, Moments
+from bids_msseg.programs.compiling import program
 
 
 class Candidates(NamedTuple):
@@ -82,9 +83,9 @@ def sweep(
     return jax.random.bernoulli(lesion_key, probability), probability
 
 
-@jax.jit
+@program()
 def run_chain(
-    key: PRNGKeyArray,
+    seed: UInt32[Array, "2"],
     tie: Tie,
     candidates: Candidates,
     shape: ShapeModel | None,
@@ -93,6 +94,7 @@ def run_chain(
     samples: int,
 ) -> Float[Array, " candidate"]:
     """The mean lesion probability over `samples` sweeps that follow `burn_in` others."""
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
 
     def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         lesions, probability = sweep(jax.random.fold_in(key, index), tie, candidates, shape, state[0])

@@ -1,45 +1,49 @@
 """Index tables that confine the shape network to the voxels that could be lesion.
 
-The network's two outer layers at each end hold nearly all its work, and have stride 2 and width 5. Grouping voxels
+The network's three outer layers at each end hold nearly all its work, and have stride 2 and width 5. Grouping voxels
 into cells of 2 x 2 x 2, such a layer links cell c with the 27 sites c - t, t in {0, 1, 2}^3, of the next coarser
-layer. Those sites are grouped into cells again for the second layer.
+layer. Those sites are grouped into cells again for the next layer.
 """
 
 import itertools
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bids_msseg.atlas.shape_layers import DECODED, DECODED_OFFSET, GRID
+from bids_msseg.programs.compiling import blank
+from bids_msseg.programs.threads import each
 
 TAPS = np.array(list(itertools.product(range(3), repeat=3)))
 PHASES = np.array(list(itertools.product(range(2), repeat=3)))
-# Tables are padded to a power of two for the sake of compilation, and worked through in blocks up to their true size.
+# Tables are padded so that one program serves nearly every scan, and worked through in blocks up to their true size.
 BLOCK = 512
-SMALLEST_CAPACITY = 2**13
+SMALLEST_CAPACITY = 2**16
+# Each sparse layer, from the outermost in, has room for this many times fewer cells.
+FEWER = (1, 4, 4)
 
 
 class Links(NamedTuple):
-    """`outer` points into the phases of the inner cells, and `inner` into the dense layer. Past the end means none."""
+    """Each cell's sites, among the phases of the next layer's cells or else in the dense layer. Past its end: none."""
 
-    outer: Int[Any, "cell 27"]
-    inner: Int[Any, "cell 27"]
-    outer_count: Int[Any, ""]
-    inner_count: Int[Any, ""]
+    sites: Int[Any, "cell 27"]
+    used: Int[Any, ""]
 
 
 class Interpolation(NamedTuple):
     index: Int[Any, "8 row"]
     weights: Float[Any, "8 row"]
+    used: Int[Any, ""]
 
 
 class Plan(NamedTuple):
     """From candidates to the encoder's input cells, and from the decoder's output cells back to candidates."""
 
     to_network: Interpolation
-    encoder: Links
-    decoder: Links
+    encoder: list[Links]
+    decoder: list[Links]
     from_network: Interpolation
 
 
@@ -49,23 +53,29 @@ def coarser(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def make_plan(voxels: Int[np.ndarray, "candidate 3"], to_network: Float[np.ndarray, "4 4"]) -> Plan:
     """`to_network` takes the candidates' voxel indices to those of the network's grid."""
-    input_cells, to_input = _plan_input(voxels, to_network)
-    neighbors, weights = _neighbors(voxels @ to_network[:3, :3].T + to_network[:3, 3] - DECODED_OFFSET)
-    output_cells, slots = _group(neighbors, _within(neighbors, DECODED), DECODED)
-    from_output = Interpolation(np.maximum(slots, 0), weights * (slots >= 0))
-
-    encoder, decoder = _link(input_cells, GRID), _link(output_cells, DECODED)
-    largest = max(len(voxels) // 4 + 1, *(len(table) for table in (*encoder, *decoder)))
+    (to_input, encoder), (from_output, decoder) = each(
+        lambda half: half(voxels, to_network), (_plan_input, _plan_output)
+    )
+    needs = [fewer * len(table) for tables in (encoder, decoder) for fewer, table in zip(FEWER, tables, strict=True)]
+    largest = max(len(voxels) // 4 + 1, *needs)
     capacity = max(SMALLEST_CAPACITY, 1 << largest.bit_length())
     return Plan(
         _pad_interpolation(to_input, 8 * capacity),
-        _pad_links(*encoder, capacity),
-        _pad_links(*decoder, capacity),
+        _pad_links(encoder, capacity),
+        _pad_links(decoder, capacity),
         _pad_interpolation(from_output, 4 * capacity),
     )
 
 
-def _plan_input(voxels: np.ndarray, to_network: np.ndarray) -> tuple[Int[np.ndarray, "cell 3"], Interpolation]:
+def blank_plan() -> Plan:
+    """The shapes of the smallest plan."""
+    size, whole = SMALLEST_CAPACITY, partial(blank, dtype=np.int32)
+    links = [Links(whole(size // fewer, 27), whole()) for fewer in FEWER]
+    to_network, from_network = (Interpolation(whole(8, rows), blank(8, rows), whole()) for rows in (8 * size, 4 * size))
+    return Plan(to_network, links, links, from_network)
+
+
+def _plan_input(voxels: np.ndarray, to_network: np.ndarray) -> tuple[Interpolation, list[np.ndarray]]:
     """The network's cells that linear interpolation lets a candidate reach."""
     low = voxels.min(axis=0) - 1
     lookup = np.full(voxels.max(axis=0) - low + 2, -1, np.int32)
@@ -87,7 +97,13 @@ def _plan_input(voxels: np.ndarray, to_network: np.ndarray) -> tuple[Int[np.ndar
     weights *= (index >= 0) & _within(targets, GRID)
     reached = weights.reshape(8, -1, 8).any(axis=(0, 2))
     kept = np.repeat(reached, 8)
-    return cells[reached], Interpolation(np.maximum(index[:, kept], 0), weights[:, kept])
+    return Interpolation(np.maximum(index[:, kept], 0), weights[:, kept], kept.sum()), _link(cells[reached], GRID)
+
+
+def _plan_output(voxels: np.ndarray, to_network: np.ndarray) -> tuple[Interpolation, list[np.ndarray]]:
+    neighbors, weights = _neighbors(voxels @ to_network[:3, :3].T + to_network[:3, 3] - DECODED_OFFSET)
+    cells, slots = _group(neighbors, _within(neighbors, DECODED), DECODED)
+    return Interpolation(np.maximum(slots, 0), weights * (slots >= 0), len(voxels)), _link(cells, DECODED)
 
 
 def _neighbors(points: Float[np.ndarray, "row 3"]) -> tuple[Int[np.ndarray, "8 row 3"], Float[np.ndarray, "8 row"]]:
@@ -112,22 +128,28 @@ def _group(sites: np.ndarray, valid: np.ndarray, shape: tuple[int, ...]) -> tupl
     return np.argwhere(used), np.where(valid, slots, -1)
 
 
-def _link(cells: Int[np.ndarray, "cell 3"], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    half, quarter = coarser(shape), coarser(coarser(shape))
-    sites = cells[:, None] - TAPS
-    inner_cells, outer = _group(sites, _within(sites, half), half)
-    sites = inner_cells[:, None] - TAPS
-    inner = np.ravel_multi_index(tuple(np.moveaxis(sites, -1, 0)), quarter, mode="clip")
-    return outer, np.where(_within(sites, quarter), inner, -1)
+def _link(cells: Int[np.ndarray, "cell 3"], shape: tuple[int, ...]) -> list[Int[np.ndarray, "cell 27"]]:
+    tables = []
+    for _ in FEWER[1:]:
+        sites, shape = cells[:, None] - TAPS, coarser(shape)
+        cells, slots = _group(sites, _within(sites, shape), shape)
+        tables.append(slots)
+    sites, shape = cells[:, None] - TAPS, coarser(shape)
+    dense = np.ravel_multi_index(tuple(np.moveaxis(sites, -1, 0)), shape, mode="clip")
+    return [*tables, np.where(_within(sites, shape), dense, -1)]
 
 
-def _pad_links(outer: np.ndarray, inner: np.ndarray, capacity: int) -> Links:
-    tables = np.full((2, capacity, 27), np.iinfo(np.int32).max, np.int32)
-    for padded, table in zip(tables, (outer, inner), strict=True):
+def _pad_links(tables: list[Int[np.ndarray, "cell 27"]], capacity: int) -> list[Links]:
+    links = []
+    for fewer, table in zip(FEWER, tables, strict=True):
+        padded = np.full((capacity // fewer, 27), np.iinfo(np.int32).max, np.int32)
         np.copyto(padded[: len(table)], table, where=table >= 0, casting="unsafe")
-    return Links(tables[0], tables[1], np.int32(len(outer)), np.int32(len(inner)))
+        links.append(Links(padded, np.int32(len(table))))
+    return links
 
 
 def _pad_interpolation(table: Interpolation, size: int) -> Interpolation:
     padding = [(0, 0), (0, size - table.index.shape[1])]
-    return Interpolation(np.pad(table.index, padding).astype(np.int32), np.pad(table.weights, padding))
+    return Interpolation(
+        np.pad(table.index.astype(np.int32), padding), np.pad(table.weights, padding), np.int32(table.used)
+    )

@@ -13,6 +13,8 @@ from scipy import ndimage
 from scipy.special import expit
 
 from bids_msseg.lesions.view import CHANNELS, CONTRASTS, View, channels
+from bids_msseg.programs.compiling import program
+from bids_msseg.programs.threads import each
 
 Weights = Mapping[str, Array | np.ndarray]
 Values = Float[Array, "batch slice x y channel"]
@@ -41,6 +43,7 @@ SAMPLER_VOTE = 2.5
 CORE_VOTE, CORE_MM = 7.0, 1.5
 # A scan goes through in slabs, padded to a multiple of this width so that a cohort shares a few compilations.
 SLAB, PADDED_WIDTH = 22, 32
+LARGE_PLANE = 2**16
 
 
 def random_weights(random: np.random.Generator, channel_count: int = CHANNELS) -> dict[str, np.ndarray]:
@@ -64,7 +67,13 @@ def _convolve(weights: Weights, name: str, values: Values) -> Values:
         terms = values @ kernel[0, 0]
     else:
         planes, order = values.reshape(-1, *values.shape[2:]), ("NHWC", "HWIO", "NHWC")
-        terms = jax.lax.conv_general_dilated(planes, kernel, (1, 1), "SAME", dimension_numbers=order)
+
+        def within(plane: Array) -> Array:
+            return jax.lax.conv_general_dilated(plane[None], kernel, (1, 1), "SAME", dimension_numbers=order)[0]
+
+        # The convolution unfolds its input ninefold, which for a whole slab is hundreds of MB.
+        few = planes[0].size > LARGE_PLANE
+        terms = jax.lax.map(within, planes, batch_size=2) if few else jax.vmap(within)(planes)
     terms = jnp.pad(terms.reshape(*values.shape[:4], -1), [(0, 0), (depth // 2,) * 2, (0, 0), (0, 0), (0, 0)])
     parts = (terms[:, k : k + slices, :, :, k * outputs : (k + 1) * outputs] for k in range(depth))
     return sum(parts, weights[f"{name}/bias"])
@@ -79,7 +88,7 @@ def _up(values: Values) -> Values:
     return values.repeat(2, axis=2).repeat(2, axis=3)
 
 
-@jax.jit
+@program()
 def log_odds(weights: Weights, inputs: Values) -> Float[Array, "batch slice x y"]:
     def layer(name: str, values: Values) -> Values:
         return jax.nn.relu(_convolve(weights, name, values))
@@ -99,12 +108,15 @@ def predict(
     """The log odds at every voxel. `inputs_of` gives the channels of a range of slices."""
     slices, rows, columns = shape
     result = np.empty(shape, np.float32)
-    for first in range(0, slices, SLAB):
+
+    def fill(first: int) -> None:
         low = max(first - REACH, 0)
         inputs = inputs_of(slice(low, first + SLAB + REACH))
         padding = (SLAB + 2 * REACH - len(inputs), -rows % PADDED_WIDTH, -columns % PADDED_WIDTH, 0)
         odds = np.asarray(log_odds(weights, np.pad(inputs, [(0, more) for more in padding])[None]))[0]
         result[first : first + SLAB] = odds[first - low : min(first + SLAB, slices) - low, :rows, :columns]
+
+    each(fill, range(0, slices, SLAB))
     return result
 
 

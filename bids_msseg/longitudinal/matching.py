@@ -20,6 +20,7 @@ from bids_msseg.images.resampling import Raster, as_raster, inside, interpolate,
 from bids_msseg.longitudinal.elastic import Field, relax
 from bids_msseg.longitudinal.intensity_matching import QUANTILES, through_curve
 from bids_msseg.model.mesh import add_rows
+from bids_msseg.programs.compiling import program
 from bids_msseg.registration.rigid import Image
 from bids_msseg.registration.transforms import shift
 
@@ -221,13 +222,13 @@ def _voxels(view: _View, probes: _Probes, field: Field) -> Float[Array, "3 point
     return view.to_voxels[:, :3] @ (probes.points + interpolate(lattice, probes.cells).T) + view.to_voxels[:, 3:]
 
 
-@jax.jit
+@program()
 def _read(view: _View, probes: _Probes, field: Field) -> Float[Array, " point"]:
     voxels = _voxels(view, probes, field)
     return interpolate(view.raster, voxels)[:, 0] * inside(view.raster.shape, voxels)
 
 
-@jax.jit
+@program()
 def _pursue(view: _View, probes: _Probes, field: Field, goal: _Goal, bending: Array) -> Field:
     """A Gauss-Newton step on a Cauchy cost of the differences."""
     values, pull_back = jax.vjp(lambda at: interpolate(view.raster, at)[:, 0], _voxels(view, probes, field))

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 from nibabel.affines import apply_affine
@@ -20,6 +19,7 @@ from bids_msseg.model import bias, deformation
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.queries import values_at
+from bids_msseg.programs.compiling import program
 from bids_msseg.registration.rigid import Image
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.trained import RASTER_MM, Trained
@@ -103,7 +103,7 @@ def _match(
     return sessions
 
 
-@jax.jit
+@program()
 def _moved(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 3"]:
     """As far along the step as each node can go without a fold."""
     step *= deformation.restrained_share(mesh, positions, step, RESTRAINTS)[0]

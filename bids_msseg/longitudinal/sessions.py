@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 
 import jax
 
-from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.longitudinal.lesion_evidence import agreed_lesions, gather_evidence
 from bids_msseg.longitudinal.midpoint import align_sessions
 from bids_msseg.longitudinal.records import lesion_record
@@ -14,11 +13,10 @@ from bids_msseg.longitudinal.subject_mesh import fit_subject
 from bids_msseg.model.fit import fit_coarse
 from bids_msseg.result import Segmentation
 from bids_msseg.segmentation.alignment import align
-from bids_msseg.segmentation.inputs import Source, read_contrasts
-from bids_msseg.segmentation.pipeline import computing, conclude, label_scan
-from bids_msseg.segmentation.preparation import prepare_scan, read_lesion_mask
+from bids_msseg.segmentation.inputs import Source
+from bids_msseg.segmentation.pipeline import computing, conclude, expect_scan, label_scan, read_scans
+from bids_msseg.segmentation.preparation import prepare_scan
 from bids_msseg.segmentation.stopwatch import Stopwatch
-from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.segmentation.verdict import SESSION_AGREEMENT
 from bids_msseg.settings import Settings
 
@@ -37,15 +35,18 @@ def segment_sessions(
     stage = Stopwatch(on_stage)
     with computing(settings):
         with stage("read"):
-            read = {name: read_contrasts(images) for name, images in sessions.items()}
+            given = [(lesion_masks or {}).get(name) for name in sessions]
+            read, read_masks, trained = read_scans(list(sessions.values()), given, settings)
             # Every step is symmetric, but rounding depends on the order of sums, so the contents fix that order.
-            names = sorted(read, key=lambda name: [zlib.crc32(each.data.data) for each in read[name].values()])
-            contrasts = [read[name] for name in names]
-            masks = [read_lesion_mask((lesion_masks or {}).get(name), settings) for name in names]
-            trained = load_trained(atlas_folder(settings.atlas_dir))
+            ordered = sorted(
+                zip(sessions, read, read_masks, strict=True),
+                key=lambda own: [zlib.crc32(each.data.data) for each in own[1].values()],
+            )
+            names, contrasts, masks = zip(*ordered, strict=True)
         with stage("align"):
             transforms = align_sessions(contrasts, [align(each, trained) for each in contrasts], trained)
             scans = [prepare_scan(*each, trained, settings) for each in zip(contrasts, transforms, masks, strict=True)]
+            expect_scan(scans[0])
         with stage("coarse fit"):
             fits = jax.block_until_ready([fit_coarse(scan.problem, scan.levels) for scan in scans])
         with stage("fine fit"):

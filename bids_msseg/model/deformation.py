@@ -4,13 +4,27 @@ A tetrahedron costs K V (1 + det J) (|J|^2 + |J^-1|^2 - 6), and infinitely much 
 the head, where `metric`, the linear part of the atlas's placement, takes atlas space.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bids_msseg.model.mesh import Matrix, Mesh, add_rows, dot, edges, flatten, inverse, product, transpose
+from bids_msseg.model.blocks import Block, fold_blocks
+from bids_msseg.model.mesh import (
+    Matrix,
+    Mesh,
+    add_rows,
+    determinant,
+    dot,
+    edges,
+    inverse,
+    once,
+    product,
+    transpose,
+)
+from bids_msseg.programs.compiling import program
 
 STIFFNESS = 0.1
 # No step may leave a tetrahedron with less than this share of its volume.
@@ -26,61 +40,61 @@ class Rest(NamedTuple):
     stiffness: Float[Array, ""]
 
 
-@jax.jit
+@program()
 def at_rest(
     positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"], metric: Float[Array, "3 3"], stiffness: float
 ) -> Rest:
-    inverse_edges, determinant = inverse(edges(positions @ metric.T, tetrahedra)[1])
-    return Rest(metric, inverse_edges, stiffness * determinant / 6, jnp.asarray(stiffness))
+    inverse_edges, volumes = inverse(edges(positions @ metric.T, tetrahedra), tetrahedra)
+    return Rest(metric, inverse_edges, stiffness * volumes / 6, jnp.asarray(stiffness))
 
 
-def _jacobians(rest: Rest, positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Matrix:
-    return product(edges(positions @ rest.metric.T, tetrahedra)[1], rest.inverse_edges)
+def _squared_norm(matrix: Matrix) -> Float[Array, " tet"]:
+    entries = [matrix[i, j] for i in range(3) for j in range(3)]
+    return dot(entries, entries)
 
 
-def _squared_norm(matrix: Matrix) -> Array:
-    return dot(flatten(matrix), flatten(matrix))
-
-
-@jax.jit
+@program()
 def volume_ratios(
     rest: Rest, positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]
 ) -> Float[Array, " tet"]:
-    return inverse(_jacobians(rest, positions, tetrahedra))[1]
+    return determinant(edges(positions @ rest.metric.T, tetrahedra)) * determinant(rest.inverse_edges)
 
 
-def cost_and_gradient(
+def cost_and_forces(
     rest: Rest, positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]
-) -> tuple[Float[Array, ""], Float[Array, "node 3"]]:
-    forward = _jacobians(rest, positions, tetrahedra)
-    backward, ratio = inverse(forward)
-    strain = _squared_norm(forward) + _squared_norm(backward) - 6
-    cost = jnp.where(ratio > 0, rest.scale * (1 + ratio) * strain, jnp.inf).sum()
-    return cost, forces(rest, positions, tetrahedra)[:, :3]
+) -> tuple[Float[Array, ""], Float[Array, "node 4"]]:
+    """The forces are the gradient, then roughly the second derivative, which soars beside a flat tetrahedron."""
+    placed = positions @ rest.metric.T
+
+    def add(sums: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+        own = block.of(tetrahedra)
+        costs, rows = _strain(
+            edges(placed, own), block.of(rest.inverse_edges, -1), block.of(rest.scale) * block.fresh, own
+        )
+        return sums[0] + costs, add_rows(sums[1], own.T.ravel(), rows.swapaxes(1, 2).reshape(-1, 4))
+
+    start = (jnp.zeros((), positions.dtype), jnp.zeros((len(positions), 4), positions.dtype))
+    cost, totals = fold_blocks(add, start, len(tetrahedra))
+    return cost, jnp.column_stack([totals[:, :3] @ rest.metric, totals[:, 3] * jnp.sum(rest.metric**2) / 3])
 
 
-def forces(rest: Rest, positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Float[Array, "node 4"]:
-    """The cost's gradient, then roughly its second derivative in each node, which soars beside a flat tetrahedron."""
-    forward = _jacobians(rest, positions, tetrahedra)
-    backward, ratio = inverse(forward)
-    strain = _squared_norm(forward) + _squared_norm(backward) - 6
-    cubed = product(product(backward, transpose(backward)), backward)
-    by_volume, by_strain = rest.scale * ratio * strain, 2 * rest.scale * (1 + ratio)
-    stress = [
-        [by_volume * backward[j][i] + by_strain * (forward[i][j] - cubed[j][i]) for j in range(3)] for i in range(3)
-    ]
-    pulls, gradients = _by_corner(product(rest.inverse_edges, transpose(stress))), _by_corner(rest.inverse_edges)
-    squeeze = _squared_norm(backward) / 3
-    bends = [dot(g, g) + squeeze * dot(h, h) for g, h in zip(gradients, product(gradients, backward), strict=True)]
-    rows = jnp.stack(
-        flatten([[*pull, 1.35 * by_strain * bend] for pull, bend in zip(pulls, bends, strict=True)]), axis=1
+def _strain(
+    edge_matrix: Matrix, inverse_edges: Matrix, scale: Float[Array, " tet"], index: Int[Array, "..."]
+) -> tuple[Float[Array, ""], Float[Array, "corner 4 tet"]]:
+    stored = partial(once, index=index)
+    forward = stored(lambda: product(edge_matrix, inverse_edges))
+    backward, ratio = inverse(forward, index)
+    squeeze, squared = stored(lambda: (_squared_norm(backward), product(backward, transpose(backward))))
+    strain = _squared_norm(forward) + squeeze - 6
+    by_volume, by_strain = stored(lambda: (scale * ratio * strain, 2 * scale * (1 + ratio)))
+    stress = stored(lambda: by_volume * backward + by_strain * (transpose(forward) - product(squared, backward)))
+    gradients = stored(lambda: jnp.concatenate([-sum(inverse_edges)[None], inverse_edges]))  # type: ignore[index]
+    pulls, deformed = stored(lambda: (product(gradients, stress), product(gradients, backward)))
+    bends = stored(
+        lambda: 1.35 * by_strain * sum(gradients[:, k] ** 2 + squeeze / 3 * deformed[:, k] ** 2 for k in range(3))
     )
-    totals = add_rows(jnp.zeros((len(positions), 4), positions.dtype), tetrahedra.ravel(), rows.reshape(-1, 4))
-    return jnp.column_stack([totals[:, :3] @ rest.metric, totals[:, 3] * jnp.sum(rest.metric**2) / 3])
-
-
-def _by_corner(by_edge: Matrix) -> Matrix:
-    return [[-(x + y + z) for x, y, z in transpose(by_edge)], *by_edge]
+    cost = jnp.where(ratio > 0, by_strain / 2 * strain, jnp.inf).sum()
+    return cost, jnp.concatenate([pulls, bends[:, None]], axis=1)
 
 
 def safe_share(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 1"]:
@@ -97,23 +111,32 @@ def restrained_share(
     One sliver would otherwise shorten the step of the whole mesh.
     """
 
-    def volumes(moved: Float[Array, "node 3"]) -> Float[Array, " tet"]:
-        return inverse(edges(moved, mesh.tetrahedra)[1])[1]
+    def volumes(moved: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Float[Array, " tet"]:
+        return determinant(edges(moved, tetrahedra))
 
-    least = MAX_SQUEEZE * volumes(positions)
+    def at_start(least: Array, block: Block) -> Array:
+        return block.stored(least, MAX_SQUEEZE * volumes(positions, block.of(mesh.tetrahedra)))
 
-    def squeezed(share: Float[Array, " node"]) -> Array:
-        return volumes(positions + share[:, None] * step) < least
+    count = len(mesh.tetrahedra)
+    least = fold_blocks(at_start, jnp.zeros(count, positions.dtype), count)
+
+    def squeezing(share: Float[Array, " node"]) -> Bool[Array, " node"]:
+        moved = positions + share[:, None] * step
+
+        def mark(hits: Array, block: Block) -> Array:
+            own = block.of(mesh.tetrahedra)
+            tight = volumes(moved, own) < block.of(least)
+            return jax.lax.cond(
+                tight.any(), lambda: add_rows(hits, own.ravel(), tight.repeat(4).astype(jnp.int32)), lambda: hits
+            )
+
+        return fold_blocks(mark, jnp.zeros_like(share, jnp.int32), count) > 0
 
     def hold_back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, share, tight = state
-        hit = jnp.zeros_like(share, jnp.int32)
-        for corner in mesh.tetrahedra.T:
-            hit = add_rows(hit, corner, tight.astype(jnp.int32))
-        share = jnp.where(hit > 0, jnp.where(turn < 2, 0.4 * share, 0), share)
-        return turn + 1, share, squeezed(share)
+        turn, share, hit = state
+        share = jnp.where(hit & (turn >= 0), jnp.where(turn < 2, 0.4 * share, 0), share)
+        return turn + 1, share, squeezing(share)
 
-    whole = jnp.ones_like(positions[:, 0])
-    start = (jnp.int32(0), whole, squeezed(whole))
-    _, share, tight = jax.lax.while_loop(lambda state: state[2].any() & (state[0] < turns), hold_back, start)
-    return share[:, None], ~tight.any()
+    start = (jnp.int32(-1), jnp.ones_like(positions[:, 0]), jnp.ones(len(positions), bool))
+    _, share, hit = jax.lax.while_loop(lambda state: state[2].any() & (state[0] < turns), hold_back, start)
+    return share[:, None], ~hit.any()

@@ -1,7 +1,6 @@
 """The point estimate of the mesh, Gaussians and bias field, by coordinate ascent (the paper's first appendix)."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,8 +13,10 @@ from bids_msseg.model.deformation import STIFFNESS, Rest, at_rest
 from bids_msseg.model.gem import Intensities, Layout, Sample
 from bids_msseg.model.mesh import Location, Mesh, interpolate
 from bids_msseg.model.mesh_fit import Evidence, Motion, deform
+from bids_msseg.model.mixture import Gaussians
 from bids_msseg.model.partial_volume import Tissues, fluid_likeness, pure_fluid
 from bids_msseg.model.warping import approach
+from bids_msseg.programs.compiling import blank, program
 
 GEM_STEPS = 25
 GEM_TOLERANCE = 1e-5
@@ -77,7 +78,7 @@ def rest_shape(problem: Problem, mesh: Mesh, positions: Array | None = None, sti
     return at_rest(mesh.nodes if positions is None else positions, mesh.tetrahedra, problem.metric, stiffness)
 
 
-@jax.jit
+@program()
 def _priors_at(level: Level, location: Location) -> Float[Array, "tissue point"]:
     return interpolate(level.priors, level.mesh.tetrahedra, location).T
 
@@ -89,7 +90,7 @@ def priors_at(level: Level, positions: Array, sample: Sample) -> Float[np.ndarra
     )
 
 
-@jax.jit
+@program()
 def _corrected(intensities: Intensities, sample: Sample) -> Float[Array, "contrast point"]:
     return sample.values - bias.at_knots(intensities.bias, bias.nearest_knots(sample.points))
 
@@ -99,7 +100,7 @@ def _like_fluid(tissues: Tissues, intensities: Intensities, fluid: Array, sample
     return fluid_likeness(_corrected(intensities, sample), sample.patterns, gray, fluid)
 
 
-@partial(jax.jit, static_argnames=("layout", "tissues"))
+@program(static=2)
 def _allowing_fluid(
     layout: Layout,
     tissues: Tissues,
@@ -117,7 +118,7 @@ def _allowing_fluid(
     return priors.at[solid].add(-moved).at[tissues.ventricle].add(moved.sum(axis=0))
 
 
-@partial(jax.jit, static_argnames=("layout", "tissues"))
+@program(static=2)
 def likelihoods(
     layout: Layout, tissues: Tissues, intensities: Intensities, fluid: Float[Array, " contrast"], sample: Sample
 ) -> Float[Array, "point tissue"]:
@@ -184,6 +185,28 @@ def transfer(problem: Problem, coarse: Mesh, positions: Float[Array, "node 3"], 
     targets = queries.values_at(coarse, coarse.nodes, np.asarray(positions), np.asarray(fine.nodes).T)
     rest = rest_shape(problem, fine, stiffness=TRANSFER_STIFFNESS)
     return approach(fine, rest, fine.nodes, targets, TRANSFER_EVALUATIONS)
+
+
+def blank_intensities(problem: Problem) -> Intensities:
+    count, contrasts = len(problem.layout.gaussian_class), len(problem.sparse.values)
+    gaussians = Gaussians(blank(count), blank(count, contrasts), blank(count, contrasts, contrasts))
+    return Intensities(gaussians, blank(contrasts, *bias.SHAPE))
+
+
+def _blank_rest(mesh: Mesh) -> Rest:
+    return Rest(blank(3, 3), blank(3, 3, len(mesh.tetrahedra)), blank(len(mesh.tetrahedra)), 1.0)  # type: ignore[arg-type]
+
+
+def expect_transfer(fine: Mesh) -> None:
+    approach.expect(fine, _blank_rest(fine), fine.nodes, fine.nodes, TRANSFER_EVALUATIONS)
+
+
+def expect_fit(problem: Problem, levels: Sequence[Level]) -> None:
+    for (mesh, priors), sample in zip(levels, (problem.sparse, problem.dense), strict=True):
+        count = len(sample.weights)
+        evidence = Evidence(priors, sample.points, sample.weights, blank(count, priors.shape[1]))
+        motion = Motion(mesh.nodes, mesh.nodes, blank(count, dtype=np.int32), blank())
+        deform.expect(mesh, _blank_rest(mesh), evidence, motion, 1, 1.0)
 
 
 def fit_coarse(problem: Problem, levels: Sequence[Level]) -> Fit:

@@ -1,6 +1,6 @@
 """Generalised EM for the Gaussians and the bias field, with the mesh held still."""
 
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from bids_msseg.model import bias, mixture
 from bids_msseg.model.lesion_tie import maximize_tied, tie_cost
 from bids_msseg.model.mixture import Gaussians, Moments
+from bids_msseg.programs.compiling import program
 
 # Added to each voxel's likelihood, relative to its best Gaussian, since most atlas probabilities are exactly zero.
 LIKELIHOOD_FLOOR = 1e-9
@@ -48,7 +49,7 @@ class Progress(NamedTuple):
     steps: Int[Array, ""]
 
 
-@partial(jax.jit, static_argnames="layout")
+@program(static=1)
 def initial_intensities(layout: Layout, sample: Sample, priors: Float[Array, "tissue point"]) -> Intensities:
     """Prior-weighted moments, with a class's components spread over one standard deviation either side."""
     contrasts, classes = len(sample.values), layout.gaussian_class
@@ -137,7 +138,7 @@ def _improve_bias(
     return bias.improve(coefficients, knots, precision, residual)
 
 
-@partial(jax.jit, static_argnames="layout")
+@program(static=1)
 def converge(
     layout: Layout,
     sample: Sample,

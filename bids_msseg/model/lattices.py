@@ -3,13 +3,13 @@
 A node that moves alone strains its small tetrahedra, so steps of single nodes shift a whole region only slowly.
 """
 
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bids_msseg.model.mesh import add_rows, dot, take
+from bids_msseg.model.mesh import add_rows, dot, once, take
 
 # Cells along each axis of the atlas's box: about 7, 14 and 28 mm wide.
 CELLS = (28, 14, 7)
@@ -19,36 +19,33 @@ SHARES = (0.7, 0.6, 0.4)
 KNOT_CURVATURE = 28.0
 
 
-class Lattice(NamedTuple):
-    """Each node's eight knots and their trilinear weights."""
+class Lattices(NamedTuple):
+    """Each node's eight knots on every lattice with their trilinear weights, and each knot's share and spacing."""
 
-    knots: list[Int[Array, " node"]]
-    weights: list[Float[Array, " node"]]
-    size: int
-    spacing: Float[Array, ""]
+    knots: Int[Array, "node 24"]
+    weights: Float[Array, "node 24"]
+    shares: Float[Array, "knot 1"]
+    spacings: Float[Array, "knot 1"]
 
 
-def lattices(nodes: Float[Array, "node 3"]) -> list[Lattice]:
+def lattices(nodes: Float[Array, "node 3"]) -> Lattices:
     low, extent = nodes.min(axis=0), jnp.ptp(nodes, axis=0)
-    found = []
-    for cells in CELLS:
-        position = ((nodes - low) / extent * cells).T
-        below = jnp.minimum(position.astype(jnp.int32), cells - 1)
-        sides = [((i, 1 - part), (i + 1, part)) for i, part in zip(below, position - below, strict=True)]
-        corners = list(itertools.product(*sides))
-        knots = [(i * (cells + 1) + j) * (cells + 1) + k for (i, _), (j, _), (k, _) in corners]
-        weights = [u * v * w for (_, u), (_, v), (_, w) in corners]
-        found.append(Lattice(knots, weights, (cells + 1) ** 3, extent.mean() / cells))
-    return found
+    sizes, cells = (np.array(CELLS) + 1) ** 3, np.repeat(CELLS, 8)
+    knots, weights = jnp.zeros((), jnp.int32), jnp.ones((), nodes.dtype)
+    for axis, side in enumerate(np.tile(np.indices((2, 2, 2)).reshape(3, -1), len(CELLS))):
+        position = (nodes[:, axis, None] - low[axis]) / extent[axis] * cells
+        knot = jnp.minimum(position.astype(jnp.int32), cells - 1) + side
+        knots, weights = knots * (cells + 1) + knot, weights * (1 - jnp.abs(position - knot))
+    shares, widths = (jnp.array(np.repeat(own, sizes)[:, None], nodes.dtype) for own in (SHARES, CELLS))
+    return Lattices(knots + np.repeat(np.cumsum(sizes) - sizes, 8), weights, shares, extent.mean() / widths)
 
 
-def smooth_step(levels: list[Lattice], forces: Float[Array, "node 4"], stiffness: Array) -> Float[Array, "node 3"]:
+def smooth_step(levels: Lattices, forces: Float[Array, "node 4"], stiffness: Array) -> Float[Array, "node 3"]:
     """The knots' Newton steps, summed at the nodes. `forces` holds the whole gradient, then the data's curvature."""
-    step = jnp.zeros_like(forces[:, :3])
-    for lattice, share in zip(levels, SHARES, strict=True):
-        totals = jnp.zeros((lattice.size, 4), forces.dtype)
-        for knots, weights in zip(lattice.knots, lattice.weights, strict=True):
-            totals = add_rows(totals, knots, weights[:, None] * forces)
-        moves = -share * totals[:, :3] / (totals[:, 3:] + KNOT_CURVATURE * stiffness * lattice.spacing)
-        step += dot([weights[:, None] for weights in lattice.weights], [take(moves, knots) for knots in lattice.knots])
-    return step
+    rows = (levels.weights[:, :, None] * forces[:, None]).reshape(-1, 4)
+    totals = add_rows(jnp.zeros((len(levels.shares), 4), forces.dtype), levels.knots.ravel(), rows)
+    moves = once(
+        lambda: -levels.shares * totals[:, :3] / (totals[:, 3:] + KNOT_CURVATURE * stiffness * levels.spacings),
+        levels.knots,
+    )
+    return dot(levels.weights.T[:, :, None], take(moves, levels.knots).swapaxes(0, 1))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bids_msseg.model.mesh import Frames, Location, Mesh, barycentric, frames, put, take
+from bids_msseg.programs.compiling import program
 
 # Rounding can put a point on a shared face slightly outside both tetrahedra.
 SLACK = 1e-4
@@ -36,7 +37,7 @@ def next_cells(
 
 
 def _weights(tables: Frames, points: Float[Array, "3 point"], cells: Int[Array, " point"]) -> list[Array]:
-    return barycentric([take(column, cells) for column in tables], points)
+    return barycentric(take(tables, cells).T, points)
 
 
 class _Queue(NamedTuple):
@@ -99,7 +100,7 @@ def _hint_cell(mesh: Mesh, points: Float[Array, "point 3"]) -> Int[Array, "point
     return jnp.clip((points - low) / (high - low) * HINT_CELLS, 0, HINT_CELLS - 1).astype(jnp.int32)
 
 
-@jax.jit
+@program()
 def prepare(mesh: Mesh, positions: Float[Array, "node 3"]) -> Locator:
     cell = _hint_cell(mesh, take(positions, mesh.tetrahedra).mean(axis=1))
     # Where tetrahedra are large, a cell holds no centroid and borrows from a coarser grid.
@@ -116,7 +117,7 @@ def prepare(mesh: Mesh, positions: Float[Array, "node 3"]) -> Locator:
     return Locator(frames(positions, mesh.tetrahedra), hints)
 
 
-@jax.jit
+@program()
 def locate(mesh: Mesh, locator: Locator, points: Float[Array, "3 point"]) -> Location:
     """Points beyond the mesh's box count as on its surface."""
     points = jnp.clip(points, mesh.nodes.min(axis=0)[:, None], mesh.nodes.max(axis=0)[:, None])

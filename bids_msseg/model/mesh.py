@@ -1,18 +1,20 @@
 """The tetrahedral mesh, and barycentric interpolation within it.
 
-Small matrices are nested lists of long arrays, which XLA turns into vector instructions.
+Small matrices are stacked along their last axis, which XLA turns into vector instructions.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-Matrix = Sequence[Sequence[Array]]
-# Twelve columns: the inverse edge matrix, whose rows are the gradients of weights 1 to 3, then the first corner.
-Frames = list[Array]
+from bids_msseg.model.blocks import Block, fold_blocks
+
+Matrix = Float[Array, "3 3 tet"]
+# The inverse edge matrix, whose rows are the gradients of weights 1 to 3, then the first corner.
+Frames = Float[Array, "tet 12"]
 Result = TypeVar("Result")
 
 
@@ -56,40 +58,40 @@ def dot(a: Iterable[Array], b: Iterable[Array]) -> Array:
 
 
 def transpose(a: Matrix) -> Matrix:
-    return list(zip(*a, strict=True))
+    return a.swapaxes(0, 1)
 
 
-def product(a: Matrix, b: Matrix) -> Matrix:
-    return [[dot(row, column) for column in transpose(b)] for row in a]
+def product(a: Float[Array, "row 3 tet"], b: Matrix) -> Float[Array, "row 3 tet"]:
+    return dot([a[:, k, None] for k in range(3)], b)
 
 
-def flatten(a: Matrix) -> list[Array]:
-    return [entry for row in a for entry in row]
+def determinant(a: Matrix) -> Float[Array, " tet"]:
+    return dot(a[0], [a[1, j - 2] * a[2, j - 1] - a[1, j - 1] * a[2, j - 2] for j in range(3)])
 
 
-def inverse(a: Matrix) -> tuple[Matrix, Array]:
-    """The inverse of a 3 x 3 matrix, and its determinant."""
-    adjugate = [
-        [a[j - 2][i - 2] * a[j - 1][i - 1] - a[j - 2][i - 1] * a[j - 1][i - 2] for j in range(3)] for i in range(3)
-    ]
-    determinant = dot(a[0], transpose(adjugate)[0])
-    reciprocal = 1 / determinant
-    return [[entry * reciprocal for entry in row] for row in adjugate], determinant
+def inverse(a: Matrix, index: Int[Array, "..."]) -> tuple[Matrix, Float[Array, " tet"]]:
+    """With the determinant. `index` is for `once`."""
+    around, scale = once(lambda: (jnp.pad(a, [(0, 2), (0, 2), (0, 0)], "wrap"), determinant(a)), index)
+    cofactors = around[1:4, 1:4] * around[2:, 2:] - around[1:4, 2:] * around[2:, 1:4]
+    return once(lambda: transpose(cofactors) / scale, index), scale
 
 
-def edges(positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> tuple[list[Array], Matrix]:
-    """Each tetrahedron's first corner, and the matrix whose columns lead from there to the other three."""
-    corners = take(positions, tetrahedra)
-    origin = [corners[:, 0, axis] for axis in range(3)]
-    return origin, [[corners[:, j, axis] - origin[axis] for j in range(1, 4)] for axis in range(3)]
+def edges(positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Matrix:
+    """Its columns lead from each tetrahedron's first corner to the other three."""
+    corners = take(positions, tetrahedra.T)
+    return once(lambda: (corners[1:] - corners[:1]).transpose(2, 0, 1), tetrahedra)
 
 
 def frames(positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Frames:
-    origin, matrix = once(lambda: edges(positions, tetrahedra), tetrahedra)
-    return [*flatten(once(lambda: inverse(matrix)[0], tetrahedra)), *origin]
+    def fill(table: Frames, block: Block) -> Frames:
+        own = block.of(tetrahedra)
+        gradients = inverse(edges(positions, own), own)[0]
+        return block.stored(table, jnp.hstack([gradients.reshape(9, -1).T, take(positions, own[:, 0])]))
+
+    return fold_blocks(fill, jnp.zeros((len(tetrahedra), 12), positions.dtype), len(tetrahedra))
 
 
-def barycentric(frame: Frames, points: Float[Array, "3 point"]) -> list[Array]:
+def barycentric(frame: Float[Array, "12 point"], points: Float[Array, "3 point"]) -> list[Array]:
     offset = [points[axis] - frame[9 + axis] for axis in range(3)]
     u, v, w = (dot(frame[3 * j : 3 * j + 3], offset) for j in range(3))
     return [1 - u - v - w, u, v, w]

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bids_msseg.model import deformation
+from bids_msseg.model.blocks import Block, fold_blocks
 from bids_msseg.model.deformation import Rest
 from bids_msseg.model.gem import LIKELIHOOD_FLOOR
 from bids_msseg.model.lattices import lattices, smooth_step
 from bids_msseg.model.location import next_cells
-from bids_msseg.model.mesh import Mesh, add_rows, barycentric, dot, frames, once, take
+from bids_msseg.model.mesh import Frames, Mesh, add_rows, barycentric, dot, frames, once, take
+from bids_msseg.programs.compiling import program
 
 # A voxel that its tetrahedron all but rules out has a huge log-likelihood slope over a negligible distance. Capping
 # the slope, per mm, keeps those few voxels from steering the descent.
@@ -53,8 +55,21 @@ def data_forces(
     crosses up to two faces a call, which keeps up with the mesh.
     """
     tables = frames(positions, mesh.tetrahedra)
-    cells = next_cells(mesh, barycentric([take(column, cells) for column in tables], evidence.points), cells)
-    nodes, frame = take(mesh.tetrahedra, cells), once(lambda: [take(column, cells) for column in tables], cells)
+
+    def add(state: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+        weights = block.of(evidence.weights) * block.fresh
+        seen = Evidence(evidence.priors, block.of(evidence.points, 1), weights, block.of(evidence.likelihoods))
+        forces, found = _add_forces(mesh, tables, seen, block.of(cells), state[0])
+        return forces, block.stored(state[1], found)
+
+    return fold_blocks(add, (jnp.zeros((len(positions), 4), positions.dtype), jnp.zeros_like(cells)), len(cells))
+
+
+def _add_forces(
+    mesh: Mesh, tables: Frames, evidence: Evidence, cells: Int[Array, " point"], forces: Float[Array, "node 4"]
+) -> tuple[Float[Array, "node 4"], Int[Array, " point"]]:
+    cells = once(lambda: next_cells(mesh, barycentric(take(tables, cells).T, evidence.points), cells), cells)
+    nodes, frame = take(mesh.tetrahedra, cells), once(lambda: take(tables, cells).T, cells)
     signed = once(lambda: barycentric(frame, evidence.points), cells)
     weights = [jnp.maximum(weight, 0) for weight in signed]
 
@@ -65,24 +80,23 @@ def data_forces(
     explained = list(once(at_corners, cells).T)
     rises = [corner - explained[0] for corner in explained[1:]]
     total = dot(weights, explained) + LIKELIHOOD_FLOOR
-    slope = once(lambda: [dot(rises, frame[axis:9:3]) / total for axis in range(3)], cells)
+    slope = once(lambda: dot(rises, frame[:9].reshape(3, 3, -1)) / total, cells)
     steepness = dot(slope, slope)
-    cap = jnp.minimum(1, MAX_SLOPE * jax.lax.rsqrt(steepness + 1e-12))
-    columns = once(lambda: [evidence.weights * cap * each for each in (*slope, CURVATURE * cap * steepness)], cells)
-    rows, forces = once(lambda: jnp.stack(columns, axis=1), cells), jnp.zeros((len(positions), 4), positions.dtype)
+    cap = once(lambda: jnp.minimum(1, MAX_SLOPE * jax.lax.rsqrt(steepness + 1e-12)), cells)
+    rows = once(lambda: (evidence.weights * cap * jnp.vstack([slope, CURVATURE * cap * steepness])).T, cells)
     for j, weight in enumerate(weights):
         forces = add_rows(forces, nodes[:, j], rows * weight[:, None])
     return forces, next_cells(mesh, signed, cells)
 
 
-@jax.jit
+@program()
 def deform(mesh: Mesh, rest: Rest, evidence: Evidence, start: Motion, steps: int, rate: float) -> Motion:
     """Lower the sum of the data and deformation costs by Nesterov's method, without ever folding a tetrahedron."""
     levels = lattices(mesh.nodes)
 
     def advance(_: int, motion: Motion) -> Motion:
         data, cells = data_forces(mesh, evidence, motion.positions, motion.cells)
-        forces = data + deformation.forces(rest, motion.positions, mesh.tetrahedra)
+        forces = data + deformation.cost_and_forces(rest, motion.positions, mesh.tetrahedra)[1]
         gradient = forces[:, :3] * mesh.mobile
         smooth = smooth_step(levels, jnp.column_stack([gradient, data[:, 3]]), rest.stiffness)
         push = rate * (smooth * mesh.mobile - gradient / forces[:, 3:])

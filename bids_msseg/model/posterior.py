@@ -1,9 +1,8 @@
 """The probability of each structure at each voxel, given that it is not lesion (the paper's equation 2)."""
 
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -11,6 +10,7 @@ from bids_msseg.model import bias, mixture
 from bids_msseg.model.gem import Intensities, Layout, Sample
 from bids_msseg.model.mesh import Location, interpolate, once
 from bids_msseg.model.partial_volume import Roles, Tissues, blend_log_densities, fluid_likeness, unmix
+from bids_msseg.programs.compiling import program
 
 
 class Anatomy(NamedTuple):
@@ -38,7 +38,7 @@ class Posterior(NamedTuple):
     tissue_prior: Float[Array, " point"]
 
 
-@partial(jax.jit, static_argnames=("layout", "tissues"))
+@program(static=2)
 def classify(
     layout: Layout,
     tissues: Tissues,

@@ -9,10 +9,19 @@ from jaxtyping import Array, Float, Shaped
 from bids_msseg.model import mesh as meshes
 from bids_msseg.model.location import locate, prepare
 from bids_msseg.model.mesh import Location, Mesh
+from bids_msseg.programs.compiling import program
+from bids_msseg.programs.threads import each
 
 CHUNK = 2**17
 
-interpolate = jax.jit(meshes.interpolate)
+Located = list[tuple[slice, Location]]
+
+
+@program()
+def interpolate(
+    values: Float[Array, "node channel"], tetrahedra: Array, location: Location
+) -> Float[Array, "point channel"]:
+    return meshes.interpolate(values, tetrahedra, location)
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -24,20 +33,29 @@ def padded(values: Shaped[np.ndarray, "... point"], size: int = CHUNK) -> Shaped
     return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])])
 
 
-def locations(mesh: Mesh, positions: Array, points: Float[np.ndarray, "3 point"]) -> Iterator[tuple[slice, Location]]:
+def locations(mesh: Mesh, positions: Array, points: Float[np.ndarray, "3 point"]) -> Located:
     locator = prepare(mesh, positions)
-    for chunk in chunks(points.shape[1]):
-        # Repeating points is cheaper than padding with a far one, which every copy would have to walk to.
-        index = np.minimum(np.arange(chunk.start, chunk.start + CHUNK), chunk.stop - 1)
-        yield chunk, locate(mesh, locator, points[:, index].astype(np.float32, copy=False))
+
+    def find(chunk: slice) -> tuple[slice, Location]:
+        # Repeating a point is cheaper than padding with a far one, which every copy would have to walk to.
+        own = np.pad(points[:, chunk].astype(np.float32), [(0, 0), (0, CHUNK + chunk.start - chunk.stop)], "edge")
+        return chunk, locate(mesh, locator, own)
+
+    return each(find, chunks(points.shape[1]))
 
 
 def values_at(
     mesh: Mesh, positions: Array, values: Float[np.ndarray, "node channel"], points: Float[np.ndarray, "3 point"]
 ) -> Float[np.ndarray, "point channel"]:
     """Node values interpolated at the points."""
-    result = np.empty((points.shape[1], values.shape[1]), np.float32)
+    return values_where(mesh, values, locations(mesh, positions, points))
+
+
+def values_where(
+    mesh: Mesh, values: Float[np.ndarray, "node channel"], located: Located
+) -> Float[np.ndarray, "point channel"]:
+    result = np.empty((located[-1][0].stop if located else 0, values.shape[1]), np.float32)
     table = jax.device_put(values.astype(np.float32))
-    for chunk, location in locations(mesh, positions, points):
+    for chunk, location in located:
         result[chunk] = np.asarray(interpolate(table, mesh.tetrahedra, location))[: chunk.stop - chunk.start]
     return result

@@ -10,6 +10,7 @@ from bids_msseg.model import deformation
 from bids_msseg.model.deformation import Rest
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.optimize import Objective, Solution, minimize
+from bids_msseg.programs.compiling import program
 
 # A step that still folds after this many is shortened as a whole, by the line search.
 RESTRAINTS = 6
@@ -38,15 +39,15 @@ def descend(
     return solution._replace(position=positions + units * solution.position)
 
 
-@jax.jit
+@program()
 def approach(
     mesh: Mesh, rest: Rest, positions: Float[Array, "node 3"], targets: Float[Array, "node 3"], max_evaluations: int
 ) -> Float[Array, "node 3"]:
     """Move the nodes towards `targets` without folding the mesh, which jumping there would."""
 
     def objective(moved: Float[Array, "node 3"], carry: tuple) -> tuple[Array, Array, tuple]:
-        cost, gradient = deformation.cost_and_gradient(rest, moved, mesh.tetrahedra)
-        return cost + 0.5 * jnp.sum((moved - targets) ** 2), gradient + moved - targets, carry
+        cost, forces = deformation.cost_and_forces(rest, moved, mesh.tetrahedra)
+        return cost + 0.5 * jnp.sum((moved - targets) ** 2), forces[:, :3] + moved - targets, carry
 
-    curvature = 1 + deformation.forces(rest, positions, mesh.tetrahedra)[:, 3]
+    curvature = 1 + deformation.cost_and_forces(rest, positions, mesh.tetrahedra)[1][:, 3]
     return descend(mesh, objective, curvature, positions, (), max_evaluations, 1e-3 * len(positions)).position

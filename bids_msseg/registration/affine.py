@@ -17,6 +17,8 @@ from scipy import ndimage
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import Raster, as_raster, interpolate, resample, shrink, smooth
 from bids_msseg.model.optimize import minimize
+from bids_msseg.programs.compiling import program
+from bids_msseg.programs.threads import each
 from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_voxels, foreground, shift, turn
 
 IMAGE_MM = 3.0
@@ -57,12 +59,14 @@ def place_atlas(data: Float[np.ndarray, "x y z"], grid: Grid, template: Template
     """The matrix from the image's mm to the atlas's mm."""
     data, grid = shrink(data, grid, IMAGE_MM)
     centre = cranium_centre(data, grid)
-    to_voxels = jnp.asarray((np.linalg.inv(template.grid.affine) @ shift(BRAIN_CENTRE_MM))[:3], jnp.float32)
-    blurred, sharp = (_Target(as_raster(smooth(template.tissues, template.grid, mm)), to_voxels) for mm in (4.0, 1.5))
+    to_voxels = jax.device_put((np.linalg.inv(template.grid.affine) @ shift(BRAIN_CENTRE_MM))[:3].astype(np.float32))
+    blurred, sharp = each(
+        lambda mm: _Target(as_raster(smooth(template.tissues, template.grid, mm)), to_voxels), (4.0, 1.5)
+    )
 
     near_head = ndimage.maximum_filter(foreground(data), 2 * np.ceil(12 / grid.spacing).astype(int) + 1)
     points = _draw(data, grid, near_head, centre)
-    candidates = [_refine(blurred, points, start, 20) for start in _search(blurred, points)]
+    candidates = each(lambda start: _refine(blurred, points, start, 20), _search(blurred, points))
     matrix, _ = min(candidates, key=lambda candidate: candidate[1])
 
     # From here on only the head counts, however much neck or air the image holds. A second pass forgets the start.
@@ -93,9 +97,10 @@ def _search(target: _Target, points: _Points) -> list[Float[np.ndarray, "4 4"]]:
 
     scale = np.diag([TYPICAL_SCALE] * 3 + [1])
     shifts = [shift(np.array([0, y, z])) for y, z in itertools.product((-18, 0, 18), (-30, -15, 0, 15, 30, 45))]
-    by_pitch = [best([move @ turn((pitch, 0, 0)) @ scale for move in shifts]) for pitch in range(-45, 46, 15)]
+    by_pitch = each(best, ([move @ turn((pitch, 0, 0)) @ scale for move in shifts] for pitch in range(-45, 46, 15)))
     tilts = [turn((0, roll, yaw)) for roll, yaw in itertools.product((-20, 0, 20), repeat=2)]
-    return [best([pose @ tilt for tilt in tilts])[0] for pose, _ in sorted(by_pitch, key=lambda row: row[1])[:3]]
+    likeliest = [pose for pose, _ in sorted(by_pitch, key=lambda row: row[1])[:3]]
+    return each(lambda pose: best([pose @ tilt for tilt in tilts])[0], likeliest)
 
 
 def _refine(target: _Target, points: _Points, start: np.ndarray, evaluations: int) -> tuple[np.ndarray, float]:
@@ -108,9 +113,9 @@ def _settle(target: _Target, points: _Points, start: Float[np.ndarray, "4 4"]) -
 
     def gradient(change: Float[np.ndarray, "12"]) -> Float[np.ndarray, "12"]:
         matrix = start[:3] + change.reshape(3, 4) * UNITS
-        return (np.asarray(_cost_and_gradient(target, points, matrix.astype(np.float32))[1]) * UNITS).ravel()
+        return (np.asarray(_gradient(target, points, matrix.astype(np.float32))) * UNITS).ravel()
 
-    hessian = 2 * (np.array([gradient(step) for step in np.eye(12) / 2]) - gradient(np.zeros(12)))
+    hessian = 2 * (np.array(each(gradient, np.eye(12) / 2)) - gradient(np.zeros(12)))
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     inverse, change = axes / np.maximum(curvatures, max(curvatures[-1] / 50, 0.1)) @ axes.T, np.zeros(12)
     for _ in range(NEWTON_STEPS):
@@ -138,15 +143,17 @@ def _cost(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Floa
     return COST_SCALE * (STRETCH_PENALTY * jnp.sum(stretch**2) ** 2 - information(histograms))
 
 
-@jax.jit
+@program()
 def _score(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, ""]:
     return _cost(target, _Points(points.positions[:, :SEARCH_POINTS], points.bins[:SEARCH_POINTS]), matrix)
 
 
-_cost_and_gradient = jax.jit(jax.value_and_grad(_cost, argnums=2))
+@program()
+def _gradient(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, "3 4"]:
+    return jax.grad(_cost, argnums=2)(target, points, matrix)
 
 
-@jax.jit
+@program()
 def _descend(
     target: _Target, points: _Points, start: Float[Array, "3 4"], evaluations: int
 ) -> tuple[Float[Array, "3 4"], Float[Array, ""]]:

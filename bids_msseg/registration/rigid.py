@@ -14,6 +14,8 @@ from scipy import ndimage
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import Raster, as_raster, interpolate, resample, shrink, smooth
 from bids_msseg.model.optimize import minimize
+from bids_msseg.programs.compiling import blank, program
+from bids_msseg.programs.threads import each
 from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_voxels, shift
 
 IMAGE_MM = 2.0
@@ -21,6 +23,8 @@ POINTS = 2**16
 SEARCH_POINTS = 2**12
 BINS = 24
 COST_SCALE = 30.0
+# Voxels enough for any head, so that one program serves all.
+ROOM = 2**23
 
 Image = tuple[Float[np.ndarray, "x y z"], Grid]
 
@@ -41,13 +45,13 @@ def coregister(
 
     Zeros are missing, so neither a slab's edge nor a brain mask pulls on the result.
     """
-    fixed, moving = shrink(*fixed, IMAGE_MM), shrink(*moving, IMAGE_MM)
+    fixed, moving = each(lambda image: shrink(*image, IMAGE_MM), (fixed, moving))
     wanted = (resample(region[0].astype(np.float32), region[1], fixed[1]) > 0.5) & (fixed[0] > 0)
     # Points off the lattice keep interpolation from favouring whole-voxel shifts.
     voxels = np.add(*draw_voxels(wanted if wanted.any() else fixed[0] > 0, POINTS))
     points = apply_affine(fixed[1].affine, voxels)
     centre = points.mean(axis=0)
-    blurred, sharp = (_pose_problem(fixed, moving, voxels, centre, mm) for mm in (3.0, 1.0))
+    blurred, sharp = each(lambda mm: _pose_problem(fixed, moving, voxels, centre, mm), (3.0, 1.0))
 
     # Matrices here act about the centre, which keeps float32 exact when the origin is far away.
     starts = [np.eye(4) if guess is None else shift(-centre) @ guess @ shift(centre)]
@@ -56,11 +60,16 @@ def coregister(
         shift(np.array(offset)) for offset in itertools.product((-12, 0, 12), (-12, 0, 12), (-24, -12, 0, 12, 24))
     ]
     poses = [anchor @ offset for anchor in anchors for offset in offsets]
-    scores = np.array([_score(blurred, _aim(blurred, pose)) for pose in poses])
+    scores = np.array(each(lambda pose: np.asarray(_score(blurred, _aim(blurred, pose))), poses))
     starts.append(poses[scores.argmax()])
-    matrix, _ = max((_refine(blurred, start, 20) for start in starts), key=lambda candidate: candidate[1])
+    matrix, _ = max(each(lambda start: _refine(blurred, start, 20), starts), key=lambda candidate: candidate[1])
     matrix, _ = _refine(sharp, matrix, 30)
     return shift(centre) @ matrix @ shift(-centre)
+
+
+def expect_coregistration() -> None:
+    moving = Raster(blank(ROOM, 2), blank(3, dtype=np.int32))
+    _descend.expect(_Problem(blank(3, POINTS), blank(POINTS, BINS), moving, blank(3, 4)), blank(3, 4), 1)
 
 
 def _levels(image: Image, sigma_mm: float) -> Float[np.ndarray, "x y z 2"]:
@@ -78,7 +87,7 @@ def _pose_problem(fixed: Image, moving: Image, voxels: np.ndarray, centre: np.nd
     padded = np.pad(_levels(moving, sigma_mm), [(1, 1)] * 3 + [(0, 0)])
     to_voxels = shift(np.ones(3)) @ np.linalg.inv(moving[1].affine) @ shift(centre)
     positions = (apply_affine(fixed[1].affine, voxels) - centre).T.astype(np.float32)
-    return _Problem(jax.device_put(positions), jax.device_put(bins), as_raster(padded), to_voxels[:3])  # type: ignore[arg-type]
+    return _Problem(jax.device_put(positions), jax.device_put(bins), as_raster(padded, ROOM), to_voxels[:3])  # type: ignore[arg-type]
 
 
 def _aim(problem: _Problem, pose: Float[np.ndarray, "4 4"]) -> Float[np.ndarray, "3 4"]:
@@ -110,7 +119,7 @@ def _information(problem: _Problem, to_voxels: Float[Array, "3 4"]) -> tuple[Flo
     return xlogy(joint, joint / independent).sum(), weight.mean()
 
 
-@jax.jit
+@program()
 def _score(problem: _Problem, to_voxels: Float[Array, "3 4"]) -> Float[Array, ""]:
     few = problem._replace(
         positions=problem.positions[:, :SEARCH_POINTS], fixed_bins=problem.fixed_bins[:SEARCH_POINTS]
@@ -119,7 +128,7 @@ def _score(problem: _Problem, to_voxels: Float[Array, "3 4"]) -> Float[Array, ""
     return information * overlap
 
 
-@jax.jit
+@program()
 def _descend(problem: _Problem, start: Float[Array, "3 4"], evaluations: int) -> tuple[Float[Array, "4 4"], Array]:
     def objective(parameters: Float[Array, "6"], _: Array) -> tuple[Array, Array, Array]:
         measure = jax.value_and_grad(lambda moved: _information(problem, start @ _motion(moved)), has_aux=True)

@@ -153,8 +153,11 @@ def _probability_stack(
 ) -> Float[np.ndarray, "x y z label"]:
     voxels = scan.voxels
     table = np.empty((len(scan.classes.labels), len(voxels.near_cranium)), np.float16)
-    for chunk, shares in label_shares(scan, fit, labelling):
+
+    def keep(chunk: slice, shares: Float[np.ndarray, "voxel label"]) -> None:
         table[:, chunk] = shares.T * (1 if lesions is None else 1 - lesions[chunk])
+
+    label_shares(scan, fit, labelling, slice(None), keep)
     rows = dict(zip(scan.classes.labels, table, strict=True)) | ({} if lesions is None else {LESION: lesions})
     stack = np.zeros((*scan.native_grid.shape, len(labels)), np.float32, order="F")
     for index, label in enumerate(labels):

@@ -15,6 +15,7 @@ from bids_msseg.images.intensities import restore_zero, shift_ratio_image, usabl
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.resampling import shrink
 from bids_msseg.images.volume import Volume
+from bids_msseg.programs.threads import each
 from bids_msseg.settings import CONTRASTS
 
 Source = str | PathLike[str] | SpatialImage
@@ -39,7 +40,8 @@ def read_contrasts(images: Mapping[str, Source]) -> dict[str, Contrast]:
     if not isinstance(images, Mapping) or not images or not set(images) <= set(CONTRASTS):
         given = list(images) if isinstance(images, Mapping) else type(images).__name__
         raise InputError(f"The images are {given}. Give a mapping to images from any of: {', '.join(CONTRASTS)}.")
-    return {name: _read(name, images[name]) for name in CONTRASTS if name in images}
+    names = [name for name in CONTRASTS if name in images]
+    return dict(zip(names, each(lambda name: _read(name, images[name]), names), strict=True))
 
 
 def _read(name: str, source: Source) -> Contrast:

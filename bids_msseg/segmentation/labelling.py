@@ -1,7 +1,7 @@
 """The fitted model's verdict on every voxel."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,16 +10,21 @@ from jaxtyping import Bool, Float, Int
 from bids_msseg.atlas.classes import label_priors, label_roles
 from bids_msseg.atlas.labels import CSF, labels_of
 from bids_msseg.model.drainage import nearest_through
-from bids_msseg.model.fit import Fit
+from bids_msseg.model.fit import Fit, blank_intensities
 from bids_msseg.model.gem import Sample
+from bids_msseg.model.mesh import Location
 from bids_msseg.model.posterior import Anatomy, Posterior, classify
-from bids_msseg.model.queries import locations, padded
+from bids_msseg.model.queries import CHUNK, Located, locations, padded
+from bids_msseg.programs.compiling import blank
+from bids_msseg.programs.threads import each
 from bids_msseg.segmentation.preparation import Prepared
 
 # Fluid is out of place where the atlas gives tissue more chance than this.
 TISSUE_EXPECTED = 2 / 3
 # Whatever fluid a voxel of these holds is theirs.
 VENTRICLES = labels_of("Lateral-Ventricle", "Inf-Lat-Vent")
+
+Part = TypeVar("Part")
 
 
 class Labelling(NamedTuple):
@@ -38,30 +43,50 @@ class Labelling(NamedTuple):
     log_lesion: Float[np.ndarray, " voxel"]
     like_fluid: Float[np.ndarray, " voxel"]
     tissue_prior: Float[np.ndarray, " voxel"]
+    located: Located
 
 
-def _posteriors(scan: Prepared, fit: Fit, chosen: np.ndarray | slice) -> Iterator[tuple[slice, Posterior]]:
-    atlas, mesh, classes, problem = scan.trained.atlas, scan.trained.fine, scan.classes, scan.problem
+def _anatomy(scan: Prepared) -> Anatomy:
+    atlas, classes = scan.trained.atlas, scan.classes
     lesion_prior = atlas.fine.lesion_prior[:, None] * ("lesion" in classes.names)
     tables = (label_priors(atlas, atlas.fine, classes), lesion_prior, classes.fractions, label_roles(classes))
-    anatomy = Anatomy(mesh.tetrahedra, *jax.device_put(tables))
+    return Anatomy(scan.trained.fine.tetrahedra, *jax.device_put(tables))
+
+
+def expect_labelling(scan: Prepared) -> None:
+    problem, location = scan.problem, Location(blank(CHUNK, dtype=np.int32), blank(CHUNK, 4))
+    intensities, fluid = blank_intensities(problem), blank(len(scan.contrasts))
+    classify.expect(problem.layout, problem.tissues, _anatomy(scan), intensities, fluid, problem.sparse, location)
+
+
+def _by_chunks(
+    scan: Prepared, fit: Fit, chosen: np.ndarray | slice, located: Located, use: Callable[[slice, Posterior], Part]
+) -> list[Part]:
+    problem, anatomy = scan.problem, _anatomy(scan)
     fields = [np.asarray(field)[..., chosen] for field in scan.voxels.sample]
-    for chunk, location in locations(mesh, fit.positions, fields[0]):
+
+    def part(found: tuple[slice, Location]) -> Part:
+        chunk, location = found
         voxels = Sample._make(padded(field[..., chunk]) for field in fields)
         posterior = classify(problem.layout, problem.tissues, anatomy, fit.intensities, fit.fluid, voxels, location)
-        yield chunk, Posterior._make(np.asarray(field)[: chunk.stop - chunk.start] for field in posterior)
+        return use(chunk, Posterior._make(np.asarray(field)[: chunk.stop - chunk.start] for field in posterior))
+
+    return each(part, located)
 
 
 def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
     numbers, csf = np.array(scan.classes.labels, np.int16), scan.classes.labels.index(CSF)
-    counts, parts = np.zeros(len(numbers)), []
-    for _, posterior in _posteriors(scan, fit, slice(None)):
+
+    def summary(_: slice, posterior: Posterior) -> tuple:
         shares = np.asarray(posterior.probabilities)
-        counts += np.einsum("vl->l", shares, dtype=float)
         # On a CPU, NumPy's argmax is several times faster than XLA's.
         best = shares.argmax(axis=1).astype(np.uint8)
-        parts.append((shares[:, csf].copy(), best, shares[np.arange(len(best)), best], *posterior[1:]))
-    csf_share, best, *rest = (np.concatenate(field) for field in zip(*parts, strict=True))
+        sums = np.einsum("vl->l", shares, dtype=float)[None]
+        return sums, shares[:, csf].copy(), best, shares[np.arange(len(best)), best], *posterior[1:]
+
+    located = locations(scan.trained.fine, fit.positions, np.asarray(scan.voxels.sample.points))
+    parts = _by_chunks(scan, fit, slice(None), located, summary)
+    counts, csf_share, best, *rest = (np.concatenate(field) for field in zip(*parts, strict=True))
     labels = numbers[best]
     misplaced = (labels == CSF) & (rest[-1] > TISSUE_EXPECTED)
     spaces = labels * np.isin(labels, [CSF, *VENTRICLES], kind="table")
@@ -70,19 +95,23 @@ def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
     own = np.isin(labels, VENTRICLES, kind="table")
     moved = np.bincount(np.searchsorted(numbers, labels[own]), csf_share[own], len(numbers))
     moved[csf] -= moved.sum()
-    return Labelling(labels, counts + moved, misplaced, *rest)
+    return Labelling(labels, counts.sum(axis=0) + moved, misplaced, *rest, located)  # type: ignore[call-arg,arg-type]
 
 
 def label_shares(
-    scan: Prepared, fit: Fit, labelling: Labelling, chosen: np.ndarray | slice = slice(None)
-) -> Iterator[tuple[slice, Float[np.ndarray, "voxel label"]]]:
-    """Each label's share of the chosen voxels, a chunk at a time."""
+    scan: Prepared, fit: Fit, labelling: Labelling, chosen: np.ndarray | slice, use: Callable[[slice, np.ndarray], Part]
+) -> list[Part]:
+    """Apply `use` to each label's share of the chosen voxels, a chunk at a time."""
     labels, csf = labelling.labels[chosen], scan.classes.labels.index(CSF)
-    for chunk, posterior in _posteriors(scan, fit, chosen):
+
+    def part(chunk: slice, posterior: Posterior) -> Part:
         shares, rows = np.array(posterior.probabilities), np.flatnonzero(np.isin(labels[chunk], VENTRICLES))
         shares[rows, np.searchsorted(scan.classes.labels, labels[chunk][rows])] += shares[rows, csf]
         shares[rows, csf] = 0
-        yield chunk, shares
+        return use(chunk, shares)
+
+    located = locations(scan.trained.fine, fit.positions, np.asarray(scan.voxels.sample.points)[:, chosen])
+    return _by_chunks(scan, fit, chosen, located, part)
 
 
 def displaced_counts(
@@ -90,7 +119,7 @@ def displaced_counts(
 ) -> Float[np.ndarray, " label"]:
     """How many voxels' worth of each structure is lesion instead."""
     chosen = np.flatnonzero(lesions)
-    counts = np.zeros(len(scan.classes.labels))
-    for chunk, shares in label_shares(scan, fit, labelling, chosen):
-        counts += lesions[chosen[chunk]].astype(float) @ shares
-    return counts
+    parts = label_shares(
+        scan, fit, labelling, chosen, lambda chunk, shares: lesions[chosen[chunk]].astype(float) @ shares
+    )
+    return sum(parts, np.zeros(len(scan.classes.labels)))

@@ -4,15 +4,17 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, UInt32
 from scipy.special import logit
 
+from bids_msseg.atlas.store import Atlas
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.sampler import Candidates, ShapeModel, Tie, run_chain
-from bids_msseg.lesions.sparse_plan import make_plan
+from bids_msseg.lesions.sparse_plan import blank_plan, make_plan
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.lesion_tie import PSEUDO_VOLUME_MM3
 from bids_msseg.model.queries import padded
+from bids_msseg.programs.compiling import blank
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.refinement import refine_lesions
@@ -40,6 +42,14 @@ def lesion_probabilities(
     return np.where(probabilities < LEAST_PROBABILITY, np.float32(0), probabilities)
 
 
+def expect_sampler(atlas: Atlas, contrasts: int) -> None:
+    plan = blank_plan()
+    room = plan.from_network.index.shape[1]
+    candidates = Candidates(blank(contrasts, room), blank(room, dtype=np.int32), blank(room), blank(room))
+    tie, shape = Tie(blank(contrasts), blank(contrasts, contrasts), 1.0, True), ShapeModel(atlas.network, plan)  # type: ignore[arg-type]
+    run_chain.expect(blank(2, dtype=np.uint32), tie, candidates, shape, blank(room, dtype=bool), 1, 1)
+
+
 def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
     """The paper's intensity constraint: above the mean of gray matter in FLAIR and T2w, wherever they are observed."""
     voxels = scan.voxels
@@ -56,12 +66,12 @@ def sample_lesions(scan: Prepared, fit: Fit, labelling: Labelling, settings: Set
     log_odds = labelling.log_lesion - labelling.log_healthy + logit(labelling.lesion_prior)
     possible = bright_enough(scan, fit, labelling) & (labelling.like_fluid < 0.5) & (log_odds > logit(LEAST_CANDIDATE))
     chain = partial(_run_chain, scan, fit, labelling, settings)
-    key = jax.random.key(np.uint32(settings.random_seed))
+    seed, scouting_seed = np.array([[0, settings.random_seed], [1, settings.random_seed]], np.uint32)
     if settings.shape_model and settings.burn_in is None and settings.samples is None:
-        scouted = chain(jax.random.fold_in(key, 2**31), possible, log_odds > 0, SCOUTING)
-        return chain(key, scouted > LEAST_PROBABILITY, scouted > 0.5, QUICK_CHAIN)
+        scouted = chain(scouting_seed, possible, log_odds > 0, SCOUTING)
+        return chain(seed, scouted > LEAST_PROBABILITY, scouted > 0.5, QUICK_CHAIN)
     burn_in = FULL_CHAIN[0] if settings.burn_in is None else settings.burn_in
-    return chain(key, possible, log_odds > 0, (burn_in, settings.samples or FULL_CHAIN[1]))
+    return chain(seed, possible, log_odds > 0, (burn_in, settings.samples or FULL_CHAIN[1]))
 
 
 def _run_chain(
@@ -69,7 +79,7 @@ def _run_chain(
     fit: Fit,
     labelling: Labelling,
     settings: Settings,
-    key: PRNGKeyArray,
+    seed: UInt32[np.ndarray, "2"],
     possible: Bool[np.ndarray, " voxel"],
     start: Bool[np.ndarray, " voxel"],
     sweeps: tuple[int, int],
@@ -93,7 +103,7 @@ def _run_chain(
     white = scan.classes.gaussian("white")
     # Very large voxels would leave the inverse-Wishart prior without degrees of freedom.
     nu = max(PSEUDO_VOLUME_MM3 / voxels.grid.voxel_mm3, 2.0 * len(voxels.contrasts) + 4)
-    tie = Tie(means[white], covariances[white], nu, scan.problem.diagonal)
-    mean = run_chain(key, tie, candidates, shape, padded(start[chosen], room), *sweeps)
+    tie = Tie(means[white], covariances[white], float(nu), scan.problem.diagonal)
+    mean = run_chain(seed, tie, candidates, shape, padded(start[chosen], room), *sweeps)
     probabilities[chosen] = np.asarray(mean)[: len(chosen)]
     return probabilities

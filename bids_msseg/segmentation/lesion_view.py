@@ -12,7 +12,8 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.view import CONTRASTS, TISSUES, View
 from bids_msseg.model.fit import Fit
-from bids_msseg.model.queries import values_at
+from bids_msseg.model.queries import values_where
+from bids_msseg.programs.threads import each
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.voxels import Voxels
@@ -88,10 +89,8 @@ def view_of(
     table = np.column_stack(
         [atlas.fine.probabilities @ members.T, atlas.fine.lesion_prior, atlas.fine.nodes / PLACE_MM]
     )
-    *priors, lesion, x, y, z = values_at(
-        scan.trained.fine, fit.positions, table, np.asarray(voxels.sample.points)[:, inside]
-    ).T
-    anatomy = np.array([placed(each) for each in (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)])
+    *priors, lesion, x, y, z = values_where(scan.trained.fine, table, labelling.located)[inside].T
+    anatomy = np.array(each(placed, (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)))
     # Without a FLAIR, the sampler's answer is too poor to be of help.
     hint = placed(sampled[inside] * ("FLAIR" in voxels.contrasts))
     return View(np.moveaxis(images, 0, -1), np.moveaxis(anatomy, 0, -1), hint, gray, fluid, grid.spacing[0]), grid

@@ -1,6 +1,6 @@
 """The paper's steps, in order."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -9,20 +9,24 @@ import numpy as np
 from jaxtyping import Float
 
 from bids_msseg.atlas.cache import atlas_folder
-from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
+from bids_msseg.images.volume import Volume
+from bids_msseg.model.fit import Fit, expect_fit, expect_transfer, fit_coarse, fit_fine
+from bids_msseg.programs.compiling import foresight
+from bids_msseg.programs.threads import together
+from bids_msseg.registration.rigid import expect_coregistration
 from bids_msseg.result import Segmentation
 from bids_msseg.runtime import jax_device
 from bids_msseg.segmentation.alignment import align
 from bids_msseg.segmentation.assembly import assemble, structure_volumes
 from bids_msseg.segmentation.contradictions import contradictions
 from bids_msseg.segmentation.identity import identity_measures
-from bids_msseg.segmentation.inputs import Source, read_contrasts
-from bids_msseg.segmentation.labelling import Labelling, label_voxels
-from bids_msseg.segmentation.lesion_sampling import lesion_probabilities
+from bids_msseg.segmentation.inputs import Contrast, Source, read_contrasts
+from bids_msseg.segmentation.labelling import Labelling, expect_labelling, label_voxels
+from bids_msseg.segmentation.lesion_sampling import expect_sampler, lesion_probabilities
 from bids_msseg.segmentation.preparation import Prepared, prepare_scan, read_lesion_mask
 from bids_msseg.segmentation.quality import measure
 from bids_msseg.segmentation.stopwatch import Stopwatch
-from bids_msseg.segmentation.trained import load_trained
+from bids_msseg.segmentation.trained import Trained, load_trained
 from bids_msseg.segmentation.verdict import judge
 from bids_msseg.settings import Settings
 
@@ -53,15 +57,37 @@ def fit_scan(
 ) -> tuple[Prepared, Fit]:
     stage = stage or Stopwatch(None)
     with stage("read"):
-        contrasts, mask = read_contrasts(images), read_lesion_mask(lesion_mask, settings)
-        trained = load_trained(atlas_folder(settings.atlas_dir))
+        (contrasts,), (mask,), trained = read_scans([images], [lesion_mask], settings)
     with stage("align"):
         scan = prepare_scan(contrasts, align(contrasts, trained), mask, trained, settings)
+        expect_scan(scan)
     with stage("coarse fit"):
         fit = jax.block_until_ready(fit_coarse(scan.problem, scan.levels))
     with stage("fine fit"):
         fit = jax.block_until_ready(fit_fine(scan.problem, scan.levels, fit))
     return scan, fit
+
+
+def read_scans(
+    scans: Sequence[Mapping[str, Source]], masks: Sequence[Source | None], settings: Settings
+) -> tuple[list[dict[str, Contrast]], list[Volume | None], Trained]:
+    """Meanwhile and from here on, the slowest programs to compile are made ready in the background."""
+    if len(scans) > 1 or (isinstance(scans[0], Mapping) and len(scans[0]) > 1):
+        expect_coregistration()
+    contrasts, given, trained = together(
+        lambda: [read_contrasts(images) for images in scans],
+        lambda: [read_lesion_mask(mask, settings) for mask in masks],
+        lambda: load_trained(atlas_folder(settings.atlas_dir)),
+    )
+    expect_transfer(trained.fine)
+    if settings.lesions and settings.shape_model and masks[0] is None:
+        expect_sampler(trained.atlas, len(contrasts[0]))
+    return contrasts, given, trained
+
+
+def expect_scan(scan: Prepared) -> None:
+    expect_fit(scan.problem, scan.levels)
+    expect_labelling(scan)
 
 
 class Labelled(NamedTuple):
@@ -91,9 +117,12 @@ def conclude(
         volumes = structure_volumes(scan, fit, labelling, lesions)
         warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]
         mask = np.zeros_like(labelling.misplaced) if lesions is None else lesions > 0.5
-        found = measure(scan, fit, labelling, volumes) | contradictions(scan.voxels, labelling, mask)
-        found |= identity_measures(scan, fit, labelling)
-        quality = judge(found | dict(measures or {}), list(scan.contrasts), warnings)
+        fitted, contradicted, identity = together(
+            lambda: measure(scan, fit, labelling, volumes),
+            lambda: contradictions(scan.voxels, labelling, mask),
+            lambda: identity_measures(scan, fit, labelling),
+        )
+        quality = judge(fitted | contradicted | identity | dict(measures or {}), list(scan.contrasts), warnings)
         return assemble(scan, fit, labelling, lesions, volumes, quality, settings, stage.seconds)
 
 
@@ -104,5 +133,6 @@ def computing(settings: Settings) -> Iterator[None]:
         jax.default_device(jax_device(settings.device)),
         jax.default_matmul_precision("highest"),
         jax.enable_x64(False),
+        foresight(),
     ):
         yield

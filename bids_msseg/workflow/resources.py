@@ -15,7 +15,8 @@ from filelock import BaseFileLock, FileLock
 
 from bids_msseg.runtime import core_count, has_gpu, keep_freed_memory, system_text
 
-CORES_PER_WORKER = 2
+# One scan cannot keep two cores busy while it reads, writes and draws. Two scans can.
+CORES_PER_WORKER = 1
 BYTES_PER_WORKER, LEAST_BYTES = 3e9, 2e9
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 _THREAD_VARIABLES = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -56,6 +57,8 @@ def plan_workers(limits: Limits, participants: int, device: str) -> tuple[int, i
 def set_up_process(cores: int) -> None:
     """Tune the allocator, and hold this process to `cores`. Call it before NumPy and JAX size their thread pools."""
     keep_freed_memory()
+    # Calls from several threads then run side by side, and not in one queue.
+    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     if cores >= core_count():
         return
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(cores)))

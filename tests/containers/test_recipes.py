@@ -15,7 +15,7 @@ def test_both_carry_the_package_version():
 
 
 def test_both_take_the_same_steps_from_the_same_defaults():
-    for pattern in (r"install\.sh (\w+)", r"(?m)^(?:ARG)? +((?:BASE_IMAGE|VARIANT)=\S+)"):
+    for pattern in (r"install\.sh (\w+)", r"(?m)^(?:ARG)? +((?:BASE_IMAGE|VARIANT|PROGRAMS)=\S+)"):
         assert re.findall(pattern, DOCKERFILE) == re.findall(pattern, DEFINITION) != []
 
 

@@ -38,7 +38,7 @@ def test_the_lesion_probability_follows_bayes_rule():
 def test_a_chain_runs_exactly_the_sweeps_asked_for_and_follows_its_seed():
     def chain(burn_in, samples, seed=0):
         tie = Tie(WHITE_MEAN, WHITE_COVARIANCE, 12.0, True)
-        return np.asarray(run_chain(jax.random.key(seed), tie, CANDIDATES, None, LESIONS, burn_in, samples))
+        return np.asarray(run_chain(np.array([0, seed], "u4"), tie, CANDIDATES, None, LESIONS, burn_in, samples))
 
     np.testing.assert_allclose(5 * chain(0, 5), 2 * chain(0, 2) + 3 * chain(2, 3), atol=1e-5)
     np.testing.assert_array_equal(chain(2, 3), chain(2, 3))

@@ -3,13 +3,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bids_msseg.model import deformation, mesh_fit, warping
+from bids_msseg.model import blocks, deformation, mesh_fit, warping
 from bids_msseg.model.location import locate, prepare
 from bids_msseg.model.mesh import interpolate
+from bids_msseg.programs import store
 from tests.model.toy_mesh import SIDE, cube_mesh, jiggled, volumes
 
 METRIC = np.array([[0.9, 0.1, 0.0], [-0.05, 1.1, 0.1], [0.0, -0.1, 0.8]])
-prior_cost = jax.jit(deformation.cost_and_gradient)
+prior_cost = jax.jit(deformation.cost_and_forces)
+
+
+@pytest.fixture(autouse=True)
+def blocks_that_do_not_divide(monkeypatch):
+    monkeypatch.setattr(blocks, "CPU_BLOCK", 100)
+    monkeypatch.setattr(store, "own_folder", lambda: None)
 
 
 def random_points(count=2048):
@@ -42,7 +49,7 @@ def test_deformation_cost_of_a_uniform_stretch_has_its_closed_form(float64):
 def test_deformation_gradient_matches_finite_differences(float64):
     mesh = cube_mesh()
     rest, positions = deformation.at_rest(mesh.nodes, mesh.tetrahedra, METRIC, 0.1), jiggled(mesh, 0.4)
-    gradient = prior_cost(rest, positions, mesh.tetrahedra)[1]
+    gradient = prior_cost(rest, positions, mesh.tetrahedra)[1][:, :3]
     assert_matches_finite_differences(lambda moved: prior_cost(rest, moved, mesh.tetrahedra)[0], gradient, positions)
 
 

@@ -42,7 +42,7 @@ def plan(*limits, participants=99, device="auto"):
 
 
 def test_workers_are_bounded_by_cores_participants_and_memory(system):
-    assert [plan(16), plan(16, participants=3), plan(1)] == [(8, 2), (3, 5), (1, 1)]
+    assert [plan(16), plan(16, participants=3), plan(1)] == [(16, 1), (3, 5), (1, 1)]
     assert [plan(16, 4), plan(16, 4, participants=1), plan(16, None, 9500)] == [(4, 4), (1, 4), (3, 5)]
     system["/sys/fs/cgroup/job/memory.max"] = "7000000000\n"
     assert plan(16) == (2, 8)
@@ -50,4 +50,4 @@ def test_workers_are_bounded_by_cores_participants_and_memory(system):
 
 def test_a_gpu_gets_one_worker(system, monkeypatch):
     monkeypatch.setattr(resources, "has_gpu", lambda: True)
-    assert [plan(16, device=device)[0] for device in ("auto", "cpu")] == [1, 8]
+    assert [plan(16, device=device)[0] for device in ("auto", "cpu")] == [1, 16]

@@ -163,9 +163,13 @@ def _segment(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore], reque
     for scan in scans:
         for contrast, choice in scan.images.items():
             logger.info("%s: %s is %s (%s)", scan.name, contrast, choice.path.name, choice.reason)
-    runtime.release_memory()
+    from bids_msseg.programs.compiling import forget_programs, watch_compilation
+
+    # Many sizes of image pile up programs.
+    if runtime.release_memory():
+        forget_programs()
     device = runtime.jax_device(job.settings.device)
-    with runtime.watch_compilation() as compilation:
+    with watch_compilation() as compilation:
         results = _fit(scans, job.settings, announce)
     announce("writing")
     for scan, store, request, result in zip(scans, stores, requests, results, strict=True):

@@ -14,6 +14,7 @@ from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.folder import describe_dataset, save_surface
 from bids_msseg.derivatives.staging import exclusive
 from bids_msseg.errors import InputError
+from bids_msseg.programs import store
 from bids_msseg.settings import Settings
 from bids_msseg.workflow.participant import mapping
 from bids_msseg.workflow.participant.fitting import Job, Outcome, process_together, record_failure, report_path
@@ -44,6 +45,7 @@ def prepare_job(
     atlas = atlas_identity(folder := atlas_folder(settings.atlas_dir))
     mapped = mapping.prepare_mapping(folder, output_space, regions or {})
     describe_dataset(output_dir, bids_dir)
+    store.keep_with(output_dir)
     if mapped.standard:
         save_surface(output_dir, load_standard(mapped.standard).surface)
     return Job(

@@ -1,6 +1,7 @@
 """Turning a segmentation into a scan's files, and redoing those that depend on the lesion threshold."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from bids_msseg.images.loading import load_volume, read_grid
 from bids_msseg.images.volume import Volume, as_nifti
 from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
 from bids_msseg.lesions.filling import fill_lesions
+from bids_msseg.programs.threads import together
 from bids_msseg.result import Quality, Segmentation
 
 VOLUME_COLUMNS = {
@@ -46,19 +48,25 @@ class OutputWriter:
 
     def write(self, result: Segmentation) -> None:
         write_json(self.files / "qc.json", _quality_record(result.quality))
-        write_fit(self.files / "fit.npz", result.fit)
         for moving, matrix in result.transforms.items():
             write_transform(self.files / self._transform_name(moving), matrix)
-        for contrast, image in result.corrected.items():
-            self._write_corrected(contrast, image, result.quality.skull_stripped[contrast])
-        self._write_image("desc-brain_mask", result.brain_mask, Type="Brain")
+        tasks: list[Callable[[], None]] = []
+        if (probability := result.lesion_probability) is not None:
+            tasks.append(partial(self._write_lesions, result.labels, probability))
+            tasks.append(
+                partial(self._write_image, "label-L_probseg", probability, Description="Probability of lesion")
+            )
         if result.probabilities is not None:
             names = [label_table()[number].name for number in result.volumes]
-            self._write_image("desc-structures_probseg", result.probabilities, LabelMap=names)
-        self._write_labels(result.labels, result.volumes, result.intracranial_volume)
-        if result.lesion_probability is not None:
-            self._write_image("label-L_probseg", result.lesion_probability, Description="Probability of lesion")
-            self._write_lesions(result.labels, result.lesion_probability)
+            tasks.append(partial(self._write_image, "desc-structures_probseg", result.probabilities, LabelMap=names))
+        stripped = result.quality.skull_stripped
+        together(
+            *tasks,
+            *(partial(self._write_corrected, name, image, stripped[name]) for name, image in result.corrected.items()),
+            partial(self._write_labels, result.labels, result.volumes, result.intracranial_volume),
+            partial(self._write_image, "desc-brain_mask", result.brain_mask, Type="Brain"),
+            partial(write_fit, self.files / "fit.npz", result.fit),
+        )
 
     def rethreshold(self, earlier: SavedScan) -> None:
         """Write what a new fit would, from the earlier one."""

@@ -1,0 +1,1 @@
+"""Compiling functions ahead of need, keeping the programs, and running them side by side."""
