@@ -9,7 +9,7 @@ demo: .venv/app-installed
 
 test: .venv/dev-installed
 	$(BIN)/bids-msseg-tools atlas
-	$(BIN)/pytest $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(PYTEST_ARGS)
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -32,7 +32,10 @@ CASES = {
 }
 # Runs the command, and prints for how long a compiled program was running, and how long the scan took.
 PROBE = """
-import sys, time, jax
+import sys, time
+from bids_msseg.workflow.resources import set_up_process
+set_up_process(int(sys.argv[sys.argv.index("--nprocs") + 1]))
+import jax
 from bids_msseg.cli.app import main
 from bids_msseg.programs.compiling import Compilation, Program
 from bids_msseg.workflow.participant import level
@@ -47,8 +50,9 @@ def watched(function, seen):
     return call
 
 Program.__call__, level.run_participants = watched(Program.__call__, running), watched(level.run_participants, whole)
-main(sys.argv[1:])
+status = main(sys.argv[1:])
 print(1 - running.seconds / whole.seconds)
+sys.exit(status)
 """
 
 

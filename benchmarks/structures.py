@@ -1,6 +1,6 @@
 """Compare a run on oasis with its raters' labels, and its rescans with each other.
 
-bids-msseg DATA/oasis OUT participant && python benchmarks/structures.py DATA OUT [--other OUT2]
+bids-msseg DATA/oasis OUT participant --no-lesions && python benchmarks/structures.py DATA OUT [--other OUT2]
 
 With --other, also how far a second run differs, such as one with XLA_FLAGS=--xla_cpu_max_isa=AVX.
 """

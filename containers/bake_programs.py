@@ -61,8 +61,8 @@ def rehearse() -> None:
             resample(image, source, target)
             resample_labels(image.astype(np.int16), image, source, target)
         for plane in product(BRAIN_WIDTHS, BRAIN_LENGTHS):
-            inputs = np.zeros((1, *plane, CHANNELS), "f4")
-            predict(unet_weights(atlas, LESION_NETWORK), inputs.__getitem__, (1, *plane))
+            inputs = np.zeros((2, *plane, CHANNELS), "f4")
+            predict(unet_weights(atlas, LESION_NETWORK), inputs.__getitem__, (2, *plane))
 
 
 def compile_listed(listing: Path) -> None:

@@ -9,6 +9,9 @@ from bids_msseg import runtime
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 runtime.keep_freed_memory()
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # Workers of one thread each get more done than workers that compete for the cores.
+    os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 
 
 @pytest.fixture(autouse=True)

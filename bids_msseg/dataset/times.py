@@ -102,7 +102,7 @@ def _all_dates(bids_dir: Path, people: Table) -> list[Cell]:
 
 @lru_cache(maxsize=1)
 def _readable_rows(versions: tuple[tuple[Path, int], ...]) -> list[Row]:
-    rows = []
+    rows: list[Row] = []
     for path, _ in versions:
         # Another participant's fault is reported when their turn comes.
         with contextlib.suppress(InputError):

@@ -4,6 +4,9 @@ Arrays are (batch, slice, x, y, channel).
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,9 +44,11 @@ LEAST_PEAK = 0.95
 SAMPLER_VOTE = 2.5
 # Without a FLAIR the sampler finds only the cores of lesions, and the network little alone. So it looks near them.
 CORE_VOTE, CORE_MM = 7.0, 1.5
-# A scan goes through in slabs, padded to a multiple of this width so that a cohort shares a few compilations.
-SLAB, PADDED_WIDTH = 22, 32
-LARGE_PLANE = 2**16
+# A scan streams through a few slices at a time, padded to a multiple of this width so that a cohort shares programs.
+SLAB, PADDED_WIDTH = 4, 32
+STREAMS = 2
+# The deep layers in order, each of which leaves a stream one slice behind, and how coarse their slices are.
+DEEP = {"fine": 1, "half": 2, "quarter": 4}
 
 
 def random_weights(random: np.random.Generator, channel_count: int = CHANNELS) -> dict[str, np.ndarray]:
@@ -56,27 +61,27 @@ def random_weights(random: np.random.Generator, channel_count: int = CHANNELS) -
     return weights
 
 
-def _convolve(weights: Weights, name: str, values: Values) -> Values:
-    """A convolution within the slices makes the terms for each neighbouring slice, which are then added.
+def _terms(weights: Weights, name: str, values: Values) -> list[Values]:
+    """What each slice adds to the one after it, to itself and to the one before, or only to itself.
 
-    That is several times faster on a CPU than XLA's own 3D convolution.
+    Convolving within the slices is several times faster on a CPU than XLA's own 3D convolution.
     """
-    width, depth, _, outputs = LAYERS[name]
-    kernel, slices = weights[f"{name}/kernel"], values.shape[1]
+    width, depth, _, _ = LAYERS[name]
+    kernel = jnp.asarray(weights[f"{name}/kernel"])
     if width == 1:
-        terms = values @ kernel[0, 0]
-    else:
-        planes, order = values.reshape(-1, *values.shape[2:]), ("NHWC", "HWIO", "NHWC")
+        return [values @ kernel[0, 0]]
+    planes, order = values.reshape(-1, *values.shape[2:]), ("NHWC", "HWIO", "NHWC")
+    terms = jax.lax.conv_general_dilated(planes, kernel, (1, 1), "SAME", dimension_numbers=order)
+    return jnp.split(terms.reshape(*values.shape[:4], -1), depth, axis=-1)
 
-        def within(plane: Array) -> Array:
-            return jax.lax.conv_general_dilated(plane[None], kernel, (1, 1), "SAME", dimension_numbers=order)[0]
 
-        # The convolution unfolds its input ninefold, which for a whole slab is hundreds of MB.
-        few = planes[0].size > LARGE_PLANE
-        terms = jax.lax.map(within, planes, batch_size=2) if few else jax.vmap(within)(planes)
-    terms = jnp.pad(terms.reshape(*values.shape[:4], -1), [(0, 0), (depth // 2,) * 2, (0, 0), (0, 0), (0, 0)])
-    parts = (terms[:, k : k + slices, :, :, k * outputs : (k + 1) * outputs] for k in range(depth))
-    return sum(parts, weights[f"{name}/bias"])
+def _convolve(weights: Weights, name: str, values: Values) -> Values:
+    terms, slices = _terms(weights, name, values), values.shape[1]
+    padding = [(0, 0), (len(terms) // 2,) * 2, (0, 0), (0, 0), (0, 0)]
+    return sum(
+        (jnp.pad(term, padding)[:, k : k + slices] for k, term in enumerate(terms)),
+        jnp.asarray(weights[f"{name}/bias"]),
+    )
 
 
 def _down(values: Values) -> Values:
@@ -88,36 +93,77 @@ def _up(values: Values) -> Values:
     return values.repeat(2, axis=2).repeat(2, axis=3)
 
 
-@program()
-def log_odds(weights: Weights, inputs: Values) -> Float[Array, "batch slice x y"]:
+def _network(
+    convolve: Callable[[str, Values], Values], delayed: Callable[[str, Values, int], Values], inputs: Values
+) -> Float[Array, "batch slice x y"]:
+    """`delayed` holds a shortcut back by as many slices as there are deep layers beside it."""
+
     def layer(name: str, values: Values) -> Values:
-        return jax.nn.relu(_convolve(weights, name, values))
+        return jax.nn.relu(convolve(name, values))
 
     mixed = layer("mix", inputs)
-    fine = mixed + layer("fine", mixed)
+    fine = delayed("past fine", mixed, 1) + layer("fine", mixed)
     half = layer("half", _down(fine))
     half += layer("half_again", half)
     quarter = layer("quarter_again", layer("quarter", _down(half)))
-    fine += _up(layer("half_up", half + _up(quarter)))
-    return _convolve(weights, "odds", fine + layer("fine_up", fine))[..., 0]
+    fine = delayed("past half", fine, 2) + _up(layer("half_up", delayed("past quarter", half, 1) + _up(quarter)))
+    return convolve("odds", fine + layer("fine_up", fine))[..., 0]
+
+
+def log_odds(weights: Weights, inputs: Values) -> Float[Array, "batch slice x y"]:
+    """All slices at once, as in training. A whole scan would need gigabytes."""
+    return _network(partial(_convolve, weights), lambda _, values, __: values, inputs)
+
+
+@program()
+def stream(
+    weights: Weights, past: dict[str, Values], inputs: Values, first: int, count: int
+) -> tuple[dict[str, Values], Float[Array, "batch slice x y"]]:
+    """Take the slices from `first` on, out of `count`. The answers are for those `REACH` slices earlier."""
+    kept = {}
+
+    def delayed(name: str, values: Values, slices: int) -> Values:
+        joined = jnp.concatenate([past[name], values], axis=1)
+        kept[name] = joined[:, -slices:]
+        return joined[:, :-slices]
+
+    def convolve(name: str, values: Values) -> Values:
+        if name not in DEEP:
+            return _convolve(weights, name, values)
+        index = (first + jnp.arange(values.shape[1]) - list(DEEP).index(name))[:, None, None, None]
+        early, middle, late = _terms(weights, name, jnp.where((index >= 0) & (index < count), values, 0))
+        return delayed(f"{name} 2", early, 2) + delayed(f"{name} 1", middle, 1) + late + weights[f"{name}/bias"]
+
+    return kept, _network(convolve, delayed, inputs)
+
+
+def _no_past(rows: int, columns: int) -> dict[str, np.ndarray]:
+    sizes = {f"{name} {slices}": (slices, name) for name in DEEP for slices in (1, 2)}
+    sizes |= {"past fine": (1, "fine"), "past half": (2, "fine"), "past quarter": (1, "half")}
+    return {
+        name: np.zeros((1, slices, rows // DEEP[layer], columns // DEEP[layer], LAYERS[layer][3]), np.float32)
+        for name, (slices, layer) in sizes.items()
+    }
 
 
 def predict(
     weights: Weights, inputs_of: Callable[[slice], Float[np.ndarray, "slice x y channel"]], shape: tuple[int, ...]
 ) -> Float[np.ndarray, "slice x y"]:
     """The log odds at every voxel. `inputs_of` gives the channels of a range of slices."""
-    slices, rows, columns = shape
-    result = np.empty(shape, np.float32)
+    (count, rows, columns), weights = shape, jax.device_put(weights)
+    more_rows, more_columns = -rows % PADDED_WIDTH, -columns % PADDED_WIDTH
 
-    def fill(first: int) -> None:
-        low = max(first - REACH, 0)
-        inputs = inputs_of(slice(low, first + SLAB + REACH))
-        padding = (SLAB + 2 * REACH - len(inputs), -rows % PADDED_WIDTH, -columns % PADDED_WIDTH, 0)
-        odds = np.asarray(log_odds(weights, np.pad(inputs, [(0, more) for more in padding])[None]))[0]
-        result[first : first + SLAB] = odds[first - low : min(first + SLAB, slices) - low, :rows, :columns]
+    def part(ends: tuple[int, int]) -> Float[np.ndarray, "slice x y"]:
+        past: Any = _no_past(rows + more_rows, columns + more_columns)
+        start, answers = max(ends[0] - REACH, 0), []
+        for first in range(start, ends[1] + REACH, SLAB):
+            inputs = inputs_of(slice(first, first + SLAB))
+            padding = [(0, more) for more in (SLAB - len(inputs), more_rows, more_columns, 0)]
+            past, odds = stream(weights, past, np.pad(inputs, padding)[None], first, count)
+            answers.append(np.asarray(odds)[0, :, :rows, :columns])
+        return np.concatenate(answers)[ends[0] + REACH - start : ends[1] + REACH - start]
 
-    each(fill, range(0, slices, SLAB))
-    return result
+    return np.concatenate(each(part, pairwise(count * index // STREAMS for index in range(STREAMS + 1))))
 
 
 def as_probability(odds: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "slice x y"]:

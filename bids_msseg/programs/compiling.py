@@ -115,7 +115,9 @@ class Program(Generic[Result]):
             return _ready[signature]
 
     def _compile(self, signature: Signature) -> jax.stages.Compiled:
-        lowered = self.jitted.lower(*signature.arguments)
+        # A caller's other way of drawing random numbers must not end up in a stored program.
+        with jax.threefry_partitionable(True):
+            lowered = self.jitted.lower(*signature.arguments)
         compiled = lowered.compile(self.options if signature.device.platform == "cpu" else None)
         # A user's own cache for JAX takes over. What comes out of it cannot be stored again.
         if jax.config.values["jax_compilation_cache_dir"] is None:
@@ -144,7 +146,7 @@ def foresight() -> Iterator[None]:
         yield
     finally:
         _background.reset(token)
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 @contextlib.contextmanager

@@ -34,24 +34,28 @@ def keep_with(output_dir: Path) -> None:
 
 
 def read(name: str) -> Iterator[bytes]:
-    """Each intact copy of the program that this processor can run."""
-    for folder in filter(None, (_baked_folder(), own_folder())):
+    """Each intact copy of the program that this processor can run, and that no other user could have changed."""
+    for folder in filter(None, (baked := _baked_folder(), own_folder())):
         try:
-            content = (folder / name).read_bytes()
+            with (folder / name).open("rb") as file:
+                content, status = file.read(), os.fstat(file.fileno())
         except OSError:
             continue
-        if hmac.compare_digest(content[:_SEAL_BYTES], _seal(name, program := content[_SEAL_BYTES:])):
+        trusted = folder == baked or (status.st_uid in (os.getuid(), 0) and not status.st_mode & 0o022)
+        if trusted and hmac.compare_digest(content[:_SEAL_BYTES], _seal(name, program := content[_SEAL_BYTES:])):
             yield program
 
 
 def write(name: str, program: bytes) -> None:
     """The file appears whole or not at all, so a killed job spoils nothing."""
-    if (folder := own_folder()) is None:
+    # After an upgrade in mid-run, there is no telling which code the program came from.
+    if (folder := own_folder()) is None or _sources() != _SOURCES_AT_START:
         return
     partial = folder / f".{uuid.uuid4().hex}"
     try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        folder.mkdir(parents=True, exist_ok=True)
         partial.write_bytes(_seal(name, program) + program)
+        partial.chmod(0o644)
         partial.replace(folder / name)
     except OSError as error:
         logger.debug("A compiled program was not kept: %s", error)
@@ -76,7 +80,7 @@ def _baked_folder() -> Path | None:
 
 
 def _seal(name: str, program: bytes) -> bytes:
-    """A checksum. A container adds a secret of its own, and so runs no code that came with someone else's outputs."""
+    """A checksum. A container adds a secret of its own, since its programs travel with the outputs."""
     root = os.environ.get(BAKED_VARIABLE)
     secret = runtime.system_text(Path(root, SECRET)) if root else ""
     return hmac.digest((secret + name).encode(), program, "sha256")
@@ -91,11 +95,21 @@ def _features() -> frozenset[str]:
 @cache
 def _build() -> str:
     """All that decides what a function compiles to, besides its arguments. Programs are found without tracing."""
-    sources = sorted(Path(runtime.__file__).parent.rglob("*.py"))
     libraries = [version(name) for name in ("jax", "jaxlib", "numpy", "optax")]
     options = [f"{name}={value}" for name, value in sorted(os.environ.items()) if re.match("XLA_FLAGS|JAX_DEF", name)]
-    return _digest(str(sys.version_info[:2]), *libraries, *options, *(path.read_text("utf-8") for path in sources))
+    return _digest(str(sys.version_info[:2]), *libraries, *options, _SOURCES_AT_START)
 
 
 def _digest(*parts: str) -> str:
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:12]
+
+
+def _sources() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(runtime.__file__).parent.rglob("[!.]*.py")):
+        with contextlib.suppress(OSError):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+_SOURCES_AT_START = _sources()

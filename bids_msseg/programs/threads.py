@@ -9,7 +9,7 @@ import jax
 
 from bids_msseg.runtime import thread_count
 
-# Each thread holds its own intermediate arrays.
+# For one call. Each thread holds its own intermediate arrays.
 MOST_THREADS = 4
 
 Item = TypeVar("Item")

@@ -74,10 +74,11 @@ def read_scans(
     """Meanwhile and from here on, the slowest programs to compile are made ready in the background."""
     if len(scans) > 1 or (isinstance(scans[0], Mapping) and len(scans[0]) > 1):
         expect_coregistration()
+    folder = atlas_folder(settings.atlas_dir)
     contrasts, given, trained = together(
         lambda: [read_contrasts(images) for images in scans],
         lambda: [read_lesion_mask(mask, settings) for mask in masks],
-        lambda: load_trained(atlas_folder(settings.atlas_dir)),
+        lambda: load_trained(folder),
     )
     expect_transfer(trained.fine)
     if settings.lesions and settings.shape_model and masks[0] is None:

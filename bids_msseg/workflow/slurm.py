@@ -20,14 +20,13 @@ from bids_msseg.errors import InputError
 from bids_msseg.workflow.participant.fitting import Job, report_path
 from bids_msseg.workflow.participant.joining import joinable, lacks_changes
 from bids_msseg.workflow.participant.provenance import changes, describe_requests, finished_record
-from bids_msseg.workflow.resources import CORES_PER_WORKER
 
 logger = logging.getLogger(__name__)
 
 # Slurm's own default is 1001.
 ASSUMED_ARRAY_LIMIT = 1000
 # Generous, since a task that runs out must be submitted again.
-MINUTES_PER_TASK, MINUTES_PER_SCAN, GB_PER_WORKER = 20, 10, 6
+MINUTES_PER_TASK, MINUTES_PER_SCAN, GB_PER_CORE, LEAST_GB = 20, 10, 3, 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,7 +148,7 @@ def _memory(resources: Resources) -> str | None:
         if resources.memory:
             raise InputError(f"--mem and {own[0]} both ask for memory, which sbatch refuses. Leave out one of them.")
         return None
-    return resources.memory or f"{GB_PER_WORKER * max(1, resources.cores // CORES_PER_WORKER)}G"
+    return resources.memory or f"{max(GB_PER_CORE * resources.cores, LEAST_GB)}G"
 
 
 def _submission(output_dir: Path, folder: Path, tasks: Sequence[Sequence[Scan]], resources: Resources) -> list[str]:

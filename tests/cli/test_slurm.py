@@ -203,6 +203,11 @@ def test_a_wrong_call_ends_before_anything_is_written(cluster, capsys, options, 
     assert not cluster.study.output.exists()
 
 
+def test_by_default_each_core_gets_the_memory_for_a_worker(cluster):
+    cluster.submit()
+    assert cluster.requests["participant.sh"]["mem"] == "6G"
+
+
 def test_the_users_own_way_of_asking_for_memory_stands_alone(cluster):
     cluster.submit("--sbatch-option=--mem-per-cpu=3G")
     assert [key for key in cluster.requests["participant.sh"] if key.startswith("mem")] == ["mem-per-cpu"]

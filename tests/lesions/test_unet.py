@@ -27,9 +27,9 @@ def test_a_layer_is_a_3d_convolution():
 def test_slabs_join_without_a_seam_and_the_paper_stands_where_nothing_is_shown():
     view = white_matter((2 * unet.SLAB + 9, 32, 32))
     view.images[-4:] = 0
-    whole = unet.log_odds(RANDOM, channels(view)[None])[0]
+    whole = jax.jit(unet.log_odds)(RANDOM, channels(view)[None])[0]
     found = unet.predict(RANDOM, lambda slab: channels(view.window((slab,))), view.sampled.shape)
-    np.testing.assert_allclose(found[:-4], whole[:-4], atol=1e-4)
+    np.testing.assert_allclose(found, whole, atol=1e-4)
     assert (unet.refine(RANDOM, view, np.full(view.sampled.shape, 0.25))[-4:] == 0.25).all()
 
 

@@ -77,6 +77,7 @@ def test_other_source_code_or_flags_share_no_program(tmp_path, monkeypatch):
     for text, flags in (("LIMIT = 1", ""), ("LIMIT = 2", ""), ("LIMIT = 2", "--xla_cpu_max_isa=AVX")):
         (tmp_path / "constants.py").write_text(text)
         monkeypatch.setenv("XLA_FLAGS", flags)
+        monkeypatch.setattr(store, "_SOURCES_AT_START", store._sources())
         builds.add(store._build.__wrapped__())
     assert len(builds) == 3
 
@@ -90,6 +91,19 @@ def test_a_damaged_program_is_replaced(new_process, damage):
     assert misses() == 1
     new_process()
     assert misses() == 0
+
+
+def test_a_program_that_others_could_have_changed_is_not_loaded(new_process):
+    misses()
+    next(store.own_folder().iterdir()).chmod(0o666)
+    new_process()
+    assert misses() == 1
+
+
+def test_nothing_is_kept_once_the_code_has_changed_under_a_run(monkeypatch):
+    monkeypatch.setattr(store, "_sources", lambda: "upgraded")
+    misses()
+    assert not store.own_folder().exists()
 
 
 def test_a_folder_that_cannot_be_written_only_costs_compilations(tmp_path, new_process):
