@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from bids_msseg.atlas.classes import label_priors, label_roles
 from bids_msseg.atlas.labels import CSF, labels_of
-from bids_msseg.model.drainage import nearest_through
+from bids_msseg.model.drainage import nearest_through, open_to
 from bids_msseg.model.fit import Fit, blank_intensities
 from bids_msseg.model.gem import Sample
 from bids_msseg.model.mesh import Location
@@ -92,6 +92,10 @@ def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
     spaces = labels * np.isin(labels, [CSF, *VENTRICLES], kind="table")
     outlets = nearest_through(scan.voxels.image(spaces), scan.voxels.image(misplaced))
     labels[misplaced] = np.where(outlets, outlets, CSF)
+    image, inner = scan.voxels.image, labels * np.isin(labels, VENTRICLES, kind="table")
+    if (pooled := open_to(image(inner > 0), image(labels == CSF), scan.voxels.grid.spacing)).any():
+        outlets = nearest_through(image(inner), pooled)
+        labels[pooled[scan.voxels.mask]] = np.where(outlets, outlets, CSF)
     own = np.isin(labels, VENTRICLES, kind="table")
     moved = np.bincount(np.searchsorted(numbers, labels[own]), csf_share[own], len(numbers))
     moved[csf] -= moved.sum()

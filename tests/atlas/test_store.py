@@ -43,7 +43,7 @@ def test_left_structures_are_on_the_left(atlas):
 @pytest.mark.parametrize("lesions", [False, True])
 @pytest.mark.parametrize("contrasts", [["T1w"], ["T1w", "FLAIR"]])
 def test_class_priors_sum_to_one(atlas, contrasts, lesions):
-    classes = group_labels(atlas, contrasts, lesion_class=lesions, hypointensities=not lesions)
+    classes = group_labels(atlas, contrasts, lesion_class=lesions, hypointensities=not lesions, brain_only=False)
     assert ("pallidum" in classes.names) == ("FLAIR" in contrasts)
     assert len(classes.labels) == (42 if lesions else 44)
     for level in (atlas.coarse, atlas.fine):

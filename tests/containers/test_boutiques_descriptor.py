@@ -30,8 +30,10 @@ def test_every_input_reaches_the_parser(tmp_path):
         number = 3 if entry.get("integer") else 0.25
         value = {"Flag": True, "Number": number}.get(entry["type"], entry.get("value-choices", ["two words"])[0])
         invocation[entry["id"]] = [value, value] if entry.get("list") else value
-    parsed = vars(build_parser().parse_args(simulate(invocation, tmp_path)))
-    assert json.loads(json.dumps(parsed, default=str)) == invocation
+    invocation |= {"participant_label": ["01", "02"], "session_label": ["pre"]}
+    sizes, megabytes = {"mem": "8G", "mem_gb": 2}, {"mem": 8000, "mem_gb": 2000}
+    parsed = vars(build_parser().parse_args(simulate(invocation | sizes, tmp_path)))
+    assert json.loads(json.dumps(parsed, default=str)) == invocation | megabytes
 
 
 def test_a_simulated_command_runs_and_its_outputs_are_described(tmp_path, monkeypatch):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from bids_msseg import InputError, segment
+from bids_msseg.programs.compiling import watch_compilation
 from bids_msseg.registration.transforms import shift, turn
-from bids_msseg.runtime import watch_compilation
 from bids_msseg.simulation.heads import simulate_scan
 
 LARGE_STRUCTURES = ((2, 41), (3, 42), (8, 47), (10, 49))
