@@ -1,23 +1,23 @@
 """Compile the programs of the usual scans for the common processors, so that a new container need not.
 
-    python bake_programs.py FOLDER
+    XLA_FLAGS=--xla_cpu_max_isa=AVX2 PJRT_NPROC=2 python bake_programs.py FOLDER
 
-XLA compiles only for the processor that it runs on. So simulated heads first show which programs are needed, and these
-are then compiled again on an emulated processor whose instructions all later ones have.
+XLA compiles only for the processor that it runs on. A program is kept if its instructions are those of x86-64-v3 alone.
+The number of threads is compiled in, but programs for two also run on one, or on more.
 """
 
 import os
-import pickle
 import secrets
 import shutil
-import subprocess
 import sys
 import tempfile
 from itertools import product
 from pathlib import Path
 
+import jax
 import nibabel as nb
 import numpy as np
+from portable import made_portable
 
 from bids_msseg import Settings, segment
 from bids_msseg.atlas.cache import atlas_folder
@@ -28,14 +28,10 @@ from bids_msseg.images.resampling import resample, resample_labels
 from bids_msseg.lesions.unet import predict
 from bids_msseg.lesions.view import CHANNELS
 from bids_msseg.programs import store
-from bids_msseg.programs.compiling import programs_in_use
-from bids_msseg.programs.threads import Context, each
 from bids_msseg.registration.transforms import turn
 from bids_msseg.segmentation.pipeline import computing
 from bids_msseg.simulation.heads import simulate_scan
 
-# Without the features that virtual machines hide: XLA complains of any that the processor lacks.
-EMULATOR = ["qemu-x86_64", "-cpu", "Haswell-noTSX,-invpcid,-pcid,-x2apic,-tsc-deadline,-rdrand,-fsgsbase,-xsaveopt"]
 # The contrasts, and whether the skull was stripped.
 SCANS = [(("T1w", "FLAIR"), False), (("T1w", "FLAIR"), True), (("T1w", "FLAIR", "T2w"), False), (("T1w",), False)]
 IMAGE_WIDTHS, BRAIN_WIDTHS, BRAIN_LENGTHS = (64, 128, 200, 250), (128, 160, 192), (160, 192, 224)
@@ -65,34 +61,24 @@ def rehearse() -> None:
             predict(unet_weights(atlas, LESION_NETWORK), inputs.__getitem__, (2, *plane))
 
 
-def compile_listed(listing: Path) -> None:
-    with computing(SETTINGS):
-        wanted = [signature._replace(context=Context.current()) for signature in pickle.loads(listing.read_bytes())]
-        each(lambda signature: signature.program.compiled(signature), wanted)
-
-
 def bake(folder: Path, scratch: Path) -> None:
-    os.environ[store.KEPT_VARIABLE] = str(scratch / "native")
-    rehearse()
-    wanted = [signature._replace(context=None) for signature in programs_in_use() if signature.context.device]
-    (listing := scratch / "listing").write_bytes(pickle.dumps(wanted))
-
-    folder.mkdir(parents=True)
+    # The compiler has read its flags by now. Runs without them must find the programs.
+    jax.devices("cpu")
+    os.environ.pop("XLA_FLAGS")
     (folder / store.SECRET).write_text(secrets.token_hex())
-    os.environ.update({store.BAKED_VARIABLE: str(folder), store.KEPT_VARIABLE: str(scratch / "emulated")})
-    # The number of threads is compiled in. Programs for two also run on one, or on more.
-    command = [*EMULATOR, sys.executable, __file__, "--compile", listing]
-    subprocess.run(command, env=os.environ | {"PJRT_NPROC": "2"}, check=True)
-    (made,) = (scratch / "emulated").glob("*/*")
-    if (count := len(list(made.iterdir()))) != len(wanted):
-        raise SystemExit(f"Only {count} of {len(wanted)} programs could be kept.")
-    shutil.copytree(made, folder / made.parent.name / store.COMMON)
-    print(f"{count} programs are in {folder}")
+    os.environ.update({store.BAKED_VARIABLE: str(folder), store.KEPT_VARIABLE: str(scratch)})
+    rehearse()
+    own = store.own_folder()
+    names = [path.name for path in own.iterdir()]
+    for name in names:
+        portable = made_portable(next(store.read(name)))
+        (own / name).unlink()
+        if portable:
+            store.write(name, portable)
+    kept = shutil.copytree(own, folder / own.parent.name / store.COMMON)
+    print(f"{len(list(kept.iterdir()))} of {len(names)} programs are fit for {store.COMMON}, and are in {folder}")
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "--compile":
-        compile_listed(Path(sys.argv[2]))
-    else:
-        with tempfile.TemporaryDirectory() as temporary:
-            bake(Path(sys.argv[1]).absolute(), Path(temporary))
+    with tempfile.TemporaryDirectory() as temporary:
+        bake(Path(sys.argv[1]).absolute(), Path(temporary))

@@ -32,17 +32,17 @@ install_app() {
 }
 
 install_programs() {
+    mkdir "$prefix/programs"
     case "$1 $(uname -m)" in
         "baked x86_64")
-            apt-get update
-            DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends qemu-user
-            BIDS_MSSEG_ATLAS_DIR=$prefix/atlas JAX_PLATFORMS=cpu \
+            tools=$(mktemp -d)
+            "$prefix/venv/bin/pip" install --no-cache-dir --constraint "$tree/constraints.txt" --target "$tools" \
+                iced-x86 pyelftools
+            PYTHONPATH=$tools BIDS_MSSEG_ATLAS_DIR=$prefix/atlas JAX_PLATFORMS=cpu PJRT_NPROC=2 \
+                XLA_FLAGS=--xla_cpu_max_isa=AVX2 \
                 "$prefix/venv/bin/python" "$tree/containers/bake_programs.py" "$prefix/programs"
-            apt-get purge --yes --autoremove qemu-user
-            apt-get clean
-            rm -rf /var/lib/apt/lists/* ;;
+            rm -rf "$tools" ;;
         "baked "* | "none "*)
-            mkdir "$prefix/programs"
             python3 -c 'import secrets; print(secrets.token_hex())' > "$prefix/programs/secret" ;;
         *) echo "PROGRAMS is '$1'. Choose baked or none." >&2; exit 2 ;;
     esac

@@ -88,9 +88,6 @@ class Program(Generic[Result]):
             return self.jitted(*arguments)
         return self.compiled(self._signature(arguments))(*arguments[self.static :])
 
-    def __reduce__(self) -> str:
-        return self.__name__
-
     def expect(self, *arguments: Any) -> None:
         """Within `foresight`, get ready for arguments of these shapes and types. `blank` can stand for an array."""
         if (pool := _background.get()) is not None and (signature := self._signature(arguments)) not in _ready:
