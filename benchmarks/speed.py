@@ -37,7 +37,7 @@ from bids_msseg.workflow.resources import set_up_process
 set_up_process(int(sys.argv[sys.argv.index("--nprocs") + 1]))
 import jax
 from bids_msseg.cli.app import main
-from bids_msseg.programs.compiling import Compilation, Program
+from bids_msseg.programs.compiling import Compilation
 from bids_msseg.workflow.participant import level
 
 running, whole = Compilation(), Compilation()
@@ -49,7 +49,8 @@ def watched(function, seen):
         return result
     return call
 
-Program.__call__, level.run_participants = watched(Program.__call__, running), watched(level.run_participants, whole)
+jax.stages.Compiled.__call__ = watched(jax.stages.Compiled.__call__, running)
+level.run_participants = watched(level.run_participants, whole)
 status = main(sys.argv[1:])
 print(1 - running.seconds / whole.seconds)
 sys.exit(status)

@@ -156,7 +156,23 @@ def _commands(args: argparse.Namespace) -> "Commands":
     checked_settings(call := build_parser().parse_args(group))
     if call.exclude and not call.exclude.is_file():
         raise InputError(f"{call.exclude} is not a file. Check the path of --exclude.")
+    if call.predictors or call.compare or call.exclude:
+        _check_variables(call)
     return Commands(launcher=_launcher(args), participant=participant, group=group)
+
+
+def _check_variables(call: argparse.Namespace) -> None:
+    """The group job would otherwise find a misspelt column only after every scan."""
+    from bids_msseg.workflow.group import variables
+    from bids_msseg.workflow.group.groups import choose_groups, choose_pairs
+    from bids_msseg.workflow.group.roster import read_roster
+
+    results = call.output_dir if call.output_dir.is_dir() else call.bids_dir
+    roster = read_roster(call.bids_dir, results, call.participant_label, call.session_label)
+    variables.read_scores(roster, call.predictors or ())
+    variables.read_exclusions(roster, call.exclude)
+    if call.compare:
+        choose_pairs(choose_groups(roster, call.group_column, call.reference_group)[0], call.compare)
 
 
 def _launcher(args: argparse.Namespace) -> str:

@@ -61,27 +61,24 @@ def random_weights(random: np.random.Generator, channel_count: int = CHANNELS) -
     return weights
 
 
-def _terms(weights: Weights, name: str, values: Values) -> list[Values]:
-    """What each slice adds to the one after it, to itself and to the one before, or only to itself.
+def _terms(weights: Weights, name: str, values: Values) -> Values:
+    """Side by side, what each slice adds to the one after it, to itself and to the one before, or only to itself.
 
     Convolving within the slices is several times faster on a CPU than XLA's own 3D convolution.
     """
-    width, depth, _, _ = LAYERS[name]
     kernel = jnp.asarray(weights[f"{name}/kernel"])
-    if width == 1:
-        return [values @ kernel[0, 0]]
+    if len(kernel) == 1:
+        return values @ kernel[0, 0]
     planes, order = values.reshape(-1, *values.shape[2:]), ("NHWC", "HWIO", "NHWC")
     terms = jax.lax.conv_general_dilated(planes, kernel, (1, 1), "SAME", dimension_numbers=order)
-    return jnp.split(terms.reshape(*values.shape[:4], -1), depth, axis=-1)
+    return terms.reshape(*values.shape[:4], -1)
 
 
 def _convolve(weights: Weights, name: str, values: Values) -> Values:
-    terms, slices = _terms(weights, name, values), values.shape[1]
-    padding = [(0, 0), (len(terms) // 2,) * 2, (0, 0), (0, 0), (0, 0)]
-    return sum(
-        (jnp.pad(term, padding)[:, k : k + slices] for k, term in enumerate(terms)),
-        jnp.asarray(weights[f"{name}/bias"]),
-    )
+    (_, depth, _, outputs), slices = LAYERS[name], values.shape[1]
+    terms = jnp.pad(_terms(weights, name, values), [(0, 0), (depth // 2,) * 2, (0, 0), (0, 0), (0, 0)])
+    parts = (terms[:, k : k + slices, :, :, k * outputs : (k + 1) * outputs] for k in range(depth))
+    return sum(parts, jnp.asarray(weights[f"{name}/bias"]))
 
 
 def _down(values: Values) -> Values:
@@ -131,7 +128,8 @@ def stream(
         if name not in DEEP:
             return _convolve(weights, name, values)
         index = (first + jnp.arange(values.shape[1]) - list(DEEP).index(name))[:, None, None, None]
-        early, middle, late = _terms(weights, name, jnp.where((index >= 0) & (index < count), values, 0))
+        terms = _terms(weights, name, jnp.where((index >= 0) & (index < count), values, 0))
+        early, middle, late = jnp.split(terms, 3, axis=-1)
         return delayed(f"{name} 2", early, 2) + delayed(f"{name} 1", middle, 1) + late + weights[f"{name}/bias"]
 
     return kept, _network(convolve, delayed, inputs)

@@ -193,6 +193,7 @@ def test_a_refused_array_gets_no_group_job(cluster):
         ("--gpu --device cpu", "no effect"),
         ("--covariates none age", "both `none` and names"),
         ("--participant-label 9", "9"),
+        ("--predictors edss", "edss"),
         ("--image absent.sif", "does not exist"),
         ("--image / --atlas-dir a,b", "comma"),
     ],

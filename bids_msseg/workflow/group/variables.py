@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bids_msseg.dataset.entities import listed
 from bids_msseg.dataset.tables import column_name, read_table
 from bids_msseg.dataset.variables import as_categories, as_variable, refuse_codes
 from bids_msseg.errors import InputError
@@ -72,4 +73,10 @@ def read_exclusions(roster: Roster, path: Path | None) -> tuple[pd.Series, tuple
         for index, scan in own.items():
             if row := matched.get(scan.session or "") or rows.get("", {}):
                 reasons[index] = row["reason"].text if "reason" in row else "no reason given"
-    return reasons, table.notes
+    notes = table.notes
+    if unseen := sorted(set(table.sessions) - {scan.participant for scan in roster.scans}):
+        names = listed([f"sub-{label}" for label in unseen])
+        notes += (
+            f"{path.name} also excludes {names}, outside this selection. A table saved from this report lacks them.",
+        )
+    return reasons, notes

@@ -64,6 +64,8 @@ def test_exclusions_and_their_reasons_reach_the_table_and_the_methods(study, tmp
     reasons = read_result(study[1], "volumes").set_index("participant_id")["excluded_because"].dropna().to_dict()
     assert reasons == {"sub-03": "excluded: <b>motion</b>", "sub-12": "excluded: no reason given"}
     assert "2 of 30 scans were excluded (&lt;b&gt;motion&lt;/b&gt;: 1; no reason given: 1)" in page(study[1])
+    run_group(*study, participants=[f"{number:02}" for number in range(4, 31)], exclude=tmp_path / "out.csv")
+    assert "also excludes sub-03, outside this selection" in page(study[1])
 
 
 @pytest.mark.parametrize(
