@@ -19,7 +19,7 @@ import nibabel as nb
 import numpy as np
 from portable import made_portable
 
-from bids_msseg import Settings, segment
+from bids_msseg import Settings, runtime, segment
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.labels import label_table
 from bids_msseg.atlas.store import LESION_NETWORK, load_atlas, unet_weights
@@ -62,8 +62,9 @@ def rehearse() -> None:
 
 
 def bake(folder: Path, scratch: Path) -> None:
-    # The compiler has read its flags by now. Runs without them must find the programs.
+    runtime.keep_freed_memory()
     jax.devices("cpu")
+    # The compiler has read its flags by now. Runs without them must find the programs.
     os.environ.pop("XLA_FLAGS")
     (folder / store.SECRET).write_text(secrets.token_hex())
     os.environ.update({store.BAKED_VARIABLE: str(folder), store.KEPT_VARIABLE: str(scratch)})

@@ -18,6 +18,8 @@ from bids_msseg.runtime import core_count, has_gpu, keep_freed_memory, system_te
 # One scan cannot keep two cores busy while it reads, writes and draws. Two scans can.
 CORES_PER_WORKER = 1
 BYTES_PER_WORKER, LEAST_BYTES = 3e9, 2e9
+# A joint fit holds all its sessions at once.
+BYTES_PER_SESSION = 1e9
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 _THREAD_VARIABLES = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _held_claims: list[BaseFileLock] = []
@@ -39,16 +41,15 @@ def usable_cores(requested: int | None) -> int:
     return min(allowed, requested or (int(slurm) if slurm.isdigit() else 0) or allowed)
 
 
-def plan_workers(limits: Limits, participants: int, device: str) -> tuple[int, int]:
+def plan_workers(limits: Limits, participants: int, device: str, sessions: int = 1) -> tuple[int, int]:
     """How many participants to process side by side, and on how many cores each. One GPU serves one at a time."""
     memory = min(_available_bytes(), 1e6 * (limits.memory_mb or math.inf))
     if memory < LEAST_BYTES:
         logger.warning(
             "There are %.1f GB of memory to use, and one scan can need %.0f GB.", memory / 1e9, LEAST_BYTES / 1e9
         )
-    count = max(
-        1, int(min(limits.cores // (limits.cores_each or CORES_PER_WORKER), participants, memory / BYTES_PER_WORKER))
-    )
+    each = BYTES_PER_WORKER + BYTES_PER_SESSION * max(sessions - 2, 0)
+    count = max(1, int(min(limits.cores // (limits.cores_each or CORES_PER_WORKER), participants, memory / each)))
     if device != "cpu" and has_gpu():
         count = 1
     return count, min(limits.cores // count, limits.cores_each or limits.cores)

@@ -46,6 +46,7 @@ def test_workers_are_bounded_by_cores_participants_and_memory(system):
     assert [plan(16, 4), plan(16, 4, participants=1), plan(16, None, 9500)] == [(4, 4), (1, 4), (3, 5)]
     system["/sys/fs/cgroup/job/memory.max"] = "7000000000\n"
     assert plan(16) == (2, 8)
+    assert resources.plan_workers(resources.Limits(16), 99, "auto", sessions=3) == (1, 16)
 
 
 def test_a_gpu_gets_one_worker(system, monkeypatch):

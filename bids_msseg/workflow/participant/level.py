@@ -62,7 +62,8 @@ def prepare_job(
 def run_participants(scans: Sequence[Scan], job: Job, limits: Limits) -> bool:
     """Process the scans, which are sorted by participant. Returns whether all is done and none failed."""
     participants = {label: list(own) for label, own in groupby(scans, lambda scan: scan.participant)}
-    count, cores = plan_workers(limits, len(participants), job.settings.device)
+    together = max(map(len, participants.values()), default=1) if job.longitudinal else 1
+    count, cores = plan_workers(limits, len(participants), job.settings.device, together)
     logger.info(
         "Scans: %d. Cores: %d. Side by side: %d.", len(scans), count * cores, count, extra={"total": len(scans)}
     )
