@@ -68,7 +68,8 @@ def timed(command: list, environment: dict[str, str]) -> tuple[float, float, flo
 
 
 def sidecar(folder: Path, scan: str) -> dict | None:
-    return next((json.loads(file.read_text()) for file in (folder / scan / "anat").glob("*_dseg.json")), None)
+    files = [file for file in (folder / scan / "anat").glob("*_dseg.json") if "_seg-" not in file.name]
+    return json.loads(files[0].read_text()) if files else None
 
 
 def fresh_call(dataset: Path, out: Path, cache: str, args: argparse.Namespace) -> tuple[list, dict[str, str]]:
