@@ -12,6 +12,9 @@ from bids_msseg.model.mesh import Location, interpolate, once
 from bids_msseg.model.partial_volume import Roles, Tissues, blend_log_densities, fluid_likeness, unmix
 from bids_msseg.programs.compiling import program
 
+# Where lesion explains a voxel a thousand times better than any structure, the atlas alone says which one is there.
+LESION_CLAIM = 1e-3
+
 
 class Anatomy(NamedTuple):
     """The fine mesh's label probabilities, which sum to one minus the lesion prior, and each label's classes."""
@@ -63,8 +66,11 @@ def classify(
     shares, evidence = unmix(anatomy.roles, priors, mixing, *terms)
     tissue = anatomy.priors @ (anatomy.roles.white + anatomy.roles.gray)[:, None] + anatomy.lesion_prior
     lesion_prior, tissue_prior = interpolate(jnp.hstack([anatomy.lesion_prior, tissue]), anatomy.tetrahedra, location).T
+    # Otherwise the widest Gaussian, as of the background, would lie under a bright lesion, and leave holes beside it.
+    claim = LESION_CLAIM * lesion_prior * densities[-1]
+    as_lesion = (claim / (claim + evidence))[:, None]
     return Posterior(
-        probabilities=shares,
+        probabilities=(1 - as_lesion) * shares + as_lesion / (1 - lesion_prior[:, None]) * priors,
         corrected=corrected.T,
         lesion_prior=lesion_prior,
         log_healthy=jnp.log(evidence / (1 - lesion_prior)) + best,

@@ -42,9 +42,6 @@ CHECKS = (
     _at_most("AffineAnisotropy", 1.3, 1.6, f"The head has unusual proportions. {HEADER}"),
     _at_most("LastRoundGain", 0.003, math.inf, f"The fit was still improving when it ended. {LOOK}"),
     _at_least("Coverage", WHOLE_BRAIN, 0.6, "Part of the brain is in no image, so the volumes there are too small."),
-    _at_most(
-        "SliceThicknessMm", 7.5, math.inf, "The slices are so thick that volumes are biased. Compare like with like."
-    ),
     Check("BrainVolumeMl", (750, 1900), (450, 2500), f"The brain's volume is implausible for an adult. {HEADER}"),
     Check("GrayMatterFraction", (0.42, 0.7), (0.25, 0.85), f"The share of gray matter is implausible. {LOOK}"),
     _at_most("Asymmetry", 0.1, 0.4, f"The hemispheres differ unusually in volume. {LOOK}"),
@@ -100,6 +97,12 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
 
 def _contrast_checks(contrasts: Sequence[str]) -> Iterator[Check]:
     reference, *others = contrasts
+    if set(contrasts) <= {"T2w", "PDw"}:
+        advice = "In thick slices without a T1w or FLAIR, lesions beside the ventricles pass for fluid. Add either."
+        yield _at_most("SliceThicknessMm", 4.5, math.inf, advice)
+    else:
+        advice = "The slices are so thick that volumes are biased. Compare like with like."
+        yield _at_most("SliceThicknessMm", 7.5, math.inf, advice)
     for name in contrasts:
         advice = f"Part of the brain is clipped at the {name}'s maximum, which hides lesions. Use the unclipped image."
         yield _at_most(f"Saturated{name}", 0.02, math.inf, advice)

@@ -32,6 +32,14 @@ def test_a_bad_measure_is_named_in_the_verdict(verdict, measure, value, status):
     assert [f"({measure} is" in reason for reason in quality.reasons] == [True]
 
 
+def test_clinical_slices_warn_only_where_fluid_and_lesions_are_both_bright(verdict, segmented):
+    measures = {name.replace("FLAIR", "T2w"): value for name, value in segmented.quality.measures.items()}
+    measures |= {"GrayT2w": 1.3, "FluidT2w": 3.0}
+    assert verdict(SliceThicknessMm=6).status == judge(measures, ["T2w"], []).status == "pass"
+    (reason,) = judge(measures | {"SliceThicknessMm": 6}, ["T2w"], []).reasons
+    assert "pass for fluid" in reason
+
+
 def test_one_stripped_contrast_makes_intracranial_volume_unreliable(verdict):
     quality = verdict(ScalpFLAIR=0.0)
     assert quality.skull_stripped == {"T1w": False, "FLAIR": True}
