@@ -67,7 +67,7 @@ def classify(
     tissue = anatomy.priors @ (anatomy.roles.white + anatomy.roles.gray)[:, None] + anatomy.lesion_prior
     lesion_prior, tissue_prior = interpolate(jnp.hstack([anatomy.lesion_prior, tissue]), anatomy.tetrahedra, location).T
     # Otherwise the widest Gaussian, as of the background, would lie under a bright lesion, and leave holes beside it.
-    claim = LESION_CLAIM * lesion_prior * densities[-1]
+    claim = LESION_CLAIM * lesion_prior * densities[-1] * (like_fluid < 0.5)
     as_lesion = (claim / (claim + evidence))[:, None]
     return Posterior(
         probabilities=(1 - as_lesion) * shares + as_lesion / (1 - lesion_prior[:, None]) * priors,
