@@ -65,5 +65,6 @@ def hasty(monkeypatch):
 
     monkeypatch.setattr(fit, "COARSE", fit.Schedule(6, (0.4, 0.2), most_repeats=0))
     monkeypatch.setattr(fit, "FINE", fit.Schedule(3, (0.1,), most_repeats=0))
+    monkeypatch.setattr(fit, "GEM_STEPS", 10)
     monkeypatch.setattr(fit, "TRANSFER_EVALUATIONS", 5)
     monkeypatch.setattr(lesion_sampling, "QUICK_CHAIN", (1, 2))

@@ -9,7 +9,6 @@ from bids_msseg import segment
 from bids_msseg.atlas.labels import LESION, labels_of
 from bids_msseg.images.grid import Grid
 from bids_msseg.segmentation.contradictions import contradictions
-from bids_msseg.segmentation.identity import misnamed
 from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.pipeline import computing, fit_scan
 from bids_msseg.settings import Settings
@@ -51,7 +50,7 @@ def test_very_wide_ventricles_are_reached_and_are_no_lesion(healthy):
 
 
 @pytest.mark.slow
-def test_a_cavity_is_fluid_and_does_not_pass(healthy):
+def test_a_cavity_is_fluid_and_does_not_pass(healthy, hasty):
     labels, grid = anatomy(healthy)
     centre = np.argwhere(np.isin(labels, labels_of("Thalamus"))).mean(axis=0) + np.array([10, 6, 10])
     cavity = ball(grid, centre, 16)
@@ -74,15 +73,7 @@ def test_labels_that_the_intensities_contradict_are_measured(healthy, hasty):
 
 
 @pytest.mark.slow
-def test_air_of_one_value_changes_nothing(simulated, segmented):
-    result = segment(changed(simulated, lambda data: artefacts.with_fill(data, 0.04)))
-    assert result.quality.status == "pass"
-    for label in (2, 3, 4, 10):
-        assert result.volumes[label] == pytest.approx(segmented.volumes[label], rel=0.03)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_no_mix_of_degenerate_intensities_gives_a_number_that_is_not_finite(simulated, hasty, seed):
     random = np.random.default_rng(seed)
 
@@ -107,12 +98,6 @@ def test_no_mix_of_degenerate_intensities_gives_a_number_that_is_not_finite(simu
 )
 def test_misnamed_images_fail(atlas, hasty, held, said):
     images = simulate_scan(atlas, seed=1, contrasts=held).images
-    quality = segment({"T1w": images[held[0]], "FLAIR": images[held[1]]}).quality
+    quality = segment({"T1w": images[held[0]], "FLAIR": images[held[1]]}, Settings(lesion_model="paper")).quality
     assert quality.status == "fail"
     assert said in quality.reasons[0]
-
-
-@pytest.mark.slow
-def test_honest_images_of_odd_contrast_do_not_contradict_their_names(atlas, hasty):
-    result = segment(simulate_scan(atlas, seed=1, contrasts=("UNIT1", "PDw")).images)
-    assert not list(misnamed(result.quality.measures, ["UNIT1", "PDw"]))

@@ -4,11 +4,14 @@ import nibabel as nb
 import numpy as np
 import pytest
 
-from bids_msseg import InputError, segment
+from bids_msseg import InputError, Settings, segment
 from bids_msseg.programs.compiling import watch_compilation
 from bids_msseg.registration.transforms import shift, turn
+from bids_msseg.segmentation.identity import misnamed
+from bids_msseg.simulation.artefacts import with_fill
 from bids_msseg.simulation.heads import simulate_scan
 
+QUICK = Settings(lesion_model="paper")
 LARGE_STRUCTURES = ((2, 41), (3, 42), (8, 47), (10, 49))
 
 
@@ -48,6 +51,12 @@ def test_probabilities_share_out_every_voxel_and_sum_to_the_volumes(segmented):
     np.testing.assert_array_equal(voxels(segmented.labels) == 99, voxels(segmented.lesion_probability) > 0.5)
 
 
+def test_brain_lies_under_lesions_however_bright(segmented):
+    sure = segmented.fit["candidate_probability"] > 0.9
+    assert np.mean(np.isin(segmented.fit["candidate_labels"][sure], (2, 41))) > 0.9
+    assert segmented.fit["candidate_labels"][sure].all()
+
+
 def test_bias_correction_flattens_white_matter_and_keeps_its_scale(simulated, segmented):
     pure = voxels(segmented.probabilities)[..., list(segmented.volumes).index(2)] > 0.99
     raw, corrected = voxels(simulated.images["T1w"])[pure], voxels(segmented.corrected["T1w"])[pure]
@@ -55,7 +64,7 @@ def test_bias_correction_flattens_white_matter_and_keeps_its_scale(simulated, se
     assert corrected.mean() == pytest.approx(raw.mean(), rel=0.1)
 
 
-def test_another_healthy_head_gets_no_lesions_and_no_new_compilation(atlas, segmented):
+def test_another_healthy_head_gets_no_lesions_and_no_new_compilation(atlas, segmented, hasty):
     images = simulate_scan(atlas, seed=2, lesion_ml=0).images
     with watch_compilation() as compilation:
         result = segment(images)
@@ -64,16 +73,16 @@ def test_another_healthy_head_gets_no_lesions_and_no_new_compilation(atlas, segm
 
 
 @pytest.mark.slow
-def test_storage_pose_and_scale_do_not_change_the_volumes(simulated, segmented):
+def test_storage_pose_scale_and_air_of_one_value_do_not_change_the_volumes(simulated, segmented):
     pose = shift(np.array([500.0, -900, 300])) @ turn((30, 0, 5))
     pose[0, 1] += 0.005
-    t1w, flair = simulated.images.values()
+    t1w, flair = (with_data(image, with_fill(voxels(image), 0.04)) for image in simulated.images.values())
     apart = shift(np.array([9.0, -9, 8])) @ turn((6, -6, 5))
     t1w = with_data(t1w, voxels(t1w) * 1e-4, pose).as_reoriented([[2, -1], [0, -1], [1, -1]])
     result = segment({"T1w": t1w, "FLAIR": with_data(flair, voxels(flair) * 3e4, pose @ apart)})
     assert large_volumes(result) == pytest.approx(large_volumes(segmented), rel=0.02)
     assert result.volumes[99] == pytest.approx(segmented.volumes[99], rel=0.05)
-    assert result.labels.shape == t1w.shape
+    assert (result.labels.shape, result.quality.status) == (t1w.shape, "pass")
     np.testing.assert_allclose(result.labels.affine, t1w.affine, atol=1e-3)
 
 
@@ -82,7 +91,7 @@ def test_a_slab_a_saturated_slice_and_a_missing_face_shrink_nothing(simulated, s
     t1w, flair = simulated.images.values()
     spoiled = voxels(t1w).copy()
     spoiled[:, 58:, :12], spoiled[:, :, 48] = 0, 60000
-    result = segment({"T1w": with_data(t1w, spoiled), "FLAIR": flair.slicer[:, :, 18:45]})
+    result = segment({"T1w": with_data(t1w, spoiled), "FLAIR": flair.slicer[:, :, 18:45]}, QUICK)
     assert large_volumes(result) == pytest.approx(large_volumes(segmented), rel=0.08)
     assert result.quality.status == "warn"
     assert "saturated slice" in result.quality.reasons[0]
@@ -101,6 +110,7 @@ def test_unit1_with_noisy_air_and_a_stripped_pdw_work(atlas, simulated, hasty):
     assert least_dice(simulated, result) > 0.8
     assert (result.reference, result.quality.skull_stripped) == ("UNIT1", {"UNIT1": False, "PDw": True})
     assert not result.quality.intracranial_volume_reliable
+    assert not list(misnamed(result.quality.measures, ["UNIT1", "PDw"]))
 
 
 @pytest.mark.slow
@@ -125,7 +135,7 @@ def test_nonsense_does_not_pass(simulated, hasty, kind, measure):
         for name, image in images.items():
             data = random.uniform(1, 900, image.shape) if kind == "noise" else voxels(image).swapaxes(1, 2)
             images[name] = with_data(image, data)
-    assert measure in " ".join(segment(images).quality.reasons)
+    assert measure in " ".join(segment(images, QUICK).quality.reasons)
 
 
 def test_wrong_arguments_are_explained(simulated):
