@@ -27,6 +27,8 @@ CONTRADICTED = {name: f"Contradicted{name.replace('-', '')}" for name in (*SOLID
 NORMAL_SD = 3.0
 # Sulci, vessels and noise are thinner than this.
 THICK_MM = 7.0
+# Gliosis passes for cortex or lesion. Neither fills so much of a cube so wide, which leaves room for sulci.
+BLOCK = (20.0, 0.8)
 # Too few voxels to judge by.
 LEAST_MM3 = 1000.0
 
@@ -56,8 +58,7 @@ def contradictions(voxels: Voxels, labelling: Labelling, lesions: Bool[np.ndarra
     strange = (abnormal | labelling.misplaced | outside) & ~lesions & (labelling.tissue_prior > TISSUE_EXPECTED)
     return {CONTRADICTED[name]: value for name, value in shares.items()} | {
         "AbnormalMl": _cores_ml(voxels, strange, THICK_MM, 0.75),
-        # Gliosis passes for cortex or lesion, but neither forms a solid block.
-        "SolidBlockMl": _cores_ml(voxels, np.isin(labels, labels_of("Cerebral-Cortex", "Lesions")), 2 * THICK_MM, 0.95),
+        "SolidBlockMl": _cores_ml(voxels, np.isin(labels, labels_of("Cerebral-Cortex", "Lesions")), *BLOCK),
     }
 
 

@@ -71,6 +71,12 @@ def test_labels_that_the_intensities_contradict_are_measured(healthy, hasty):
     as_caudate = labelling._replace(labels=np.where(fluid, labels_of("Caudate")[0], labelling.labels))
     assert contradictions(scan.voxels, as_caudate, nothing)["ContradictedCaudate"] > 0.5
 
+    grid, centre = scan.voxels.grid, scan.voxels.indices[:, fluid].mean(axis=1)
+    gliosis = ball(grid, centre, 25)[scan.voxels.mask]
+    sulci = scan.voxels.indices[0] % round(21 / grid.spacing[0]) == 0
+    infarct = labelling._replace(labels=np.where(gliosis, np.where(sulci, 24, 3), labelling.labels))
+    assert contradictions(scan.voxels, infarct, nothing)["SolidBlockMl"] > 2
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
