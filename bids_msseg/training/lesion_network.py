@@ -36,7 +36,8 @@ logger = logging.getLogger(__name__)
 def loss(weights: Weights, inputs: Values, truth: Float[Array, "batch slice x y"]) -> Float[Array, ""]:
     """Cross-entropy and soft Dice, less the rim of each patch, which sees too little."""
     inner = np.s_[:, 1:-1, 2:-2, 2:-2]
-    odds, truth = log_odds(weights, inputs)[inner], truth[inner]
+    # One patch at a time stays in a processor's cache.
+    odds, truth = jnp.concatenate([log_odds(weights, patch[None]) for patch in inputs])[inner], truth[inner]
     found = jax.nn.sigmoid(odds)
 
     def overlap(axes: tuple[int, ...]) -> Array:
