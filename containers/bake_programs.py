@@ -25,29 +25,40 @@ from bids_msseg.atlas.labels import label_table
 from bids_msseg.atlas.store import LESION_NETWORK, load_atlas, unet_weights
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample, resample_labels
+from bids_msseg.lesions.sampler import run_chain
+from bids_msseg.lesions.sparse_plan import SMALLEST_CAPACITY
 from bids_msseg.lesions.unet import predict
 from bids_msseg.lesions.view import CHANNELS
 from bids_msseg.programs import store
 from bids_msseg.registration.transforms import turn
+from bids_msseg.segmentation.lesion_sampling import blank_chain
 from bids_msseg.segmentation.pipeline import computing
 from bids_msseg.simulation.heads import simulate_scan
 
-# The contrasts, and whether the skull was stripped.
-SCANS = [(("T1w", "FLAIR"), False), (("T1w", "FLAIR"), True), (("T1w", "FLAIR", "T2w"), False), (("T1w",), False)]
+# The contrasts, whether the skull was stripped, and the voxel size. A brain of few voxels is fitted on fewer points.
+SCANS = [
+    (("T1w", "FLAIR"), False, 2.0),
+    (("T1w", "FLAIR"), True, 2.0),
+    (("T1w", "FLAIR"), True, 1.6),
+    (("T1w", "FLAIR", "T2w"), False, 2.0),
+    (("T1w",), False, 2.0),
+]
 IMAGE_WIDTHS, BRAIN_WIDTHS, BRAIN_LENGTHS = (64, 128, 200, 250), (128, 160, 192), (160, 192, 224)
 SETTINGS = Settings(device="cpu")
 
 
 def rehearse() -> None:
     atlas = load_atlas(atlas_folder(None))
-    head = simulate_scan(atlas, seed=1, voxel_mm=2.0, contrasts=("T1w", "FLAIR", "T2w"))
-    inside = np.isin(head.labels.dataobj, [label.number for label in label_table().values() if label.intracranial])
-    for contrasts, stripped in SCANS:
-        images = {name: head.images[name] for name in contrasts}
-        if stripped:
-            images = {name: nb.Nifti1Image(own.get_fdata() * inside, own.affine) for name, own in images.items()}
+    intracranial = [label.number for label in label_table().values() if label.intracranial]
+    for contrasts, stripped, voxel_mm in SCANS:
+        head = simulate_scan(atlas, seed=1, voxel_mm=voxel_mm, contrasts=contrasts)
+        kept = np.isin(head.labels.dataobj, intracranial) | (not stripped)
+        images = {name: nb.Nifti1Image(own.get_fdata() * kept, own.affine) for name, own in head.images.items()}
         segment(images, SETTINGS)
     with computing(SETTINGS):
+        # A real scan in thin slices can have more candidates for lesion than a simulated head.
+        for count in (2, 3):
+            run_chain.compiled(run_chain.signature(blank_chain(atlas, count, 2 * SMALLEST_CAPACITY)))
         for width in IMAGE_WIDTHS:
             image, source, target = (
                 np.ones((width,) * 3, "f4"),

@@ -77,6 +77,7 @@ writable=$("${inside[@]}" find / -xdev -type d ! -readable -prune -o -type d -wr
 
 TIMEFORMAT='The first run took %1R s.'
 time "${app[@]}" /bids /out participant "$@"
+echo "The image lacked $(find "$output" -path '*/.compiled/*' -type f | wc -l) compiled programs."
 TIMEFORMAT='The same work in a second container took %1R s.'
 time "${app[@]}" /bids /out participant --overwrite "$@"
 "${app[@]}" /bids /out group

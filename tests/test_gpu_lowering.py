@@ -39,10 +39,10 @@ def test_what_is_compiled_ahead_is_what_a_scan_then_runs(simulated, hasty, monke
     expected, called, call = set(), set(), Program.__call__
 
     def recording(program, *arguments):
-        called.add(program._signature(arguments))
+        called.add(program.signature(arguments))
         return call(program, *arguments)
 
-    monkeypatch.setattr(Program, "expect", lambda program, *arguments: expected.add(program._signature(arguments)))
+    monkeypatch.setattr(Program, "expect", lambda program, *arguments: expected.add(program.signature(arguments)))
     monkeypatch.setattr(Program, "__call__", recording)
     segment(simulated.images)
     assert len(expected) == 6

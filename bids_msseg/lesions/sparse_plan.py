@@ -67,9 +67,9 @@ def make_plan(voxels: Int[np.ndarray, "candidate 3"], to_network: Float[np.ndarr
     )
 
 
-def blank_plan() -> Plan:
-    """The shapes of the smallest plan."""
-    size, whole = SMALLEST_CAPACITY, partial(blank, dtype=np.int32)
+def blank_plan(size: int) -> Plan:
+    """The shapes of a plan of this capacity."""
+    whole = partial(blank, dtype=np.int32)
     links = [Links(whole(size // fewer, 27), whole()) for fewer in FEWER]
     to_network, from_network = (Interpolation(whole(8, rows), blank(8, rows), whole()) for rows in (8 * size, 4 * size))
     return Plan(to_network, links, links, from_network)

@@ -86,14 +86,14 @@ class Program(Generic[Result]):
     def __call__(self, *arguments: Any) -> Result:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
             return self.jitted(*arguments)
-        return self.compiled(self._signature(arguments))(*arguments[self.static :])
+        return self.compiled(self.signature(arguments))(*arguments[self.static :])
 
     def expect(self, *arguments: Any) -> None:
         """Within `foresight`, get ready for arguments of these shapes and types. `blank` can stand for an array."""
-        if (pool := _background.get()) is not None and (signature := self._signature(arguments)) not in _ready:
+        if (pool := _background.get()) is not None and (signature := self.signature(arguments)) not in _ready:
             pool.submit(self.compiled, signature)
 
-    def _signature(self, arguments: tuple) -> Signature:
+    def signature(self, arguments: tuple) -> Signature:
         leaves, tree = jax.tree.flatten(arguments[self.static :])
         kinds = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
         return Signature(self, arguments[: self.static], tree, kinds, Context.current())

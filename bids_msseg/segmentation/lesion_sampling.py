@@ -10,7 +10,7 @@ from scipy.special import logit
 from bids_msseg.atlas.store import Atlas
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.sampler import Candidates, ShapeModel, Tie, run_chain
-from bids_msseg.lesions.sparse_plan import blank_plan, make_plan
+from bids_msseg.lesions.sparse_plan import SMALLEST_CAPACITY, blank_plan, make_plan
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.lesion_tie import PSEUDO_VOLUME_MM3
 from bids_msseg.model.queries import padded
@@ -43,11 +43,16 @@ def lesion_probabilities(
 
 
 def expect_sampler(atlas: Atlas, contrasts: int) -> None:
-    plan = blank_plan()
+    run_chain.expect(*blank_chain(atlas, contrasts, SMALLEST_CAPACITY))
+
+
+def blank_chain(atlas: Atlas, contrasts: int, capacity: int) -> tuple:
+    """The arguments of `run_chain`, without values."""
+    plan = blank_plan(capacity)
     room = plan.from_network.index.shape[1]
     candidates = Candidates(blank(contrasts, room), blank(room, dtype=np.int32), blank(room), blank(room))
     tie, shape = Tie(blank(contrasts), blank(contrasts, contrasts), 1.0, True), ShapeModel(atlas.network, plan)  # type: ignore[arg-type]
-    run_chain.expect(blank(2, dtype=np.uint32), tie, candidates, shape, blank(room, dtype=bool), 1, 1)
+    return blank(2, dtype=np.uint32), tie, candidates, shape, blank(room, dtype=bool), 1, 1
 
 
 def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
