@@ -9,7 +9,6 @@ OUT/without-<hospital> is an atlas folder with that network.
 
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nb
@@ -20,11 +19,11 @@ from scoring import data_parser, voxel_mm3
 
 from bids_msseg import Settings, runtime
 from bids_msseg.atlas.cache import atlas_folder
-from bids_msseg.atlas.store import LESION_NETWORK, load_atlas, save_atlas
+from bids_msseg.atlas.store import LESION_NETWORK, load_atlas, save_atlas, with_unet
 from bids_msseg.cli.train_lesions import find_labelled
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
-from bids_msseg.lesions.unet import random_weights, refine
+from bids_msseg.lesions.unet import refine
 from bids_msseg.segmentation.pipeline import computing
 from bids_msseg.statistics.agreement import DETECTED_SHARE, SMALLEST_LESION_MM3, lesion_agreement
 from bids_msseg.training.examples import Example
@@ -46,12 +45,11 @@ def fitted(scan: Labelled, out: Path) -> Example:
     return example_of(scan, Settings(), atlas_folder(None), out / "examples")
 
 
-def train_without(hospital: str, data: Path, out: Path, settings: LesionSettings) -> dict:
+def train_without(hospital: str, data: Path, out: Path, settings: LesionSettings) -> list[dict]:
     scans = [scan for other in HOSPITALS if other != hospital for scan in scans_of(data, other)]
     examples, people = [fitted(scan, out) for scan in scans], [scan.person for scan in scans]
     shapes = shapes_to_implant(examples, data / "lesion-masks", atlas_folder(None))
-    start = random_weights(np.random.default_rng(settings.random_seed))
-    return train_network(examples, people, shapes, start, settings, out / f"without-{hospital}.npz", vars(settings))
+    return train_network(examples, people, shapes, None, settings, out / f"without-{hospital}.work", vars(settings))
 
 
 def found_by_size(found: np.ndarray, manual: np.ndarray, mm3: float) -> Iterator[tuple[str, int]]:
@@ -63,11 +61,11 @@ def found_by_size(found: np.ndarray, manual: np.ndarray, mm3: float) -> Iterator
         yield f"found from {least:.0f}", (covered >= DETECTED_SHARE * sizes)[bands == band].sum()
 
 
-def score(scan: Labelled, example: Example, weights: dict) -> Iterator[dict]:
+def score(scan: Labelled, example: Example, members: list[dict]) -> Iterator[dict]:
     manual = nb.load(scan.mask)
     drawn, mm3 = manual.get_fdata() > 0.5, voxel_mm3(manual)
     paper = example.paper.astype("f4")
-    for model, probability in (("paper", paper), ("refined", refine(weights, example.view, paper))):
+    for model, probability in (("paper", paper), ("refined", refine(members, example.view, paper))):
         found = (
             resample(probability, example.grid, Grid(manual.shape, manual.affine))
             > Settings(lesion_model=model).threshold
@@ -90,9 +88,9 @@ def main() -> None:
     runtime.keep_freed_memory()
     with computing(Settings()):
         for hospital in args.hospitals:
-            weights = train_without(hospital, args.data, args.out, LesionSettings(steps=args.steps))
+            members = train_without(hospital, args.data, args.out, LesionSettings(steps=args.steps))
             if not (folder := args.out / f"without-{hospital}").exists():
-                save_atlas(replace(load_atlas(atlas_folder(None)), unets={LESION_NETWORK: weights}), folder)
+                save_atlas(with_unet(load_atlas(atlas_folder(None)), LESION_NETWORK, members), folder)
             for scan in scans_of(args.data, hospital):
                 person = str(Path(scan.person).relative_to(args.data))
                 for contrasts in args.contrasts:
@@ -100,7 +98,7 @@ def main() -> None:
                     if set(names) <= set(scan.images):
                         example = fitted(scan._replace(images={name: scan.images[name] for name in names}), args.out)
                         about = {"contrasts": contrasts, "hospital": hospital, "person": person}
-                        rows += [about | row for row in score(scan, example, weights)]
+                        rows += [about | row for row in score(scan, example, members)]
     table, measures = pd.DataFrame(rows), ["dice", "lesion_f1", "manual_ml", "found_ml", "summed_ml"]
     people = table.groupby(["contrasts", "hospital", "person", "model"])[measures].mean().unstack()
     by_size = table.groupby(["contrasts", "model"]).sum(numeric_only=True).filter(like=" from ")

@@ -22,7 +22,7 @@ from portable import made_portable
 from bids_msseg import Settings, runtime, segment
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.labels import label_table
-from bids_msseg.atlas.store import LESION_NETWORK, load_atlas, unet_weights
+from bids_msseg.atlas.store import LESION_NETWORK, load_atlas, unet_members
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample, resample_labels
 from bids_msseg.lesions.sampler import run_chain
@@ -69,7 +69,7 @@ def rehearse() -> None:
             resample_labels(image.astype(np.int16), image, source, target)
         for plane in product(BRAIN_WIDTHS, BRAIN_LENGTHS):
             inputs = np.zeros((2, *plane, CHANNELS), "f4")
-            predict(unet_weights(atlas, LESION_NETWORK), inputs.__getitem__, (2, *plane))
+            predict(unet_members(atlas, LESION_NETWORK), inputs.__getitem__, (2, *plane))
 
 
 def bake(folder: Path, scratch: Path) -> None:

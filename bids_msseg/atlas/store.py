@@ -5,8 +5,8 @@ import io
 import json
 import shutil
 import tempfile
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -95,11 +95,17 @@ def load_atlas(folder: Path) -> Atlas:
     )
 
 
-def unet_weights(atlas: Atlas, part: str) -> dict[str, np.ndarray]:
-    if part in atlas.unets:
-        return atlas.unets[part]
-    with np.load(packaged_file(part), allow_pickle=False) as arrays:
-        return dict(arrays)
+def unet_members(atlas: Atlas, part: str) -> list[dict[str, np.ndarray]]:
+    """The weights of each member of a network. They are stored stacked along a first axis."""
+    if (stacked := atlas.unets.get(part)) is None:
+        with np.load(packaged_file(part), allow_pickle=False) as arrays:
+            stacked = dict(arrays)
+    return [dict(zip(stacked, own, strict=True)) for own in zip(*stacked.values(), strict=True)]
+
+
+def with_unet(atlas: Atlas, part: str, members: Sequence[Mapping[str, np.ndarray]]) -> Atlas:
+    stacked = {name: np.stack([member[name] for member in members]) for name in members[0]}
+    return replace(atlas, unets={**atlas.unets, part: stacked})
 
 
 def _parts(index: dict[str, Any]) -> list[str]:

@@ -38,7 +38,12 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
         help="changes is the network of --longitudinal (default: %(default)s)",
     )
     add("--start", choices=("random", "atlas"), help="the first weights; atlas fine-tunes (default: %(default)s)")
-    add("--steps", type=positive_integer, metavar="N", help="batches of four patches (default: %(default)s)")
+    add(
+        "--steps",
+        type=positive_integer,
+        metavar="N",
+        help="batches of four patches, for each member (default: %(default)s)",
+    )
     add("--learning-rate", type=float, metavar="RATE", help="Adam's step size (default: 0.003, or 0.0005 to fine-tune)")
     add("--random-seed", type=int, metavar="N", help="seed of all random draws (default: %(default)s)")
     add("--contrasts", nargs="+", choices=NETWORK_CONTRASTS, metavar="CONTRAST", help="use exactly these")

@@ -3,7 +3,7 @@
 Arrays are (batch, slice, x, y, channel).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -145,20 +145,24 @@ def _no_past(rows: int, columns: int) -> dict[str, np.ndarray]:
 
 
 def predict(
-    weights: Weights, inputs_of: Callable[[slice], Float[np.ndarray, "slice x y channel"]], shape: tuple[int, ...]
+    members: Sequence[Weights],
+    inputs_of: Callable[[slice], Float[np.ndarray, "slice x y channel"]],
+    shape: tuple[int, ...],
 ) -> Float[np.ndarray, "slice x y"]:
-    """The log odds at every voxel. `inputs_of` gives the channels of a range of slices."""
-    (count, rows, columns), weights = shape, jax.device_put(weights)
+    """The members' mean log odds at every voxel. `inputs_of` gives the channels of a range of slices."""
+    (count, rows, columns), members = shape, jax.device_put(members)
     more_rows, more_columns = -rows % PADDED_WIDTH, -columns % PADDED_WIDTH
 
     def part(ends: tuple[int, int]) -> Float[np.ndarray, "slice x y"]:
-        past: Any = _no_past(rows + more_rows, columns + more_columns)
+        pasts: Any = [_no_past(rows + more_rows, columns + more_columns)] * len(members)
         start, answers = max(ends[0] - REACH, 0), []
         for first in range(start, ends[1] + REACH, SLAB):
             inputs = inputs_of(slice(first, first + SLAB))
             padding = [(0, more) for more in (SLAB - len(inputs), more_rows, more_columns, 0)]
-            past, odds = stream(weights, past, np.pad(inputs, padding)[None], first, count)
-            answers.append(np.asarray(odds)[0, :, :rows, :columns])
+            slab = np.pad(inputs, padding)[None]
+            steps = [stream(weights, past, slab, first, count) for weights, past in zip(members, pasts, strict=True)]
+            pasts, odds = zip(*steps, strict=True)
+            answers.append(np.mean(odds, axis=0)[0, :, :rows, :columns])
         return np.concatenate(answers)[ends[0] + REACH - start : ends[1] + REACH - start]
 
     return np.concatenate(each(part, pairwise(count * index // STREAMS for index in range(STREAMS + 1))))
@@ -168,9 +172,11 @@ def as_probability(odds: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "s
     return np.clip((expit(odds) - FLOOR) / (1 - 2 * FLOOR), 0, 1)
 
 
-def refine(weights: Weights, view: View, paper: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "slice x y"]:
+def refine(
+    members: Sequence[Weights], view: View, paper: Float[np.ndarray, "slice x y"]
+) -> Float[np.ndarray, "slice x y"]:
     """The probability of lesion. Where the view shows none of the network's contrasts, the paper's stands."""
-    odds = predict(weights, lambda slab: channels(view.window((slab,))), view.sampled.shape)
+    odds = predict(members, lambda slab: channels(view.window((slab,))), view.sampled.shape)
     odds += SAMPLER_VOTE / max(view.thickness_mm, 1) * view.sampled
     if not view.images[..., CONTRASTS.index("FLAIR")].any():
         near = ndimage.gaussian_filter(paper, CORE_MM / np.array([view.thickness_mm, 1, 1]))

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_msseg.atlas.store import CHANGE_NETWORK, unet_weights
+from bids_msseg.atlas.store import CHANGE_NETWORK, unet_members
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.pair_view import equally_sharp, noise_of, pair_channels
@@ -156,9 +156,9 @@ def _gained(own: _Side, other: _Side, places: Float[np.ndarray, "3 inside"]) -> 
                 compared.append(name)
     if not compared:
         return None
-    weights, noise = unet_weights(own.session.scan.trained.atlas, CHANGE_NETWORK), noise_of(difference)
+    members, noise = unet_members(own.session.scan.trained.atlas, CHANGE_NETWORK), noise_of(difference)
     odds = predict(
-        weights, lambda slab: pair_channels(own.view.window((slab,)), difference[slab], noise), own.grid.shape
+        members, lambda slab: pair_channels(own.view.window((slab,)), difference[slab], noise), own.grid.shape
     )
     covered = np.asarray(difference.any(axis=-1), np.float32)
     prior = own.view.anatomy[..., ANATOMY.index("white")] + own.view.anatomy[..., ANATOMY.index("nuclei")]

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from bids_msseg.atlas.store import LESION_NETWORK, unet_weights
+from bids_msseg.atlas.store import LESION_NETWORK, unet_members
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.unet import refine
 from bids_msseg.model.fit import Fit
@@ -20,6 +20,6 @@ def refine_lesions(
         return sampled
     voxels, (view, grid) = scan.voxels, view_of(scan, fit, labelling, sampled)
     refined = refine(
-        unet_weights(scan.trained.atlas, LESION_NETWORK), view, resample(voxels.image(sampled), voxels.grid, grid)
+        unet_members(scan.trained.atlas, LESION_NETWORK), view, resample(voxels.image(sampled), voxels.grid, grid)
     )
     return from_view(refined, grid, voxels) * (inside & (labelling.like_fluid < 0.5))

@@ -3,7 +3,9 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,9 @@ import optax
 from jaxtyping import Array, Float
 
 from bids_msseg.errors import InputError
-from bids_msseg.lesions.unet import Values, Weights, log_odds
+from bids_msseg.lesions.pair_view import PAIR_CHANNELS
+from bids_msseg.lesions.unet import Values, Weights, log_odds, random_weights
+from bids_msseg.lesions.view import CHANNELS
 from bids_msseg.simulation.implants import Shape
 from bids_msseg.training.checkpoint import CHECKPOINT_SECONDS, Run, load_checkpoint, save_checkpoint
 from bids_msseg.training.examples import Example
@@ -22,6 +26,11 @@ from bids_msseg.training.pairs import draw_pair
 from bids_msseg.training.patches import THIN_MM, draw_patch
 from bids_msseg.training.settings import LesionSettings
 
+# A network's answer is the mean of its members', which err differently. Each has its own seed, and these patches.
+MEMBERS: dict[str, tuple[Callable, ...]] = {
+    "lesions": (draw_patch, partial(draw_patch, pulling=True)),
+    "changes": (draw_pair,),
+}
 BATCH = 4
 WARM_UP_STEPS = 100
 # Scans of thin slices get this share of the patches, however many thick ones there are.
@@ -75,6 +84,29 @@ def train_network(
     examples: Sequence[Example],
     people: Sequence[str],
     shapes: Sequence[Shape],
+    start: Sequence[Mapping[str, np.ndarray]] | None,
+    settings: LesionSettings,
+    work: Path,
+    request: dict[str, Any],
+) -> list[dict[str, np.ndarray]]:
+    """Each member in turn, from `start` or else from random weights, with checkpoints in the folder `work`."""
+    draws, members = MEMBERS[settings.network], []
+    weights = chances(examples, people, THIN_SHARE[settings.network])
+    channels = PAIR_CHANNELS if settings.network == "changes" else CHANNELS
+
+    def batch(draw: Callable, random: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [draw(random, examples[index], shapes) for index in random.choice(len(examples), BATCH, p=weights)]
+
+    for index, draw in enumerate(draws):
+        logger.info("Training member %d of %d", index + 1, len(draws))
+        own = replace(settings, random_seed=(settings.random_seed + index) % 2**32)
+        first = start[index] if start else random_weights(np.random.default_rng(own.random_seed), channels)
+        members.append(_train_member(partial(batch, draw), first, own, work / f"member-{index + 1}.npz", request))
+    return members
+
+
+def _train_member(
+    batch: Callable[[np.random.Generator], list[tuple[np.ndarray, np.ndarray]]],
     start: Mapping[str, np.ndarray],
     settings: LesionSettings,
     checkpoint: Path,
@@ -85,12 +117,10 @@ def train_network(
     if checkpoint.exists():
         run = load_checkpoint(checkpoint, run, request)
         logger.info("Resuming from %s, after step %d", checkpoint, len(run.scores))
-    state, losses, weights = run.state, run.scores, chances(examples, people, THIN_SHARE[settings.network])
-    draw = draw_pair if settings.network == "changes" else draw_patch
+    state, losses = run.state, run.scores
     since, saved = time.monotonic(), len(losses)
     for step in range(len(losses), settings.steps):
-        random = np.random.default_rng([settings.random_seed, step])
-        patches = [draw(random, examples[index], shapes) for index in random.choice(len(examples), BATCH, p=weights)]
+        patches = batch(np.random.default_rng([settings.random_seed, step]))
         rate = settings.rate * min((step + 1) / WARM_UP_STEPS, 1, 2 * (1 - step / settings.steps))
         state, value = _descend(state, *(np.array(part, np.float32) for part in zip(*patches, strict=True)), rate)
         losses.append(float(value))

@@ -12,13 +12,10 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from bids_msseg import __version__
-from bids_msseg.atlas.store import CHANGE_NETWORK, LESION_NETWORK, atlas_identity, unet_weights
+from bids_msseg.atlas.store import CHANGE_NETWORK, LESION_NETWORK, atlas_identity, unet_members, with_unet
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
-from bids_msseg.lesions.pair_view import PAIR_CHANNELS
-from bids_msseg.lesions.unet import random_weights
-from bids_msseg.lesions.view import CHANNELS
 from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.settings import Settings
 from bids_msseg.simulation.implants import Shape, lesion_shapes
@@ -89,9 +86,7 @@ def train_lesions(
         "Scans": [scan.describe() for scan in scans],
         "Shapes": hashlib.sha256(b"".join(shape.tobytes() for shape in shapes)).hexdigest(),
     }
-    part, channels = (CHANGE_NETWORK, PAIR_CHANNELS) if settings.network == "changes" else (LESION_NETWORK, CHANNELS)
-    fresh = random_weights(np.random.default_rng(settings.random_seed), channels)
-    start = fresh if settings.start == "random" else unet_weights(atlas, part)
-    people = [scan.person for scan in scans]
-    weights = train_network(examples, people, shapes, start, settings, work / "checkpoint.npz", request)
-    save_trained(replace(atlas, unets={**atlas.unets, part: weights}), folder, request)
+    part = CHANGE_NETWORK if settings.network == "changes" else LESION_NETWORK
+    start = None if settings.start == "random" else unet_members(atlas, part)
+    members = train_network(examples, [scan.person for scan in scans], shapes, start, settings, work, request)
+    save_trained(with_unet(atlas, part, members), folder, request)

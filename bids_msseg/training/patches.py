@@ -24,14 +24,15 @@ CONTRAST_CHANCES = {
     (1, 0, 0): 0.15,
     (0, 0, 1): 0.15,
 }
-THICKENED, DRAWN, FADED, LINED, IMPLANTED, WITHOUT_SAMPLER = 0.35, 0.15, 0.6, 0.5, 0.5, 0.4
+THICKENED, DRAWN, FADED, LINED, IMPLANTED, PULLED, WITHOUT_SAMPLER = 0.35, 0.15, 0.6, 0.5, 0.5, 0.6, 0.4
 
 Truth = Float[np.ndarray, "slice x y"]
 
 
 def draw_patch(
-    random: np.random.Generator, example: Example, shapes: Sequence[Shape]
+    random: np.random.Generator, example: Example, shapes: Sequence[Shape], pulling: bool = False
 ) -> tuple[Float[np.ndarray, "slice x y channel"], Truth]:
+    """With `pulling`, most implants mislead the mesh."""
     thin = example.view.thickness_mm < THIN_MM
     merged = int(random.integers(2, 7)) if thin and random.random() < THICKENED else 1
     place = draw_place(random, example)
@@ -45,7 +46,7 @@ def draw_patch(
     if random.random() < LINED:
         view = _line_ventricles(random, view, truth, kinds)
     if place != "lesion" and random.random() < IMPLANTED:
-        view, truth = _implant(random, view, truth, kinds, shapes)
+        view, truth = _implant(random, view, truth, kinds, shapes, pulling)
     view, truth = _rescan(random, thicken(view, merged)), merge(truth, merged)
     return turned(random, channels(drop_contrasts(random, view)), as_marked(truth))
 
@@ -111,7 +112,7 @@ def _line_ventricles(random: np.random.Generator, view: View, truth: Truth, kind
 
 
 def _implant(
-    random: np.random.Generator, view: View, truth: Truth, kinds: np.ndarray, shapes: Sequence[Shape]
+    random: np.random.Generator, view: View, truth: Truth, kinds: np.ndarray, shapes: Sequence[Shape], pulling: bool
 ) -> tuple[View, Truth]:
     """The sampler's answer stays as it was, which teaches the network to find what the sampler did not."""
     parts = max(round(view.thickness_mm), 1)
@@ -120,7 +121,23 @@ def _implant(
         merge(each, parts) for each in draw_lesions(random, shapes, kinds.repeat(parts, 0), prior.repeat(parts, 0))
     )
     added = (severity * (1 - truth))[..., None] * lesion_offsets(random, view.fluid)
+    if pulling and random.random() < PULLED:
+        view = pull_gray_over(random, view, share)
     return view._replace(images=np.maximum(view.images + added, 0.02) * (view.images > 0)), np.maximum(truth, share)
+
+
+def pull_gray_over(random: np.random.Generator, view: View, lesion: Truth) -> View:
+    """A mesh that is fitted to a lesion stretches the gray matter nearby over it."""
+    per_mm, reach = 1 / np.array([view.thickness_mm, 1, 1]), random.uniform(1, 4.5)
+    near = np.minimum(2.5 * ndimage.gaussian_filter(lesion, 1.5 * per_mm, truncate=2), 1) * random.uniform(0.5, 1)
+    white, gray = view.anatomy[..., 0], view.anatomy[..., 1:3]
+    spread = ndimage.maximum_filter(gray, 2 * np.rint(reach * per_mm).astype(int) + 1, axes=(0, 1, 2))
+    gained = near[..., None] * (spread - gray)
+    gained *= np.minimum(white / np.maximum(gained.sum(axis=-1), 1e-3), 1)[..., None]
+    anatomy, left = view.anatomy.copy(), np.maximum(white - gained.sum(axis=-1), 0)
+    anatomy[..., 0], anatomy[..., 1:3] = left, gray + gained
+    anatomy[..., ANATOMY.index("lesion")] *= np.sqrt((left + 0.01) / (white + 0.01))
+    return view._replace(anatomy=anatomy)
 
 
 def _rescan(random: np.random.Generator, view: View) -> View:

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from bids_msseg.atlas.store import LESION_NETWORK, unet_weights
+from bids_msseg.atlas.store import LESION_NETWORK, unet_members
 from bids_msseg.lesions import unet
 from bids_msseg.lesions.view import ANATOMY, View, channels
 
@@ -28,9 +28,16 @@ def test_slabs_join_without_a_seam_and_the_paper_stands_where_nothing_is_shown()
     view = white_matter((2 * unet.SLAB + 9, 32, 32))
     view.images[-4:] = 0
     whole = jax.jit(unet.log_odds)(RANDOM, channels(view)[None])[0]
-    found = unet.predict(RANDOM, lambda slab: channels(view.window((slab,))), view.sampled.shape)
+    found = unet.predict([RANDOM], lambda slab: channels(view.window((slab,))), view.sampled.shape)
     np.testing.assert_allclose(found, whole, atol=1e-4)
-    assert (unet.refine(RANDOM, view, np.full(view.sampled.shape, 0.25))[-4:] == 0.25).all()
+    assert (unet.refine([RANDOM], view, np.full(view.sampled.shape, 0.25))[-4:] == 0.25).all()
+
+
+def test_members_answer_with_their_mean_log_odds():
+    view, members = white_matter((9, 32, 32)), [RANDOM, unet.random_weights(np.random.default_rng(1))]
+    apart = [jax.jit(unet.log_odds)(weights, channels(view)[None])[0] for weights in members]
+    found = unet.predict(members, lambda slab: channels(view.window((slab,))), view.sampled.shape)
+    np.testing.assert_allclose(found, np.mean(apart, axis=0), atol=1e-4)
 
 
 def test_only_a_blob_without_a_certain_voxel_is_halved():
@@ -39,12 +46,12 @@ def test_only_a_blob_without_a_certain_voxel_is_halved():
 
 
 def test_the_shipped_network_finds_what_the_sampler_missed_or_without_a_flair_found_only_the_core_of(atlas):
-    view, weights = white_matter(), unet_weights(atlas, LESION_NETWORK)
+    view, members = white_matter(), unet_members(atlas, LESION_NETWORK)
     distance = np.linalg.norm(np.indices(view.sampled.shape).T - [6, 16, 16], axis=-1).T
     view.images[...] += np.clip(4 - distance, 0, 1)[..., None] * np.float32([-0.35, 0.6, 1.0])
     for kept in (*np.eye(3, dtype="f4"), 1):
         core = ((distance < 2.1) & (np.broadcast_to(kept, 3)[1] == 0)).astype("f4")
-        found = unet.refine(weights, view._replace(images=view.images * kept), core)
+        found = unet.refine(members, view._replace(images=view.images * kept), core)
         assert found[distance < 2.5].min() > 0.5
         assert found[distance > 6].max() < 0.5
-    assert sum(each.nbytes for each in weights.values()) < 2e6
+    assert sum(each.nbytes for weights in members for each in weights.values()) < 2e6

@@ -4,14 +4,13 @@ import pytest
 
 from bids_msseg import Settings, segment
 from bids_msseg.atlas.cache import atlas_folder
-from bids_msseg.atlas.store import LESION_NETWORK, atlas_identity, load_atlas, unet_weights
+from bids_msseg.atlas.store import LESION_NETWORK, atlas_identity, load_atlas, unet_members
 from bids_msseg.cli.tools import main
 from bids_msseg.errors import InputError
-from bids_msseg.lesions.unet import random_weights
 from bids_msseg.simulation.implants import Kind, draw_lesions, lesion_shapes
 from bids_msseg.training import lesion_network
 from bids_msseg.training.examples import Example
-from bids_msseg.training.patches import PATCH, draw_patch
+from bids_msseg.training.patches import PATCH, draw_patch, pull_gray_over
 from bids_msseg.training.settings import LesionSettings
 from tests.lesions.test_unet import white_matter
 from tests.workflow.fakes import make_dataset
@@ -29,10 +28,8 @@ def example(thickness_mm=1.0):
 
 
 def train(folder, steps):
-    start, settings = random_weights(np.random.default_rng(0)), LesionSettings(steps=steps)
-    return lesion_network.train_network(
-        [example()], ["a"], SHAPES, start, settings, folder / "run.npz", {"Steps": steps}
-    )
+    settings = LesionSettings(steps=steps)
+    return lesion_network.train_network([example()], ["a"], SHAPES, None, settings, folder, {"Steps": steps})
 
 
 def test_implants_stay_out_of_fluid():
@@ -55,6 +52,16 @@ def test_a_patchs_lesions_are_where_its_truth_says(thickness_mm):
     assert len({tuple(each[..., 6:9].any(axis=(0, 1, 2))) for each in inputs}) == 7
 
 
+def test_a_lesion_pulls_only_the_cortex_beside_it_and_priors_still_add_up():
+    view, lesion = white_matter((12, 32, 32)), np.zeros((12, 32, 32), "f4")
+    view.anatomy[:, :10, :, :2] = 0, 1
+    lesion[4:8, 10:14, 4:8] = lesion[4:8, 24:28, 4:8] = 1
+    pulled = pull_gray_over(np.random.default_rng(0), view, lesion).anatomy
+    assert pulled[5, 10, 5, 1] > 0.4
+    assert pulled[:, 20:, :, 1].max() == pulled[:, 10:, 16:, 1].max() == 0
+    np.testing.assert_allclose(pulled[..., :4].sum(axis=-1), 1, atol=1e-6)
+
+
 def test_thin_scans_keep_their_share_and_visits_do_not_add_weight():
     chances = lesion_network.chances([example(), example(), example(), *[example(6.0)] * 8], "aab" + "cdefghij", 0.6)
     np.testing.assert_allclose(chances, [0.15, 0.15, 0.3, *[0.05] * 8])
@@ -62,20 +69,20 @@ def test_thin_scans_keep_their_share_and_visits_do_not_add_weight():
 
 def test_training_learns_and_resumes_exactly(tmp_path, monkeypatch):
     straight, real = train(tmp_path / "a", 30), lesion_network.save_checkpoint
-    with np.load(tmp_path / "a/run.npz") as run:
+    with np.load(tmp_path / "a/member-2.npz") as run:
         assert run["held_out"][-8:].mean() < run["held_out"][:8].mean()
 
     def save_and_stop(path, run, request):
         real(path, run, request)
-        if len(run.scores) == 26:
+        if path.name == "member-2.npz" and len(run.scores) == 26:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(lesion_network, "CHECKPOINT_SECONDS", -1)
     monkeypatch.setattr(lesion_network, "save_checkpoint", save_and_stop)
     with pytest.raises(KeyboardInterrupt):
         train(tmp_path / "b", 30)
-    for name, weights in train(tmp_path / "b", 30).items():
-        np.testing.assert_array_equal(weights, straight[name])
+    np.testing.assert_equal(train(tmp_path / "b", 30), straight)
+    assert not np.allclose(straight[0]["fine/kernel"], straight[1]["fine/kernel"], atol=0.05)
     with pytest.raises(InputError, match="differs in Steps"):
         train(tmp_path / "b", 31)
 
@@ -105,8 +112,9 @@ def test_fine_tuning_writes_an_atlas_whose_network_is_used(simulated, atlas, has
 
     assert main(["train-lesions", str(dataset), str(new), "--start", "atlas", "--steps", "10"]) == 0
 
-    tuned, shipped = load_atlas(new), unet_weights(atlas, LESION_NETWORK)
-    assert 0 < max(np.abs(tuned.unets[LESION_NETWORK][name] - each).max() for name, each in shipped.items()) < 0.01
+    tuned, shipped = load_atlas(new), unet_members(atlas, LESION_NETWORK)
+    for after, before in zip(unet_members(tuned, LESION_NETWORK), shipped, strict=True):
+        assert 0 < max(np.abs(after[name] - each).max() for name, each in before.items()) < 0.01
     assert tuned.provenance["Training"][-1]["Scans"][0]["Name"] == "sub-01_label-L_mask.nii.gz"
     assert atlas_identity(new) != atlas_identity(atlas_folder(None))
     before, after = (segment(simulated.images, Settings(atlas_dir=folder)).volumes[99] for folder in (None, new))
