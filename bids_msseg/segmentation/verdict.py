@@ -54,7 +54,7 @@ CHECKS = (
         f"artefact or ventricles that the atlas did not quite reach. {LOOK}",
     ),
     _at_most(
-        "SolidBlockMl", 2, math.inf, f"Cortex or lesion forms a solid block, as in an infarct or a tumour. {LOOK}"
+        "SolidBlockMl", 8, math.inf, f"Cortex or lesion forms a solid block, as in an infarct or a tumour. {LOOK}"
     ),
     *(
         _at_most(measure, 0.3, math.inf, f"The intensities of much of the {name} contradict that label. {LOOK}")

@@ -75,7 +75,7 @@ def test_labels_that_the_intensities_contradict_are_measured(healthy, hasty):
     gliosis = ball(grid, centre, 25)[scan.voxels.mask]
     sulci = scan.voxels.indices[0] % round(21 / grid.spacing[0]) == 0
     infarct = labelling._replace(labels=np.where(gliosis, np.where(sulci, 24, 3), labelling.labels))
-    assert contradictions(scan.voxels, infarct, nothing)["SolidBlockMl"] > 2
+    assert contradictions(scan.voxels, infarct, nothing)["SolidBlockMl"] > 8
 
 
 @pytest.mark.slow

@@ -32,6 +32,10 @@ def test_a_bad_measure_is_named_in_the_verdict(verdict, measure, value, status):
     assert [f"({measure} is" in reason for reason in quality.reasons] == [True]
 
 
+def test_large_confluent_lesions_are_no_infarct(verdict):
+    assert verdict(SolidBlockMl=5).status == "pass"
+
+
 def test_clinical_slices_warn_only_where_fluid_and_lesions_are_both_bright(verdict, segmented):
     measures = {name.replace("FLAIR", "T2w"): value for name, value in segmented.quality.measures.items()}
     measures |= {"GrayT2w": 1.3, "FluidT2w": 3.0}
