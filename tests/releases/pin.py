@@ -1,6 +1,7 @@
 """Pin the checked-out release: `python -m tests.releases.pin SCRATCH` writes `tests/releases/<version>/`.
 
-The archive holds a simulated study with all that the release made of it, a toy atlas folder, and the release's surface.
+The archive holds a simulated longitudinal study with all that the release made of it, parcels and the user's regions
+among it, and a toy atlas folder with trained networks. Images in standard space are too large, so only their names stay.
 The study records the path of SCRATCH, so choose one that says nothing about the machine.
 """
 
@@ -17,7 +18,16 @@ import numpy as np
 
 from bids_msseg import __version__
 from bids_msseg.atlas.cache import ATLAS_VARIABLE, atlas_folder
-from bids_msseg.atlas.store import AtlasLevel, atlas_identity, load_atlas, save_atlas
+from bids_msseg.atlas.store import (
+    CHANGE_NETWORK,
+    LESION_NETWORK,
+    AtlasLevel,
+    atlas_identity,
+    load_atlas,
+    save_atlas,
+    unet_members,
+    with_unet,
+)
 from bids_msseg.cli import app, tools
 from bids_msseg.model.queries import values_at
 from bids_msseg.simulation.heads import simulate_scan
@@ -32,6 +42,24 @@ VOXEL_MM = 6.0
 LATTICE_CELLS = 15
 PARTICIPANT = ("participant", "--longitudinal")
 GROUP = ("group", "--group-column", "group", "--reference-group", "control", "--covariates", "none")
+
+IN_SPACE = ("--participant-label", "04", "--output-spaces", "MNI152NLin2009aSym", "--save-probabilities")
+# A picture of a published surface, which is not ours to commit.
+SURFACE = "figures/surface.png"
+
+
+def regions_option(study):
+    """Nothing for a release that had no --regions."""
+    regions = study / "derivatives/regions/sides.nii.gz"
+    return ("--regions", f"sides={regions}") if regions.exists() else ()
+
+
+def draw_regions(path):
+    """A box in each hemisphere of standard space."""
+    boxes = np.zeros((50, 58, 47))
+    boxes[15:23, 22:38, 20:28], boxes[26:34, 22:38, 20:28] = 1, 2
+    _save(path, boxes, nb.affines.from_matvec(4 * np.eye(3), [-98, -134, -72]))
+    _write(path.with_name("sides.tsv"), "index\tname\n1\tleft\n2\tright\n")
 
 
 def simulate_study(atlas, root):
@@ -77,7 +105,14 @@ def on_lattice(atlas):
 def compressible_toy_atlas():
     toy = toy_atlas()
     network = {name: np.resize(np.float32([0.01, 0.02, 0.03]), each.shape) for name, each in toy.network.items()}
-    return replace(toy, network=network)
+    toy = replace(toy, network=network)
+    for part in (LESION_NETWORK, CHANGE_NETWORK):
+        models = [
+            {name: np.resize(np.float32([0.01, -0.02, 0.01 * number]), each.shape) for name, each in model.items()}
+            for number, model in enumerate(unet_members(toy, part))
+        ]
+        toy = with_unet(toy, part, models)
+    return toy
 
 
 def analyse(study, output):
@@ -99,8 +134,16 @@ def main(scratch):
     save_atlas(on_lattice(atlas), scratch / "lattice")
     save_atlas(compressible_toy_atlas(), scratch / "atlas")
     os.environ[ATLAS_VARIABLE] = str(scratch / "lattice")
-    if any([app.main([str(study), str(output), *PARTICIPANT]), *analyse(study, output)]):
+    draw_regions(study / "derivatives/regions/sides.nii.gz")
+    statuses = [
+        app.main([str(study), str(output), *PARTICIPANT, *regions_option(study)]),
+        *analyse(study, output),
+        app.main([str(study), str(scratch / "in_space"), *PARTICIPANT, *IN_SPACE, *regions_option(study)]),
+    ]
+    if any(statuses):
         sys.exit("The study did not run to its end.")
+    _write(scratch / "outputs_in_space.txt", "\n".join(sorted(output_lines(scratch / "in_space"))) + "\n")
+    (output / SURFACE).unlink()
 
     _write(scratch / "outputs.txt", "\n".join(sorted(output_lines(output))) + "\n")
     _write(scratch / "atlas_identity.txt", atlas_identity(scratch / "atlas"))
@@ -111,7 +154,7 @@ def main(scratch):
     target = Path(__file__).with_name(__version__)
     _write(target / "interface.txt", "\n".join(sorted(command_lines() | python_lines())) + "\n")
     with tarfile.open(target / "stored.tar.xz", "w:xz") as archive:
-        for name in ("study", "output", "atlas", "outputs.txt", "atlas_identity.txt"):
+        for name in ("study", "output", "atlas", "outputs.txt", "outputs_in_space.txt", "atlas_identity.txt"):
             archive.add(scratch / name, name, filter=_anonymous)
 
 
