@@ -19,7 +19,7 @@ COPY --from=build /opt/bids-msseg /opt/bids-msseg
 RUN sh /usr/local/src/install.sh commands
 LABEL org.opencontainers.image.title="bids-msseg" \
       org.opencontainers.image.description="Whole-brain and multiple-sclerosis lesion segmentation" \
-      org.opencontainers.image.version="0.2.0" \
+      org.opencontainers.image.version="0.3.0" \
       org.opencontainers.image.licenses="MIT" \
       org.opencontainers.image.base.name="${BASE_IMAGE}"
 # NVIDIA's container runtime reads this.

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from bids_msseg.result import Segmentation
     from bids_msseg.segmentation.pipeline import segment
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "Segmentation", "Settings", "segment"]
 
 # These pull in nibabel and JAX, which `--help` should not wait for.

@@ -86,8 +86,16 @@ def work_in(folder: Path) -> None:
     tempfile.tempdir = None
 
 
+def user_cache() -> Path:
+    """Where the user has no home, this is a relative path that starts with "~"."""
+    try:
+        return user_cache_path("bids-msseg")
+    except (RuntimeError, KeyError):
+        return Path("~/.cache/bids-msseg")
+
+
 def cache_root() -> Path:
-    return Path(os.environ.get(WORK_VARIABLE) or user_cache_path("bids-msseg"))
+    return Path(os.environ.get(WORK_VARIABLE) or user_cache())
 
 
 def core_count() -> int:

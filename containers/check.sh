@@ -77,7 +77,9 @@ writable=$("${inside[@]}" find / -xdev -type d ! -readable -prune -o -type d -wr
 
 TIMEFORMAT='The first run took %1R s.'
 time "${app[@]}" /bids /out participant "$@"
-echo "The image lacked $(find "$output" -path '*/.compiled/*' -type f | wc -l) compiled programs."
+echo "For each scan, the compiled functions that the image lacked:"
+grep -rho --include '*_dseg.json' '"CompilationCacheMisses": [0-9]*' "$output"
+"${inside[@]}" test -s /opt/bids-msseg/atlas/NOTICES.txt
 TIMEFORMAT='The same work in a second container took %1R s.'
 time "${app[@]}" /bids /out participant --overwrite "$@"
 "${app[@]}" /bids /out group

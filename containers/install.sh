@@ -2,7 +2,7 @@
 # Everything that Dockerfile and Singularity.def install, on Debian or Ubuntu with Python 3.11 or later.
 #   install.sh python                   the interpreter
 #   install.sh app cpu|cuda12|cuda13    bids-msseg, its pinned dependencies and the atlas, all under /opt/bids-msseg
-#   install.sh programs baked|none      compiled programs for the common processors
+#   install.sh programs baked|none      compiled functions for the kind of processor that builds the image
 #   install.sh commands                 links to that on the PATH
 set -eu
 # Any user id must be able to read the result.
@@ -33,17 +33,11 @@ install_app() {
 
 install_programs() {
     mkdir "$prefix/programs"
-    case "$1 $(uname -m)" in
-        "baked x86_64")
-            tools=$(mktemp -d)
-            "$prefix/venv/bin/pip" install --no-cache-dir --constraint "$tree/constraints.txt" --target "$tools" \
-                iced-x86 pyelftools
-            PYTHONPATH=$tools BIDS_MSSEG_ATLAS_DIR=$prefix/atlas JAX_PLATFORMS=cpu PJRT_NPROC=2 \
-                XLA_FLAGS=--xla_cpu_max_isa=AVX2 \
-                "$prefix/venv/bin/python" "$tree/containers/bake_programs.py" "$prefix/programs"
-            rm -rf "$tools" ;;
-        "baked "* | "none "*)
-            python3 -c 'import secrets; print(secrets.token_hex())' > "$prefix/programs/secret" ;;
+    case "$1" in
+        baked)
+            BIDS_MSSEG_ATLAS_DIR=$prefix/atlas \
+                "$prefix/venv/bin/python" "$tree/containers/bake_executables.py" "$prefix/programs" ;;
+        none) ;;
         *) echo "PROGRAMS is '$1'. Choose baked or none." >&2; exit 2 ;;
     esac
     chmod -R a+rX,go-w "$prefix/programs"

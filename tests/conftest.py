@@ -15,7 +15,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 @pytest.fixture(autouse=True)
-def keep_compiled_programs(monkeypatch):
+def keep_executables(monkeypatch):
     """The test process is large enough that the workflow would drop them, and later tests would compile again."""
     monkeypatch.setattr(runtime, "_IDLE_BYTES_LIMIT", float("inf"))
 

@@ -7,8 +7,8 @@ import jax
 import pytest
 
 from bids_msseg import runtime
+from bids_msseg.compilation import store
 from bids_msseg.errors import InputError
-from bids_msseg.programs import store
 
 without_gpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has a GPU")
 

@@ -8,16 +8,18 @@ import re
 import subprocess
 import sys
 import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
-
-from platformdirs import user_cache_path
 
 from bids_msseg.atlas.labels import packaged_file
 from bids_msseg.atlas.store import FORMAT_VERSION, INDEX, check_vacant, read_index, save_atlas
 from bids_msseg.errors import InputError
 from bids_msseg.locks import locked
-from bids_msseg.runtime import cache_root
+from bids_msseg.runtime import cache_root, user_cache
+from bids_msseg.stopping import scratch_folder
 
 ATLAS_VARIABLE = "BIDS_MSSEG_ATLAS_DIR"
 OFFLINE_REMEDY = (
@@ -39,7 +41,7 @@ def atlas_folder(atlas_dir: Path | str | None) -> Path:
 def default_file(name: str) -> Path:
     """In the user's cache, or if it is not there yet, wherever caches are to go."""
     path = Path(f"atlas-v{FORMAT_VERSION}", name)
-    return own if os.access(own := user_cache_path("bids-msseg") / path, os.R_OK) else cache_root() / path
+    return own if os.access(own := user_cache() / path, os.R_OK) else cache_root() / path
 
 
 def prepare_atlas(folder: Path | None, wheel: Path | None = None) -> Path:
@@ -59,17 +61,24 @@ def _convert_once(folder: Path, wheel: Path | None) -> None:
     from bids_msseg.atlas.conversion import convert_wheel
 
     manifest = json.loads(packaged_file("manifest.json").read_text(encoding="utf-8"))
-    with locked(folder.with_name(f".{folder.name}.lock"), "The atlas"), tempfile.TemporaryDirectory() as scratch:
+    with locked(folder.with_name(f".{folder.name}.lease"), "The atlas"):
         if (folder / INDEX).exists():  # Another job got the lock first.
             return
-        wheel = wheel or download("the atlas", manifest, Path(scratch))
-        check_wheel(wheel, manifest)
-        logger.info("Converting the atlas into %s", folder)
-        save_atlas(convert_wheel(wheel, manifest), folder)
+        with nullcontext(wheel) if wheel else downloaded("the atlas", manifest) as path:
+            check_wheel(path, manifest)
+            logger.info("Converting the atlas into %s", folder)
+            save_atlas(convert_wheel(path, manifest), folder)
 
 
-def download(name: str, manifest: dict[str, Any], scratch: Path) -> Path:
+@contextmanager
+def downloaded(name: str, manifest: dict[str, Any]) -> Iterator[Path]:
+    """The manifest's wheel, in a temporary folder."""
     logger.info("Downloading %s (%s). This happens once.", name, manifest["requirement"])
+    with scratch_folder(Path(tempfile.gettempdir(), f"bids-msseg-{uuid.uuid4().hex}")) as scratch:
+        yield _download(manifest, scratch)
+
+
+def _download(manifest: dict[str, Any], scratch: Path) -> Path:
     command = [sys.executable, "-m", "pip", "download", "--no-deps", "--only-binary", ":all:", "--no-input"]
     command += ["--python-version", manifest["python_version"], "--platform", manifest["platform"]]
     command += ["--disable-pip-version-check", "--retries", "2", "--dest", str(scratch), manifest["requirement"]]

@@ -17,7 +17,7 @@ class Classes(NamedTuple):
 
     names: tuple[str, ...]
     labels: tuple[int, ...]
-    fractions: Float[np.ndarray, "label tissue"]
+    fractions: Float[np.ndarray, "label class"]
     gaussian_class: Int[np.ndarray, " gaussian"]
 
     def gaussian(self, name: str) -> int:
@@ -51,7 +51,7 @@ def label_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.
     return priors * (1 - level.lesion_prior[:, None]) if "lesion" in classes.names else priors
 
 
-def class_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.ndarray, "node tissue"]:
+def class_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.ndarray, "node class"]:
     priors = label_priors(atlas, level, classes) @ classes.fractions
     if "lesion" in classes.names:
         priors[:, -1] = level.lesion_prior
@@ -60,9 +60,9 @@ def class_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.
 
 def label_roles(classes: Classes) -> Roles:
     labels = [label_table()[number] for number in classes.labels]
-    # The plexus is tissue that hangs in the fluid, though it shares the fluid's Gaussian.
+    # The plexus is tissue that hangs in the CSF, though it shares the CSF's Gaussian.
     tissue = np.array([label.parenchyma or label.structure == "choroid-plexus" for label in labels])
-    fluid = np.array([label.tissue == "fluid" and label.structure != "vessel" for label in labels]) & ~tissue
+    csf = np.array([label.tissue == "fluid" and label.structure != "vessel" for label in labels]) & ~tissue
     white = classes.fractions @ np.isin(classes.names, ["white", "pallidum"])
     cavity = [label.number == CSF for label in labels]
-    return Roles._make(np.array([fluid, white, tissue - white, cavity], np.float32))
+    return Roles._make(np.array([csf, white, tissue - white, cavity], np.float32))

@@ -12,8 +12,8 @@ import nibabel as nb
 import numpy as np
 from jaxtyping import Float, Int
 
-from bids_msseg.atlas.shape_layers import parameter_shapes
 from bids_msseg.atlas.store import Atlas, AtlasLevel
+from bids_msseg.atlas.vae_layers import parameter_shapes
 
 
 def convert_wheel(wheel: Path, manifest: dict[str, Any]) -> Atlas:
@@ -28,9 +28,9 @@ def convert_wheel(wheel: Path, manifest: dict[str, Any]) -> Atlas:
         parse_mesh(gzip.decompress(members[role]), template, list(columns.values()), lesion_prior[key])
         for role, key in (("coarse", "lesion_alphas_level_1"), ("fine", "lesion_alphas_level_2"))
     )
-    network_affine = template @ np.load(io.BytesIO(members["network_grid"]))["trainToTemplateMat"]
+    vae_affine = template @ np.load(io.BytesIO(members["network_grid"]))["trainToTemplateMat"]
     source = {key: manifest[key] for key in ("requirement", "sha256", "license")}
-    return Atlas(tuple(columns), coarse, fine, parse_network(members["network"]), network_affine, {"Source": source})
+    return Atlas(tuple(columns), coarse, fine, parse_vae(members["network"]), vae_affine, {"Source": source})
 
 
 def parse_mesh(
@@ -71,7 +71,7 @@ def face_neighbors(tetrahedra: Int[np.ndarray, "tet 4"]) -> Int[np.ndarray, "tet
     return across.reshape(-1, 4) // 4
 
 
-def parse_network(checkpoint: bytes) -> dict[str, np.ndarray]:
+def parse_vae(checkpoint: bytes) -> dict[str, np.ndarray]:
     """The checkpoint holds float32 tensors end to end, in the order of their names."""
     shapes = dict(sorted(parameter_shapes().items()))
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])

@@ -11,6 +11,11 @@ LESION = 99
 HYPOINTENSITIES = (77, 80)
 # Gray matter, white matter and lesions.
 WHOLE_BRAIN = "Whole-Brain"
+# The paper's thirteen, in the order in which they are shown.
+MAIN_STRUCTURES = (
+    *("Cerebral-Cortex", "Cerebral-White-Matter", "Thalamus", "Caudate", "Putamen", "Pallidum", "Hippocampus"),
+    *("Amygdala", "Accumbens-area", "Brain-Stem", "Cerebellum-Cortex", "Cerebellum-White-Matter", "Lateral-Ventricle"),
+)
 
 
 class Label(NamedTuple):

@@ -3,8 +3,9 @@
 import hashlib
 import io
 import json
-import shutil
-import tempfile
+import uuid
+import zipfile
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,12 +16,15 @@ from jaxtyping import Bool, Float, Int
 
 from bids_msseg.atlas.labels import packaged_file
 from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write, file_digest
+from bids_msseg.stopping import scratch_folder, uninterrupted
 
 if TYPE_CHECKING:
     from bids_msseg.model.mesh import Mesh
 
 FORMAT_VERSION = 1
 INDEX = "atlas.json"
+NOTICES = "NOTICES.txt"
 PARTS = ("coarse.npz", "fine.npz", "shape.npz")
 # Only an atlas from `train-lesions` has these parts. Any other uses the weights that ship with the package.
 UNETS = LESION_NETWORK, CHANGE_NETWORK = "lesion_network.npz", "change_network.npz"
@@ -48,13 +52,13 @@ class AtlasLevel(NamedTuple):
 
 @dataclass(frozen=True)
 class Atlas:
-    """The trained parts. `labels` numbers the probability columns; `network_affine` takes network voxels to mm."""
+    """The trained parts. `labels` numbers the probability columns; `vae_affine` takes the VAE's voxels to mm."""
 
     labels: tuple[int, ...]
     coarse: AtlasLevel
     fine: AtlasLevel
-    network: dict[str, np.ndarray]
-    network_affine: Float[np.ndarray, "4 4"]
+    vae: dict[str, np.ndarray]
+    vae_affine: Float[np.ndarray, "4 4"]
     provenance: Mapping[str, Any]
     unets: Mapping[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
@@ -64,8 +68,10 @@ def read_index(folder: Path) -> dict[str, Any]:
     try:
         index = json.loads((folder / INDEX).read_text(encoding="utf-8"))
         version = int(index["FormatVersion"])
+        if version <= FORMAT_VERSION and not {"Labels", "Provenance"} <= set(index):
+            raise KeyError("Labels or Provenance")
         missing = [name for name in _parts(index) if name not in index["Files"] or not (folder / name).is_file()]
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{folder} is not an atlas folder: {INDEX} cannot be read ({error}). {REMEDY}") from error
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} has atlas format {version}, and this version reads {FORMAT_VERSION}. Upgrade.")
@@ -80,31 +86,52 @@ def atlas_identity(folder: Path) -> str:
     return hashlib.sha256("".join(index["Files"][name] for name in _parts(index)).encode()).hexdigest()[:16]
 
 
+def check_atlas(folder: Path) -> None:
+    """Raise InputError if any trained part that a run would load is damaged."""
+    index = read_index(folder)
+    for name in _parts(index):
+        _checked_content(folder / name, index["Files"][name])
+    for part in set(UNETS) - set(index["Files"]):
+        _packaged_weights(part)
+
+
+def network_digests(folder: Path) -> dict[str, str]:
+    """The SHA-256 of the weights of each U-Net: the folder's own, or else those in the package."""
+    own = read_index(folder)["Files"]
+    return {Path(part).stem: own.get(part) or str(file_digest(packaged_file(part))) for part in UNETS}
+
+
 def load_atlas(folder: Path) -> Atlas:
     index = read_index(folder)
     coarse, fine, shape, *own = (_read_arrays(folder / name, index["Files"][name]) for name in _parts(index))
-    network_affine = shape.pop("affine")
+    vae_affine = shape.pop("affine")
     return Atlas(
         tuple(index["Labels"]),
         AtlasLevel(**coarse),
         AtlasLevel(**fine),
         shape,
-        network_affine,
+        vae_affine,
         index["Provenance"],
         dict(zip(_parts(index)[len(PARTS) :], own, strict=True)),
     )
 
 
-def unet_members(atlas: Atlas, part: str) -> list[dict[str, np.ndarray]]:
-    """The weights of each member of a network. They are stored stacked along a first axis."""
-    if (stacked := atlas.unets.get(part)) is None:
-        with np.load(packaged_file(part), allow_pickle=False) as arrays:
-            stacked = dict(arrays)
+def ensemble_weights(atlas: Atlas, part: str) -> list[dict[str, np.ndarray]]:
+    """The weights of each model in a U-Net's ensemble. They are stored stacked along a first axis."""
+    stacked = atlas.unets.get(part) or _packaged_weights(part)
     return [dict(zip(stacked, own, strict=True)) for own in zip(*stacked.values(), strict=True)]
 
 
-def with_unet(atlas: Atlas, part: str, members: Sequence[Mapping[str, np.ndarray]]) -> Atlas:
-    stacked = {name: np.stack([member[name] for member in members]) for name in members[0]}
+def _packaged_weights(part: str) -> dict[str, np.ndarray]:
+    try:
+        with packaged_file(part).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{packaged_file(part)} is damaged ({error}). Install bids-msseg again.") from error
+
+
+def with_unet(atlas: Atlas, part: str, ensemble: Sequence[Mapping[str, np.ndarray]]) -> Atlas:
+    stacked = {name: np.stack([model[name] for model in ensemble]) for name in ensemble[0]}
     return replace(atlas, unets={**atlas.unets, part: stacked})
 
 
@@ -120,18 +147,17 @@ def check_vacant(folder: Path) -> None:
 def save_atlas(atlas: Atlas, folder: Path) -> None:
     """Write a new atlas folder, which appears whole or not at all and can be read by any user."""
     check_vacant(folder)
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    staging = Path(tempfile.mkdtemp(prefix=f".{folder.name}.", dir=folder.parent))
-    shape = {**atlas.network, "affine": atlas.network_affine}
+    shape = {**atlas.vae, "affine": atlas.vae_affine}
     parts: dict[str, Any] = dict(zip(PARTS, (atlas.coarse._asdict(), atlas.fine._asdict(), shape), strict=True))
     parts |= atlas.unets
-    try:
+    with scratch_folder(folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:8]}")) as staging, uninterrupted():
         for name, arrays in parts.items():
             np.savez_compressed(staging / name, **arrays)
+        write_notices(staging)
         index = {
             "FormatVersion": FORMAT_VERSION,
             "Labels": list(atlas.labels),
-            "Files": {name: hashlib.sha256((staging / name).read_bytes()).hexdigest() for name in parts},
+            "Files": {name: file_digest(staging / name) for name in parts},
             "Provenance": atlas.provenance,
         }
         (staging / INDEX).write_text(json.dumps(index, indent=2) + "\n", encoding="utf-8")
@@ -139,16 +165,25 @@ def save_atlas(atlas: Atlas, folder: Path) -> None:
             file.chmod(0o644)
         staging.chmod(0o755)
         staging.replace(folder)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+
+
+def write_notices(folder: Path) -> None:
+    """The licences of the published parts ask for their notices to go with every copy."""
+    text = packaged_file(NOTICES).read_bytes()
+    if not (folder / NOTICES).is_file() or (folder / NOTICES).read_bytes() != text:
+        atomic_write(folder / NOTICES, text)
 
 
 def _read_arrays(file: Path, sha256: str) -> dict[str, np.ndarray]:
+    with np.load(io.BytesIO(_checked_content(file, sha256)), allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+def _checked_content(file: Path, sha256: str) -> bytes:
     try:
         content = file.read_bytes()
     except OSError as error:
         raise InputError(f"{file} cannot be read ({error.strerror}). Check its permissions.") from error
     if hashlib.sha256(content).hexdigest() != sha256:
         raise InputError(f"{file} is damaged: its checksum differs from that in {INDEX}. {REMEDY}")
-    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-        return dict(arrays)
+    return content

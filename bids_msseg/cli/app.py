@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Sequence
 
-from bids_msseg.cli.console import DONE, FAILED, held_messages, log_file, run_command
+from bids_msseg.cli.console import DONE, FAILED, held_messages, log_file, run_main
 from bids_msseg.cli.options import spaces_from, start_process
 from bids_msseg.cli.parser import build_parser, checked_settings, query_from
 from bids_msseg.dataset.scan import Scan
@@ -14,7 +14,11 @@ from bids_msseg.workflow.resources import Limits
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(run, build_parser().parse_args(argv))
+    def parser() -> argparse.ArgumentParser:
+        (own := build_parser()).set_defaults(run=run)
+        return own
+
+    return run_main(parser, argv)
 
 
 def run(args: argparse.Namespace) -> int:

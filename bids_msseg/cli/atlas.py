@@ -19,7 +19,8 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from bids_msseg.atlas.cache import prepare_atlas
-    from bids_msseg.atlas.standard import prepare_standard
+    from bids_msseg.atlas.standard_cache import prepare_standard
+    from bids_msseg.atlas.store import write_notices
 
     folder = prepare_atlas(args.folder, args.wheel)
     try:
@@ -28,5 +29,9 @@ def run(args: argparse.Namespace) -> int:
         if args.wheel is None:
             raise
         logger.warning("The folder has no cortical parcels and no standard space. %s", error)
+    try:
+        write_notices(folder)
+    except OSError as error:
+        logger.warning("The licence notices could not be added to %s: %s", folder, error.strerror)
     print(folder)
     return DONE

@@ -5,44 +5,68 @@ import contextlib
 import logging
 import os
 import shlex
-import signal
 import sys
 import time
 import traceback
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from types import FrameType
+from typing import TextIO
 
 from bids_msseg import __version__
 from bids_msseg.errors import InputError
+from bids_msseg.stopping import halt_if_stopping, on_stop, stopping_on_signals
 
 logger = logging.getLogger("bids_msseg")
 
 DONE, FAILED, WRONG_CALL = 0, 1, 2
+# What a shell reports for any command whose reader has gone.
+CLOSED_PIPE = 141
 
 
-class _Stopped(BaseException):
-    """Unwinds past the handlers that fail a single scan."""
+def run_main(parser: Callable[[], argparse.ArgumentParser], argv: Sequence[str] | None) -> int:
+    """Parse the arguments, call their `run`, and return the exit status. A signal ends the process instead."""
+    with stopping_on_signals():
+        try:
+            try:
+                return _run_command(parser().parse_args(argv))
+            finally:
+                sys.stdout.flush()
+        except BrokenPipeError:
+            _discard(sys.stdout)
+            return CLOSED_PIPE
 
 
-def run_command(command: Callable[[argparse.Namespace], int], args: argparse.Namespace) -> int:
-    """Run `command` with messages on the screen, and return the exit status."""
-    with _logging_to(_screen_handler(getattr(args, "verbose", False))), _stopping_on_signals():
+def _run_command(args: argparse.Namespace) -> int:
+    screen = _screen_handler(getattr(args, "verbose", False))
+
+    def say_stopped() -> None:
+        logger.error("Stopped. Finished work is kept, and the same command goes on from there.")
+        # This gives a terminal its cursor back.
+        screen.close()
+
+    with _logging_to(screen), on_stop(say_stopped):
         try:
             if sys.platform == "win32":
                 raise InputError("bids-msseg runs on Linux and macOS. On Windows, use WSL 2 or Docker.")
-            return command(args)
+            return args.run(args)
         except InputError as error:
+            halt_if_stopping()
             logger.error("%s", error)
             return WRONG_CALL
+        except BrokenPipeError:
+            raise
         except OSError as error:
+            halt_if_stopping()
             logger.debug("%s", traceback.format_exc().rstrip())
             logger.error("%s. Check the path, its permissions and the free space.", error)
             return WRONG_CALL
-        except _Stopped as stop:
-            logger.error("Stopped. Finished work is kept, and the same command goes on from there.")
-            return 128 + stop.args[0]
+
+
+def _discard(stream: TextIO) -> None:
+    """Its reader, such as `head`, has seen enough. Python would complain when it flushes the stream at exit."""
+    os.dup2(nowhere := os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    os.close(nowhere)
 
 
 @contextlib.contextmanager
@@ -79,6 +103,15 @@ class _LogFile(logging.FileHandler):
         """A full disk is reported by the scan that it fails, not once for every line."""
 
 
+class _Screen(logging.StreamHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """The work goes on if no one reads the messages any more, since the log file has them."""
+        if isinstance(sys.exception(), BrokenPipeError):
+            _discard(self.stream)
+        else:
+            super().handleError(record)
+
+
 class _ScreenFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
@@ -92,7 +125,7 @@ def _screen_handler(verbose: bool) -> logging.Handler:
 
         handler = ProgressHandler()
     else:
-        handler = logging.StreamHandler()
+        handler = _Screen()
     handler.setLevel(logging.DEBUG if verbose else logging.INFO)
     handler.setFormatter(_ScreenFormatter())
     return handler
@@ -110,16 +143,3 @@ def _logging_to(handler: logging.Handler) -> Iterator[None]:
         logger.setLevel(level)
         with contextlib.suppress(OSError):
             handler.close()
-
-
-@contextlib.contextmanager
-def _stopping_on_signals() -> Iterator[None]:
-    def stop(number: int, _: FrameType | None) -> None:
-        raise _Stopped(number)
-
-    earlier = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)

@@ -30,7 +30,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from bids_msseg.workflow.demo import PEOPLE, simulate_dataset
-    from bids_msseg.workflow.participant.fitting import report_path
+    from bids_msseg.workflow.participant.job import report_path
 
     dataset, output = args.folder / "simulated", args.folder / "derivatives"
     simulate_dataset(dataset)

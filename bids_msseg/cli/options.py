@@ -180,6 +180,7 @@ def add_running_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGr
 def start_process(args: argparse.Namespace) -> "Limits":
     """Apply the options of running to this process and its workers. Call it before NumPy and JAX are imported."""
     from bids_msseg import runtime
+    from bids_msseg.compilation import store
     from bids_msseg.workflow import resources
 
     given = vars(args)
@@ -187,6 +188,8 @@ def start_process(args: argparse.Namespace) -> "Limits":
         raise InputError("--mem and --mem-gb say the same thing. Leave out one or the other.")
     if work_dir := given.get("work_dir"):
         runtime.work_in(work_dir)
+    if output_dir := given.get("output_dir"):
+        store.keep_out_of(output_dir)
     runtime.hide_unused_gpus(args.device or "auto")
     limits = resources.Limits(
         resources.usable_cores(args.nprocs), given.get("omp_nthreads"), given.get("mem") or given.get("mem_gb")

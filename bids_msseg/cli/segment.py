@@ -46,13 +46,13 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.participant.level import prepare_job, run_participants
-
     settings, scan = settings_from(args, "lesion_mask"), _scan(args)
     check_output_folder(args.output_dir)
+    limits = start_process(args)
+    from bids_msseg.workflow.participant.level import prepare_job, run_participants
+
     if not args.overwrite:
         _check_same_images(scan, args.output_dir)
-    limits = start_process(args)
     with log_file(args.output_dir):
         job = prepare_job(None, args.output_dir, settings, overwrite=args.overwrite, **spaces_from(args))
         return DONE if run_participants([scan], job, limits) else FAILED
@@ -74,9 +74,10 @@ def _scan(args: argparse.Namespace) -> Scan:
 def _check_same_images(scan: Scan, output_dir: Path) -> None:
     """Without this, a second person under the default label would replace the first."""
     from bids_msseg.derivatives.staging import ScanStore
-    from bids_msseg.workflow.participant.provenance import file_digest, finished_record
+    from bids_msseg.files import file_digest
+    from bids_msseg.workflow.participant.provenance import saved_record
 
-    if earlier := finished_record(ScanStore(output_dir, scan).files):
+    if earlier := saved_record(ScanStore(output_dir, scan).files):
         digests = {entry["SHA256"] for entry in earlier["Inputs"].values()}
         if digests.isdisjoint(file_digest(choice.path) for choice in scan.images.values()):
             raise InputError(

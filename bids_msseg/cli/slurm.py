@@ -115,12 +115,9 @@ def _arguments(args: argparse.Namespace, level: str, takes: Callable[[str], bool
 
 
 def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
-    from bids_msseg.atlas.cache import atlas_folder
-    from bids_msseg.atlas.store import atlas_identity
     from bids_msseg.dataset.discovery import find_scans
     from bids_msseg.derivatives.folder import check_output_folder
-    from bids_msseg.workflow.participant import mapping
-    from bids_msseg.workflow.participant.fitting import Job
+    from bids_msseg.workflow.participant.job import describe_job
     from bids_msseg.workflow.slurm import unfinished_participants
 
     call = build_parser().parse_args(_arguments(args, "participant", lambda name: name not in GROUP_OPTIONS))
@@ -128,16 +125,8 @@ def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
     check_output_folder(call.output_dir, call.bids_dir, call.lesion_masks)
     scans = find_scans(call.bids_dir, query_from(call))
     # This also fetches the atlas, here where there is a network.
-    atlas = atlas_identity(folder := atlas_folder(settings.atlas_dir))
-    job = Job(
-        bids_dir=call.bids_dir,
-        output_dir=call.output_dir,
-        settings=settings,
-        atlas=atlas,
-        overwrite=call.overwrite,
-        longitudinal=call.longitudinal,
-        mapped=mapping.prepare_mapping(folder, **spaces_from(call)),
-    )
+    options = {"overwrite": call.overwrite, "longitudinal": call.longitudinal, **spaces_from(call)}
+    job = describe_job(call.bids_dir, call.output_dir, settings, **options)
     participants = unfinished_participants(scans, job)
     logger.info("Unfinished participants: %d of %d.", len(participants), len({scan.participant for scan in scans}))
     return participants
@@ -165,14 +154,14 @@ def _check_variables(call: argparse.Namespace) -> None:
     """The group job would otherwise find a misspelt column only after every scan."""
     from bids_msseg.workflow.group import variables
     from bids_msseg.workflow.group.groups import choose_groups, choose_pairs
-    from bids_msseg.workflow.group.roster import read_roster
+    from bids_msseg.workflow.group.participants_table import read_participants_table
 
     results = call.output_dir if call.output_dir.is_dir() else call.bids_dir
-    roster = read_roster(call.bids_dir, results, call.participant_label, call.session_label)
-    variables.read_scores(roster, call.predictors or ())
-    variables.read_exclusions(roster, call.exclude)
+    participants_table = read_participants_table(call.bids_dir, results, call.participant_label, call.session_label)
+    variables.read_scores(participants_table, call.predictors or ())
+    variables.read_exclusions(participants_table, call.exclude)
     if call.compare:
-        choose_pairs(choose_groups(roster, call.group_column, call.reference_group)[0], call.compare)
+        choose_pairs(choose_groups(participants_table, call.group_column, call.reference_group)[0], call.compare)
 
 
 def _launcher(args: argparse.Namespace) -> str:

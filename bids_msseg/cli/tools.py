@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from bids_msseg import __version__
 from bids_msseg.cli import atlas, calibrate, demo, evaluate, segment, slurm, train_lesions, train_prior, train_shape
-from bids_msseg.cli.console import run_command
+from bids_msseg.cli.console import run_main
 from bids_msseg.cli.options import Parser
 
 TOOLS = (demo, atlas, segment, slurm, evaluate, calibrate, train_lesions, train_shape, train_prior)
@@ -21,5 +21,4 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
-    return run_command(args.run, args)
+    return run_main(build_parser, argv)

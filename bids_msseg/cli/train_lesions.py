@@ -14,7 +14,7 @@ from bids_msseg.settings import CONTRASTS, Settings
 from bids_msseg.training.settings import LesionSettings
 
 if TYPE_CHECKING:
-    from bids_msseg.training.lesions import Labelled
+    from bids_msseg.training.lesions import TrainingScan
 
 NETWORK_CONTRASTS = tuple(name for name in CONTRASTS if name != "PDw")
 
@@ -42,7 +42,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
         "--steps",
         type=positive_integer,
         metavar="N",
-        help="batches of four patches, for each member (default: %(default)s)",
+        help="batches of four patches, for each model of the ensemble (default: %(default)s)",
     )
     add("--learning-rate", type=float, metavar="RATE", help="Adam's step size (default: 0.003, or 0.0005 to fine-tune)")
     add("--random-seed", type=int, metavar="N", help="seed of all random draws (default: %(default)s)")
@@ -78,10 +78,10 @@ def run(args: argparse.Namespace) -> int:
 
 def find_labelled(
     bids_dir: Path, manual_dir: Path, contrasts: list[str] | None = None, filter_file: Path | None = None
-) -> "list[Labelled]":
+) -> "list[TrainingScan]":
     from bids_msseg.dataset.discovery import Query, find_scans
     from bids_msseg.derivatives.manual import LESION_MASK, find_manual
-    from bids_msseg.training.lesions import Labelled
+    from bids_msseg.training.lesions import TrainingScan
 
     if not (masks := find_manual(bids_dir, manual_dir, LESION_MASK) if manual_dir.is_dir() else {}):
         raise InputError(
@@ -95,5 +95,5 @@ def find_labelled(
     for scan, mask in masks.items():
         if problem := found[scan.name].problem if scan.name in found else f"{bids_dir} has no such scan.":
             raise InputError(f"{mask} cannot be used. {problem} Add its images, or remove the mask.")
-        labelled.append(Labelled(f"{bids_dir}/sub-{scan.participant}", found[scan.name].paths, mask))
+        labelled.append(TrainingScan(f"{bids_dir}/sub-{scan.participant}", found[scan.name].paths, mask))
     return labelled

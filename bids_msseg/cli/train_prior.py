@@ -20,7 +20,7 @@ from bids_msseg.training.settings import DEFAULT_PRIOR_SCANS
 if TYPE_CHECKING:
     from bids_msseg.derivatives.saved import SavedScan
 
-    Labelled = dict[SavedScan, Path]
+    LabelFiles = dict[SavedScan, Path]
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +50,7 @@ def run(args: argparse.Namespace) -> int:
     limits = start_process(args)
 
     from bids_msseg.atlas.cache import atlas_folder
+    from bids_msseg.derivatives.saved import UNUSABLE
     from bids_msseg.segmentation.pipeline import computing
     from bids_msseg.training.new_atlas import work_folder
     from bids_msseg.training.prior import train_prior
@@ -61,9 +62,7 @@ def run(args: argparse.Namespace) -> int:
     scans, settings = _find_scans(args, masks, maps), Settings(atlas_dir=args.atlas_dir, device=args.device)
     with log_file(work):
         run_participants(scans, prepare_job(args.bids_dir, work, settings, overwrite=False), limits)
-        failed = {
-            scan for scan in masks | maps if scan.quality()["Status"] in ("fail", "missing") or scan.has("failure.json")
-        }
+        failed = {scan for scan in masks | maps if scan.quality()["Status"] in UNUSABLE or scan.has("failure.json")}
         if len(failed) == len(scans):
             logger.error("No scan could be fitted, so no atlas was made.")
             return FAILED
@@ -88,27 +87,27 @@ def _weight(text: str) -> float:
     return float(text)
 
 
-def _without(labelled: "Labelled", unwanted: Collection["SavedScan"]) -> "Labelled":
+def _without(labelled: "LabelFiles", unwanted: Collection["SavedScan"]) -> "LabelFiles":
     return {scan: path for scan, path in labelled.items() if scan not in unwanted}
 
 
-def _find_labels(args: argparse.Namespace, work: Path) -> tuple["Labelled", "Labelled"]:
+def _find_labels(args: argparse.Namespace, work: Path) -> tuple["LabelFiles", "LabelFiles"]:
     """The chosen participants' lesion masks and label maps."""
     from bids_msseg.dataset.entities import select_labels
-    from bids_msseg.derivatives.manual import LESION_MASK, STRUCTURES, find_manual
+    from bids_msseg.derivatives.manual import LABEL_MAP, LESION_MASK, find_manual
 
-    masks, maps = (find_manual(work, args.manual_dir, kind) for kind in (LESION_MASK, STRUCTURES))
+    masks, maps = (find_manual(work, args.manual_dir, kind) for kind in (LESION_MASK, LABEL_MAP))
     if not (people := {scan.participant for scan in masks | maps}):
         raise InputError(
             f"{args.manual_dir} has no labels to learn from. "
-            f"Name them sub-X/[ses-Y/]anat/<scan>_{LESION_MASK}.nii.gz or <scan>_{STRUCTURES}.nii.gz."
+            f"Name them sub-X/[ses-Y/]anat/<scan>_{LESION_MASK}.nii.gz or <scan>_{LABEL_MAP}.nii.gz."
         )
     chosen = select_labels(args.participant_label, people, "sub-", args.manual_dir)
     others = {scan for scan in masks | maps if scan.participant not in chosen}
     return _without(masks, others), _without(maps, others)
 
 
-def _find_scans(args: argparse.Namespace, masks: "Labelled", maps: "Labelled") -> list[Scan]:
+def _find_scans(args: argparse.Namespace, masks: "LabelFiles", maps: "LabelFiles") -> list[Scan]:
     """The images of the labelled scans. Known lesions are left out of the fit."""
     from bids_msseg.dataset.discovery import Query, find_scans
 

@@ -1,4 +1,4 @@
-"""`bids-msseg-tools train-shape`: a new lesion shape network from lesion masks."""
+"""`bids-msseg-tools train-shape`: a new VAE from lesion masks."""
 
 import argparse
 import logging
@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
-    summary = "train the lesion shape network on lesion masks, and write a new atlas"
+    summary = "train the VAE of lesion shape on lesion masks, and write a new atlas"
     parser = subparsers.add_parser("train-shape", help=summary, description=summary)
     parser.add_argument("masks_dir", type=Path, metavar="MASKS_DIR", help="a folder of NIfTI masks in MNI space")
     add_training_options(parser)

@@ -2,27 +2,55 @@
 
 import json
 import logging
+import math
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from bids_msseg.dataset.tables import MOST_BYTES, MOST_DIGITS
 from bids_msseg.errors import InputError
 
 logger = logging.getLogger(__name__)
 
+MOST_LEVELS = 100
+
 
 def read_json_object(path: Path) -> dict[str, Any]:
     """The object in a JSON file, which may be UTF-8 or UTF-16 and have a byte order mark."""
+    too_deep = InputError(f"{path} is nested over {MOST_LEVELS} levels deep. Correct it in a text editor.")
     try:
-        content = json.loads(path.read_bytes())
+        if path.stat().st_size > MOST_BYTES:
+            raise ValueError(f"it has over {MOST_BYTES // 10**6} MB")
+        content = json.loads(path.read_bytes(), parse_int=_checked(int), parse_float=_checked(float))
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check the path and its permissions.") from error
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON ({error}). Correct it in a text editor.") from error
+    except RecursionError:
+        raise too_deep from None
+    if _depth(content) > MOST_LEVELS:
+        raise too_deep
     if not isinstance(content, dict):
         raise InputError(f'{path} does not hold a JSON object. Write it as {{"key": "value"}}.')
     return content
+
+
+def _checked(kind: Callable[[str], float]) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        if len(text) > MOST_DIGITS or math.isinf(float(text)):
+            raise ValueError(f"the number {text[:12]}... is too long or too large")
+        return kind(text)
+
+    return parse
+
+
+def _depth(content: Any) -> int:
+    depth, level = 0, [content]
+    while containers := [each for each in level if isinstance(each, dict | list)]:
+        depth += 1
+        level = [item for each in containers for item in (each.values() if isinstance(each, dict) else each)]
+    return depth
 
 
 def name_parts(path: Path) -> list[str]:

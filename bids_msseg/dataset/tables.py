@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import os
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -21,6 +22,14 @@ _ID_COLUMNS = {
 _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", "unknown", "-", "--", "\u2013", "\u2014", "?", "."}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _HEADER_WITHIN_LINES = 20
+# docs/inputs.md states these limits. No study comes near them, and a table beyond them would take minutes to read.
+MOST_ROWS, MOST_BYTES, MOST_DIGITS = 200_000, 100_000_000, 100
+_ENDLESS_NUMBER = re.compile(rf"(?<![^\W_])\d{{{MOST_DIGITS + 1},}}")
+# What a spreadsheet puts under the rows of people or sessions.
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?totals?|sum|mean|average|avg|median|sd|std\.? ?(dev\.?)?|min(imum)?|max(imum)?|count|n",
+    re.IGNORECASE,
+)
 _LASTING = ("sex", "gender", "group")
 _TEXT_ENDINGS = (".tsv", ".csv", ".txt", ".tsv.txt", ".tsv.csv", ".TSV", ".CSV")
 _WORKBOOK_ENDINGS = (".xlsx", ".xls", ".ods", ".numbers", ".sav")
@@ -84,7 +93,11 @@ def read_table(path: Path, entity: str, known_labels: Iterable[str] = ()) -> Tab
     sessions: dict[str, dict[str, Row]] = defaultdict(dict)
     for place, cells in records:
         row = _filled(header, cells, place)
-        label = _label(row.get(id_column, Cell("", place)), entity, spellings)
+        name = row.get(id_column, Cell("", place))
+        if _SUMMARY.fullmatch(name.text.rstrip(": ")) and _loose(name.text) not in spellings:
+            notes += (f"{place}: the row {name.text!r} is taken for a summary of the others, and is ignored.",)
+            continue
+        label = _label(name, entity, spellings)
         session = re.sub("^ses[-_]", "", row[session_column].text, flags=re.IGNORECASE) if session_column in row else ""
         if earlier := sessions[label].get(session):
             remedy = "Keep one row" + ", or tell them apart in a session_id column" * (entity == "sub")
@@ -100,9 +113,13 @@ def read_rows(path: Path, *id_columns: str) -> list[Row]:
     return [_filled(header, cells, place) for place, cells in records]
 
 
-def read_texts(path: Path, id_column: str) -> list[dict[str, str]]:
+def read_columns(path: Path, *id_columns: str) -> list[str]:
+    return _split(path, _decode(path)[0], id_columns)[0]
+
+
+def read_texts(path: Path, *id_columns: str) -> list[dict[str, str]]:
     """Every cell of each row, filled or not."""
-    header, records = _split(path, _decode(path)[0], [id_column])
+    header, records = _split(path, _decode(path)[0], id_columns)
     return [dict(zip(header, [*cells, *[""] * len(header)], strict=False)) for _, cells in records]
 
 
@@ -130,9 +147,16 @@ def _filled(header: Sequence[str], cells: Sequence[str], place: str) -> Row:
 
 def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
+            data = b"" if too_large else file.read()
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check that it is there and readable.") from error
+    if too_large or max(data.count(b"\n"), data.count(b"\r")) > MOST_ROWS + 1:
+        raise InputError(
+            f"{path} is too large: a table may have {MOST_ROWS:,} rows and {MOST_BYTES // 10**6} MB. "
+            "Keep only this study's rows and columns, and remove any empty rows at its end."
+        )
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a spreadsheet workbook. Save it as tab-separated text.")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
@@ -154,7 +178,7 @@ def _split(path: Path, text: str, id_columns: Sequence[str]) -> tuple[list[str],
     for id_column in id_columns:
         for start, line in enumerate(lines[:_HEADER_WITHIN_LINES]):
             for separator in sorted("\t;,|", key=line.count, reverse=True):
-                header = [column_name(cell) for cell in next(csv.reader([line], **_dialect(separator)), [])]
+                header = [column_name(cell) for cell in _cells(line, separator)]
                 if id_column not in header:
                     continue
                 if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
@@ -166,15 +190,34 @@ def _split(path: Path, text: str, id_columns: Sequence[str]) -> tuple[list[str],
 def _records(path: Path, lines: list[str], start: int, separator: str) -> Iterator[tuple[str, list[str]]]:
     reader = csv.reader((line.rstrip(" \n") + "\n" for line in lines[start:]), **_dialect(separator))
     read = 0
-    for cells in reader:
+    while True:
         place = f"{path} line {start + read + 1}"
+        try:
+            cells = next(reader)
+        except StopIteration:
+            return
+        except csv.Error as error:
+            raise InputError(
+                f"{place} has a cell of over {csv.field_size_limit():,} characters. "
+                "Look for a quotation mark that is not closed, and close or remove it."
+            ) from error
         # A quotation mark that is never closed would swallow the rows below it.
         if any("\n" in cell and separator in cell.split("\n", 1)[1] for cell in cells):
             raise InputError(f"{place} opens a quotation mark that runs over the next row. Close or remove it.")
+        if any(len(cell) > MOST_DIGITS and _ENDLESS_NUMBER.search(cell) for cell in cells):
+            raise InputError(f"{place} has a number of over {MOST_DIGITS} digits. Correct it, or write n/a.")
         read = reader.line_num
         tidied = [_tidy(cell) for cell in cells]
         if any(tidied) and not tidied[0].startswith("#"):
             yield place, tidied
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    """There are none in a line that is too long to be a header."""
+    try:
+        return next(csv.reader([line], **_dialect(separator)), [])
+    except csv.Error:
+        return []
 
 
 def _dialect(separator: str) -> dict:

@@ -1,14 +1,22 @@
 """The files that hold a participant's changes between sessions."""
 
+from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.atlas.parcels import PARCELS
 from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives import integrity
+from bids_msseg.derivatives.integrity import TextRows
 from bids_msseg.derivatives.writing import FORMAT_VERSION, check_format_version
 from bids_msseg.errors import InputError
 
 MAP = "desc-change_dseg"
+REMEASURE = "Run the participant level with --longitudinal again, which measures the changes without a new fit."
 
 
 @dataclass(frozen=True)
@@ -44,10 +52,55 @@ class ChangeFiles:
             path.unlink(missing_ok=True)
 
     def record(self) -> dict[str, Any] | None:
-        """The sidecar, if the changes were written to the end and still have their tables."""
+        """The sidecar, if the changes were written to the end and still have their tables. See also `damage`."""
         try:
             record = read_json_object(self.sidecar)
         except InputError:
             return None
         check_format_version(record.get("FormatVersion", FORMAT_VERSION), self.sidecar)
         return record if "Outputs" in record and self.volumes.exists() else None
+
+    def damage(self, *, thorough: bool = False) -> list[str]:
+        """A sentence on each file that is damaged."""
+        if not self.sidecar.exists():
+            return []
+        record = self.record() or {"Outputs": [self.sidecar.name]}
+        has_all_rows = partial(self._has_all_rows, [entry["Session"] for entry in record.get("Sessions", ())])
+        return list(integrity.damaged_files(self.folder, record, has_all_rows, thorough=thorough))
+
+    def _scan_file(self, session: str, ending: str) -> Path:
+        return self.folder / session / "anat" / f"sub-{self.participant}_{session}_{ending}"
+
+    def _has_all_rows(self, sessions: list[str], path: Path, rows: TextRows) -> bool:
+        """For a table without a checksum: whether it accounts for all that the sessions' own tables hold."""
+        if path not in (self.volumes, self.lesions):
+            return True
+        by_pair = defaultdict(list)
+        for row in rows:
+            by_pair[row["from_session"], row["to_session"]].append(row)
+        pairs = list(pairwise(sessions))
+        if path == self.lesions:
+            compared = [pair for pair in pairs if self._scan_file(pair[1], f"{MAP}.nii.gz").exists()]
+            return all(self._has_all_lesions(*pair, by_pair[pair]) for pair in compared)
+        return all(
+            {row["structure"] for row in by_pair[pair]} >= self._structures_of(pair) for pair in {*pairs, *by_pair}
+        )
+
+    def _has_all_lesions(self, earlier: str, later: str, rows: TextRows) -> bool:
+        return all(
+            integrity.adds_up([row[column] for row in rows], integrity.mask_volume(self._scan_file(own, "volumes.tsv")))
+            for column, own in (("from_volume_mm3", earlier), ("to_volume_mm3", later))
+        )
+
+    def _structures_of(self, sessions: tuple[str, str]) -> set[str]:
+        """The labels inside the skull, and the parcels, that both sessions have."""
+        left_out = {label.name for label in label_table().values() if not label.intracranial or label.number == LESION}
+
+        def names(session: str, ending: str) -> set[str]:
+            try:
+                return {row["name"] for row in integrity.text_rows(self._scan_file(session, ending))}
+            except InputError:
+                return set()
+
+        earlier, later = (names(own, "volumes.tsv") | names(own, f"seg-{PARCELS}_volumes.tsv") for own in sessions)
+        return (earlier & later) - left_out

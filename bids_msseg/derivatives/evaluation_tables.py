@@ -22,7 +22,7 @@ _CORRELATION = described(pearson_r="Correlation of found with manual volume over
 
 SCAN_COLUMNS = (
     SCAN
-    | described(qc_status="The scan's verdict, or missing. A failed scan is scored if it has labels.")
+    | described(qc_status="The scan's verdict, missing or damaged. A failed scan is scored if it has labels.")
     | _BAND
     | _LESIONS
     | described(structure_dice="Mean Dice over those of the paper's 25 regions that the manual labels have.")

@@ -8,8 +8,9 @@ from bids_msseg import __version__
 from bids_msseg.atlas.labels import label_table
 from bids_msseg.atlas.parcels import cortical_regions
 from bids_msseg.dataset.sidecars import read_json_object
-from bids_msseg.derivatives.writing import FORMAT_VERSION, atomic_write, check_format_version, write_json, write_table
+from bids_msseg.derivatives.writing import FORMAT_VERSION, check_format_version, write_json, write_table
 from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write
 
 PIPELINE = "bids-msseg"
 RAW_DATASET = "raw"
@@ -74,14 +75,20 @@ def describe_dataset(output_dir: Path, bids_dir: Path | None) -> None:
     write_table(output_dir / "dseg.tsv", labels, _LABEL_COLUMNS)
     ignore = output_dir / ".bidsignore"
     earlier = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+    # A last line that was cut short, such as "*", could hide every file from the validator.
+    if earlier and any(own.startswith(earlier[-1]) for own in _NOT_IN_BIDS):
+        earlier.pop()
     atomic_write(ignore, "\n".join(dict.fromkeys([*earlier, *_NOT_IN_BIDS])) + "\n")
 
 
 def save_surface(output_dir: Path, surface: Any) -> None:
-    """The picture of a cortical surface that the reports paint."""
+    """The picture of a cortical surface that the reports paint, with the notices that its licence asks for."""
     from PIL import Image
 
+    from bids_msseg.atlas.store import write_notices
+
     Image.fromarray(surface).save(picture := io.BytesIO(), "png")
+    write_notices((output_dir / SURFACE).parent)
     atomic_write(output_dir / SURFACE, picture.getvalue())
 
 

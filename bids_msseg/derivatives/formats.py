@@ -12,7 +12,8 @@ from jaxtyping import Float
 from nibabel import Nifti1Image
 from nitransforms.io.itk import ITKLinearTransform
 
-from bids_msseg.derivatives.writing import FORMAT_VERSION, atomic_write, write_json
+from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
+from bids_msseg.files import atomic_write
 from bids_msseg.images.volume import as_nifti
 
 

@@ -32,12 +32,12 @@ def lesion_voxels(scan: SavedScan) -> Int[np.ndarray, " voxel"]:
     """Flat indices of the template's voxels: the saved mask's, or else those that its lesion voxels fill by half."""
     if scan.has(mask := f"space-{SPACE}_label-L_mask.nii.gz"):
         return np.flatnonzero(scan.image(mask).dataobj)
-    fit = scan.fit("candidate_probability", "candidate_atlas_mm")
-    chosen = fit["candidate_probability"] > scan.provenance()["Settings"]["lesion_threshold"]
+    lesions = scan.fit().lesions
+    chosen = lesions.probability > scan.provenance()["Settings"]["lesion_threshold"]
     grid = read_grid(scan.path("dseg.nii.gz")).moved(scan.transform("atlas"))
     parts = np.ceil(grid.spacing / PART_MM).astype(int)
     offsets = ((np.indices(parts).reshape(3, -1).T + 0.5) / parts - 0.5) @ grid.affine[:3, :3].T
-    points = atlas_to_standard(fit["candidate_atlas_mm"][chosen].reshape(-1, 3).astype(float))[:, None] + offsets
+    points = atlas_to_standard(lesions.atlas_mm[chosen].reshape(-1, 3).astype(float))[:, None] + offsets
     cells = np.rint(apply_affine(np.linalg.inv(TEMPLATE_GRID.affine), points.reshape(-1, 3))).astype(int)
     voxels, counts = np.unique(
         np.ravel_multi_index(tuple(cells.T), TEMPLATE_GRID.shape, mode="clip"), return_counts=True
@@ -46,9 +46,7 @@ def lesion_voxels(scan: SavedScan) -> Int[np.ndarray, " voxel"]:
 
 
 def write_frequency_maps(folder: Path, groups: Mapping[str, Sequence[SavedScan]]) -> dict[str, Frequency]:
-    """A map for each group whose scans still have their images. Those of earlier groups are removed."""
-    for path in folder.glob(f"space-{SPACE}_desc-*_label-L_probseg.*"):
-        path.unlink()
+    """A map for each group whose scans still have their images."""
     frequencies: dict[str, Frequency] = {}
     taken = set()
     for group, scans in groups.items():

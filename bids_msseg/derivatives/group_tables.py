@@ -34,7 +34,7 @@ _TEST = described(
     p_fdr="p after Benjamini-Hochberg correction over the rows of its family in this table.",
 )
 _STATUS = described(
-    qc_status="pass, warn, fail, or missing where there is no result. The last two have no measures.",
+    qc_status="pass, warn, fail, missing (no result) or damaged (a saved file is). The last three have no measures.",
     qc_reasons="The reasons for anything but a pass.",
     analysed="Whether this scan stands for its participant in the statistics.",
     excluded_because="Why it does not.",

@@ -18,7 +18,7 @@ from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import Volume
 from bids_msseg.settings import DRAWN_ON
 
-LESION_MASK, STRUCTURES = "label-L_mask", "dseg"
+LESION_MASK, LABEL_MAP = "label-L_mask", "dseg"
 FLAIR_MASK = f"space-FLAIR_{LESION_MASK}.nii.gz"
 _LARGEST_LABEL = 2**16
 

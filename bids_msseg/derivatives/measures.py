@@ -2,16 +2,11 @@
 
 from typing import Any
 
-from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.atlas.labels import LESION, MAIN_STRUCTURES, label_table
 from bids_msseg.atlas.parcels import cortical_regions
 from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan
 from bids_msseg.lesions.description import REGIONS
 
-# The paper's thirteen, in the order in which they are shown.
-MAIN_STRUCTURES = (
-    *("Cerebral-Cortex", "Cerebral-White-Matter", "Thalamus", "Caudate", "Putamen", "Pallidum", "Hippocampus"),
-    *("Amygdala", "Accumbens-area", "Brain-Stem", "Cerebellum-Cortex", "Cerebellum-White-Matter", "Lateral-Ventricle"),
-)
 STRUCTURES = (*MAIN_STRUCTURES, "Inf-Lat-Vent", "3rd-Ventricle", "4th-Ventricle", "choroid-plexus", "VentralDC")
 RELIABLE = {
     "Description": "False where the structure's volume correlated under 0.6 with manual labels across people, and n/a "

@@ -1,8 +1,5 @@
 """Reading the derivatives that the participant level saved."""
 
-import json
-import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,24 +8,31 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import isal_zlib
-from nibabel.spatialimages import HeaderDataError
-from nibabel.wrapstruct import WrapStructError
 
 from bids_msseg.atlas.parcels import PARCELS
 from bids_msseg.dataset.entities import folder_labels, natural_order
 from bids_msseg.dataset.sidecars import read_json_object
-from bids_msseg.dataset.tables import read_texts
+from bids_msseg.derivatives import integrity
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.formats import read_image, read_transform
+from bids_msseg.derivatives.integrity import INTRACRANIAL, number, text_rows
 from bids_msseg.derivatives.writing import FORMAT_VERSION, MISSING, check_format_version
 from bids_msseg.errors import InputError
+from bids_msseg.saved_fit import SavedFit
 
-INTRACRANIAL = "Intracranial"
-_DAMAGE: tuple[Any, ...] = (
-    *(OSError, ValueError, KeyError, TypeError, EOFError),
-    *(zipfile.BadZipFile, zlib.error, isal_zlib.error, HeaderDataError, WrapStructError),
-)
+REPAIR = "Run the participant level on this scan again, which repairs it."
+# The verdicts of scans that have no numbers to use.
+UNUSABLE = ("fail", "missing", "damaged")
+# The keys of `dseg.json` that every release has written, and that its readers rely on.
+_RECORDED = {"Reference", "Contrasts", "Inputs", "Settings", "Versions", "Atlas"}
+
+
+class DamagedFile(InputError):
+    """A saved file cannot be read. `sentence` says so without the remedy."""
+
+    def __init__(self, path: Path, error: Exception) -> None:
+        self.sentence = integrity.describe_damage(path, error)
+        super().__init__(f"In {path.parent}, {self.sentence} {REPAIR}")
 
 
 @dataclass(frozen=True)
@@ -54,34 +58,45 @@ class SavedScan:
         return self.path(suffix).is_file()
 
     def quality(self) -> dict[str, Any]:
-        """The verdict. A scan that has none was not processed to the end, and its status is `missing`."""
+        """The verdict. Its status is `missing` if the scan was not processed to the end, or `damaged` if a file is."""
         if not self.has("qc.json"):
             return {"Status": "missing", "Reasons": ["There is no result. Run the participant level on this scan."]}
-        with _reading(self.path("qc.json")) as path:
-            quality = json.loads(path.read_bytes())
-            check_format_version(quality.get("FormatVersion", FORMAT_VERSION), path)
-            if quality["Status"] not in ("pass", "warn", "fail"):
-                raise ValueError(f"unknown status {quality['Status']!r}")
-            status, reasons = quality["Status"], quality["Reasons"]
+        try:
+            quality = self._verdict()
+            damage = self._damage() if self.has("dseg.json") or quality["Status"] != "fail" else []
+        except DamagedFile as error:
+            damage = [error.sentence]
+        return {"Status": "damaged", "Reasons": [*damage, REPAIR]} if damage else quality
+
+    def _verdict(self) -> dict[str, Any]:
+        quality = _read_versioned(self.path("qc.json"))
+        with _reading(self.path("qc.json")):
+            status, reasons = quality["Status"], list(quality["Reasons"])
+            if status not in ("pass", "warn", "fail"):
+                raise ValueError(f"unknown status {status!r}")
         if self.has("failure.json"):
             with _reading(self.path("failure.json")) as path:
-                cause = " ".join(json.loads(path.read_bytes())["Reasons"])
+                cause = " ".join(read_json_object(path)["Reasons"])
             status = "fail" if status == "fail" else "warn"
             reasons = [f"This is an earlier result, kept because the latest run failed: {cause}", *reasons]
         return quality | {"Status": status, "Reasons": reasons}
 
+    def _damage(self) -> list[str]:
+        """Images may be deleted to save space, but the tables are the result."""
+        record = self.provenance()
+        tables = [self.path("volumes.tsv"), *[self.path("lesions.tsv")] * record["Settings"]["lesions"]]
+        missing = [f"{path.name} is missing." for path in tables if not path.exists()]
+        return [*missing, *integrity.damaged_files(self.folder, record, integrity.scan_has_all_rows)]
+
     def provenance(self) -> dict[str, Any]:
         """The sidecar of the segmentation: inputs, settings and versions."""
-        with _reading(self.path("dseg.json")) as path:
-            provenance = json.loads(path.read_bytes())
-            check_format_version(provenance["FormatVersion"], path)
-            return provenance
+        return read_record(self.path("dseg.json"))
 
     def volumes(self, column: str = "volume_mm3") -> dict[str, float]:
         """A column of the volumes table, by structure name."""
         volumes = read_volumes(path := self.path("volumes.tsv"), column)
         if INTRACRANIAL not in volumes:
-            raise _damaged(path, "its last row is missing")
+            raise DamagedFile(path, ValueError("its last row is missing"))
         return volumes
 
     def parcel_volumes(self) -> dict[str, float]:
@@ -91,20 +106,10 @@ class SavedScan:
     def lesions(self) -> list[dict[str, Any]]:
         numeric = ("volume_mm3", "x_mm", "y_mm", "z_mm", "mean_probability")
         with _reading(self.path("lesions.tsv")) as path:
-            return [row | {name: _number(row[name]) for name in numeric} for row in _rows(path, "region")]
+            return [row | {name: number(row[name]) for name in numeric} for row in text_rows(path)]
 
-    def fit(self, *names: str) -> dict[str, np.ndarray]:
-        """The named arrays of the fitted model."""
-        with _reading(self.path("fit.npz")) as path, path.open("rb") as file, np.load(file) as stored:
-            check_format_version(int(stored["format_version"]), path)
-            return {name: stored[name] for name in names}
-
-    def fit_group(self, prefix: str) -> dict[str, np.ndarray]:
-        """Those arrays of the fitted model whose names start so, which may be none."""
-        if not self.has("fit.npz"):
-            return {}
-        with _reading(self.path("fit.npz")) as path, zipfile.ZipFile(path) as archive:
-            return self.fit(*(name.removesuffix(".npy") for name in archive.namelist() if name.startswith(prefix)))
+    def fit(self) -> SavedFit:
+        return read_fit(self.path("fit.npz"))
 
     def transform(self, moving: str) -> np.ndarray:
         """The matrix from points of the reference image to those of the atlas or another contrast, in RAS+ mm."""
@@ -122,9 +127,25 @@ class SavedScan:
             return nib.Nifti1Image(np.asanyarray(image.dataobj), image.affine, image.header)
 
 
+def read_record(path: Path) -> dict[str, Any]:
+    """A scan's `dseg.json`."""
+    if lacking := _RECORDED - set(record := _read_versioned(path)):
+        raise DamagedFile(path, KeyError(min(lacking)))
+    return record
+
+
+def read_fit(path: Path) -> SavedFit:
+    with _reading(path), path.open("rb") as file, np.load(file) as stored:
+        arrays = dict(stored)
+        version = int(arrays["format_version"])
+    check_format_version(version, path)
+    with _reading(path):
+        return SavedFit.from_arrays(arrays)
+
+
 def read_volumes(path: Path, column: str = "volume_mm3") -> dict[str, float]:
     with _reading(path):
-        return {row["name"]: _number(row[column]) for row in _rows(path, "name")}
+        return {row["name"]: number(row[column]) for row in text_rows(path)}
 
 
 def corrected_suffix(contrast: str, reference: str) -> str:
@@ -152,38 +173,29 @@ def saved_sessions(files: ChangeFiles, record: dict[str, Any]) -> dict[SavedScan
 
 def read_change_table(path: Path) -> list[dict[str, Any]]:
     """The rows of either table, with the columns that have units as numbers."""
-    columns = read_json_object(path.with_suffix(".json"))
+    with _reading(path):
+        columns = read_json_object(path.with_suffix(".json"))
 
-    def value(name: str, text: str) -> Any:
-        return None if text == MISSING else _number(text) if "Units" in columns[name] else text
+        def value(name: str, text: str) -> Any:
+            return None if text == MISSING else number(text) if "Units" in columns[name] else text
 
-    try:
-        return [{name: value(name, text) for name, text in row.items() if name} for row in _rows(path, "to_session")]
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Delete it, and run --longitudinal again.") from error
+        return [{name: value(name, text) for name, text in row.items() if name} for row in text_rows(path)]
 
 
-def _rows(path: Path, id_column: str) -> list[dict[str, Any]]:
-    """Also after a spreadsheet has saved the table again."""
-    try:
-        return read_texts(path, id_column)
-    except InputError as error:
-        raise ValueError(error) from error
-
-
-def _number(text: str) -> float:
-    return float(text.replace(MISSING, "nan").replace(",", "."))
+def _read_versioned(path: Path) -> dict[str, Any]:
+    """A later format is no damage, and no rerun must overwrite it."""
+    with _reading(path):
+        content = read_json_object(path)
+        version = int(content.get("FormatVersion", FORMAT_VERSION))
+    check_format_version(version, path)
+    return content
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[Path]:
     try:
         yield path
-    except InputError:
+    except DamagedFile:
         raise
-    except _DAMAGE as error:
-        raise _damaged(path, f"{type(error).__name__}: {error}") from error
-
-
-def _damaged(path: Path, cause: str) -> InputError:
-    return InputError(f"{path} cannot be read ({cause}). Run the participant level on this scan with --overwrite.")
+    except integrity.DAMAGE as error:
+        raise DamagedFile(path, error) from error

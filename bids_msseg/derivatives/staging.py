@@ -1,9 +1,11 @@
-"""Replacing all of a scan's outputs at once, safely beside other jobs and across a kill."""
+"""Replacing a folder of results all at once, safely beside other jobs and across a kill."""
 
 import contextlib
+import glob
 import re
 import shutil
-from collections.abc import Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,8 +15,10 @@ from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.errors import InputError
 from bids_msseg.locks import locked
 from bids_msseg.settings import CONTRASTS
+from bids_msseg.stopping import scratch_folder, uninterrupted
 
 WORK_FOLDER = ".work"
+GROUP = "group"
 _CONTRAST = f"({'|'.join(CONTRASTS)})"
 # Whatever any settings can produce. Other files in a scan's folder are the user's, and survive a rerun.
 _OUTPUT_NAME = (
@@ -48,62 +52,94 @@ class ScanFiles:
         return re.fullmatch(f"{re.escape(self.scan_name)}_({_MAPPED_NAME})", name) is not None
 
 
-def exclusive(output_dir: Path, name: str) -> contextlib.AbstractContextManager[None]:
-    return locked(output_dir / WORK_FOLDER / f"{name}.lock", name)
+def exclusive(output_dir: Path, name: str) -> contextlib.AbstractContextManager[Callable[[], None]]:
+    return locked(output_dir / WORK_FOLDER / f"{name}.lease", name)
 
 
-class ScanStore:
-    """One scan's place in the output folder. Use it inside `locked()`."""
+class ResultFolder:
+    """A folder that holds one whole result, and perhaps files of the user's. Use it inside `locked()`."""
 
-    def __init__(self, output_dir: Path, scan: Scan) -> None:
-        self.files = ScanFiles(output_dir / scan.folder, scan.name)
-        self._output_dir = output_dir
-        self._staged = output_dir / WORK_FOLDER / f"{scan.name}.staged"
-        self._previous = output_dir / WORK_FOLDER / f"{scan.name}.previous"
+    def __init__(self, output_dir: Path, name: str, folder: Path) -> None:
+        self.name, self.folder = name, folder
+        self._output_dir, self._work = output_dir, output_dir / WORK_FOLDER
+        self._previous = self._work / f"{name}.previous"
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        with exclusive(self._output_dir, self.files.scan_name):
-            self._settle()
+        with exclusive(self._output_dir, self.name) as self._check_lock:
+            with uninterrupted():
+                self._settle()
+                for abandoned in self._work.glob(f"{glob.escape(self.name)}.staged*"):
+                    shutil.rmtree(abandoned, ignore_errors=True)
             yield
 
     @contextlib.contextmanager
-    def replacing(self) -> Iterator[ScanFiles]:
-        """An empty folder that takes the place of the scan's own if the block ends without an error."""
-        try:
-            self._staged.mkdir()
-            yield ScanFiles(self._staged, self.files.scan_name)
-            self.files.folder.parent.mkdir(parents=True, exist_ok=True)
-            if self.files.folder.exists():
-                self.files.folder.rename(self._previous)
-            self._staged.rename(self.files.folder)
-        finally:
-            self._settle()
+    def staging(self) -> Iterator[Path]:
+        """An empty folder that takes the place of this one if the block ends without an error."""
+        # Its name is this job's alone, since a job that has lost its lock may still be writing to its own.
+        with scratch_folder(self._work / f"{self.name}.staged-{uuid.uuid4().hex[:8]}") as staged:
+            yield staged
+            with uninterrupted():
+                self._check_lock()
+                self.folder.parent.mkdir(parents=True, exist_ok=True)
+                try:
+                    if self.folder.exists():
+                        self.folder.rename(self._previous)
+                    staged.rename(self.folder)
+                finally:
+                    self._settle()
+
+    def outputs_in(self, folder: Path) -> set[str]:
+        """The names of the files there that go with the result. Any other file survives its replacement."""
+        raise NotImplementedError
 
     def _settle(self) -> None:
         """Finish or undo a replacement, from whichever point it stopped at."""
-        if self._previous.exists() and not self.files.folder.exists():
-            self.files.folder.parent.mkdir(parents=True, exist_ok=True)
-            self._previous.rename(self.files.folder)
-        elif self._previous.exists():
-            listed = _listed_outputs(ScanFiles(self._previous, self.files.scan_name))
-            for path in self._previous.iterdir():
-                if (
-                    not self.files.is_output(path)
-                    and path.name not in listed
-                    and not (self.files.folder / path.name).exists()
-                ):
-                    path.rename(self.files.folder / path.name)
-        for leftover in (self._previous, self._staged):
-            if leftover.exists():
-                shutil.rmtree(leftover)
+        if not self._previous.exists():
+            return
+        if not self.folder.exists():
+            self.folder.parent.mkdir(parents=True, exist_ok=True)
+            self._previous.rename(self.folder)
+            return
+        outputs = self.outputs_in(self._previous)
+        for path in self._previous.iterdir():
+            if path.name not in outputs and not (self.folder / path.name).exists():
+                path.rename(self.folder / path.name)
+        if self._previous.is_symlink():
+            self._previous.unlink()
+        else:
+            shutil.rmtree(self._previous)
 
 
-def _listed_outputs(files: ScanFiles) -> list[str]:
-    try:
-        return [name for name in read_json_object(files / "dseg.json").get("Outputs", []) if files.is_mapped(name)]
-    except InputError:
-        return []
+class ScanStore(ResultFolder):
+    """One scan's place in the output folder."""
+
+    def __init__(self, output_dir: Path, scan: Scan) -> None:
+        super().__init__(output_dir, scan.name, output_dir / scan.folder)
+        self.files = ScanFiles(self.folder, scan.name)
+
+    @contextlib.contextmanager
+    def replacing(self) -> Iterator[ScanFiles]:
+        with self.staging() as staged:
+            yield ScanFiles(staged, self.name)
+
+    def outputs_in(self, folder: Path) -> set[str]:
+        try:
+            listed = read_json_object(ScanFiles(folder, self.name) / "dseg.json").get("Outputs", [])
+        except InputError:
+            listed = []
+        names = {path.name for path in folder.iterdir() if self.files.is_output(path)}
+        return names | set(filter(self.files.is_mapped, listed))
+
+
+class GroupStore(ResultFolder):
+    """The group level's folder. Every run writes every table, so only the maps of other groups can be left over."""
+
+    def __init__(self, output_dir: Path) -> None:
+        super().__init__(output_dir, GROUP, output_dir / GROUP)
+
+    def outputs_in(self, folder: Path) -> set[str]:
+        return {path.name for path in folder.glob(f"space-{SPACE}_desc-*_label-L_probseg.*")}
 
 
 @contextlib.contextmanager
@@ -111,6 +147,6 @@ def all_locked(output_dir: Path, scans: Sequence[Scan]) -> Iterator[list[ScanSto
     """The scans' stores. Every job locks them in the same order, so that no two wait for each other."""
     stores = [ScanStore(output_dir, scan) for scan in scans]
     with contextlib.ExitStack() as locks:
-        for store in sorted(stores, key=lambda store: store.files.scan_name):
+        for store in sorted(stores, key=lambda store: store.name):
             locks.enter_context(store.locked())
         yield stores

@@ -1,17 +1,16 @@
-"""Writing files so that a reader sees all of one or none of it."""
+"""Writing JSON files and tables."""
 
 import csv
 import io
 import json
 import math
-import os
-import uuid
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write
 
 FORMAT_VERSION = 1
 MISSING = "n/a"
@@ -27,21 +26,6 @@ def check_format_version(version: int, source: Path) -> None:
         )
 
 
-def atomic_write(path: Path, data: bytes | str) -> None:
-    """Replace `path` in one step, creating its folder. Text is written as UTF-8."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(data.encode(errors="backslashreplace") if isinstance(data, str) else data)
-            # Network file systems may report a full disk only now.
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def write_json(path: Path, obj: Any) -> None:
     """Write strict JSON. NumPy values and paths are converted; NaN and infinity become null."""
     atomic_write(path, json.dumps(_plain(obj), indent=2, ensure_ascii=False, allow_nan=False) + "\n")
@@ -49,12 +33,16 @@ def write_json(path: Path, obj: Any) -> None:
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]], columns: Mapping[str, Mapping[str, Any]]) -> None:
     """Write the `columns` of `rows` as a TSV file, and their descriptions as its JSON sidecar."""
+    write_json(path.with_suffix(".json"), {_cell(name): description for name, description in columns.items()})
+    atomic_write(path, table_text(rows, list(columns)))
+
+
+def table_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(_cell(name) for name in columns)
     writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
-    write_json(path.with_suffix(".json"), {_cell(name): description for name, description in columns.items()})
-    atomic_write(path, text.getvalue())
+    return text.getvalue()
 
 
 def _plain(value: Any) -> Any:

@@ -21,6 +21,8 @@ from bids_msseg.images.volume import Volume
 # Squares of intensities in this range neither overflow nor vanish in float32.
 INTENSITY_RANGE = (1e-15, 1e15)
 MANY_MISSING_FRACTION = 0.01
+# No gzip file unpacks to more than this many times its size.
+MOST_COMPRESSION = 1032
 DATALAD_GET = "Fetch its content with `datalad get`."
 
 
@@ -42,6 +44,7 @@ def load_volume(
         name = name or str(source)
         with _errors_naming(name), _open(Path(source)) as stream:
             header = parse_header(stream.read(HEADER_BYTES), warnings)
+            _check_size(Path(source), header)
             affine, stored = header.grid.affine, _unwrapped(_read_voxels(stream, header), warnings)
             voxels = _clean(_scaled(stored, *header.scaling), mask, warnings)
     else:
@@ -88,6 +91,13 @@ def _open(path: Path) -> Iterator[BinaryIO]:
             raise InputError(f"the file is a git-annex placeholder. {DATALAD_GET}")
         # The content decides, because renaming between .nii and .nii.gz is a common slip.
         yield stack.enter_context(igzip.open(file, "rb")) if start.startswith(b"\x1f\x8b") else file
+
+
+def _check_size(path: Path, header: Header) -> None:
+    """Refuse a header that claims more than the file can hold, before any memory is set aside for it."""
+    size, claimed = path.stat().st_size, math.prod(header.grid.shape) * header.dtype.itemsize
+    if claimed > MOST_COMPRESSION * size:
+        raise EOFError(f"its header claims {claimed:,} bytes of voxels, and the whole file has {size:,}")
 
 
 def _read_voxels(stream: BinaryIO, header: Header) -> Shaped[np.ndarray, "x y z"]:

@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
+from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.grid import Grid
 from bids_msseg.model.mesh import take
-from bids_msseg.programs.compiling import program
-from bids_msseg.programs.threads import each
+from bids_msseg.threads import each
 
 TILE = 64
 SMALLEST_SOURCE = 2**19
@@ -137,7 +137,7 @@ def _tile_voxels(matrix: Float[Array, "3 4"]) -> Float[Array, "3 tile tile tile"
     return jnp.stack([row[0] * i + row[1] * j + row[2] * k + row[3] for row in matrix])
 
 
-@program()
+@cached_jit()
 def _linear_tile(raster: Raster, gaps: Bool[Array, ""], matrix: Float[Array, "3 4"]) -> Float[Array, "tile tile tile"]:
     voxels = _tile_voxels(matrix)
     total = known = jnp.zeros(voxels.shape[1:])
@@ -147,7 +147,7 @@ def _linear_tile(raster: Raster, gaps: Bool[Array, ""], matrix: Float[Array, "3 
     return jnp.where(inside(raster.shape, voxels) & (known >= 0.5), total / known, 0)
 
 
-@program()
+@cached_jit()
 def _label_tile(labels: Raster, confidence: Raster, matrix: Float[Array, "3 4"]) -> Int[Array, "tile tile tile"]:
     voxels = _tile_voxels(matrix)
     votes = [
@@ -160,7 +160,7 @@ def _label_tile(labels: Raster, confidence: Raster, matrix: Float[Array, "3 4"])
     return jnp.where(inside(labels.shape, voxels), winner, 0)
 
 
-@program()
+@cached_jit()
 def _warped_tile(
     image: Raster, places: Raster, nearest: Bool[Array, ""], matrix: Float[Array, "3 4"]
 ) -> Float[Array, "tile tile tile"]:

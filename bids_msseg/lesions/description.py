@@ -1,4 +1,8 @@
-"""Separate lesions: their size, position and McDonald region."""
+"""The table of a scan's separate lesions: their size, position and region.
+
+A lesion is a 26-connected part of the mask. The structures that its border touches put it in one of the three regions
+of the brain that the McDonald criteria count, or else in deep white matter.
+"""
 
 from typing import Any
 
@@ -80,6 +84,7 @@ def describe_lesions(
 
 
 def _border_steps(affine: Float[np.ndarray, "4 4"]) -> Int[np.ndarray, "steps 3"]:
+    """The offsets from a voxel to those that share a face with it, or lie within `CONTACT_MM`."""
     reach = np.maximum(np.ceil(CONTACT_MM / np.linalg.norm(affine[:3, :3], axis=0)), 1).astype(int)
     steps = np.argwhere(np.ones(2 * reach + 1)) - reach
     near = np.linalg.norm(steps @ affine[:3, :3].T, axis=1) <= CONTACT_MM + 1e-3
@@ -103,6 +108,8 @@ def _count_border_labels(
 
 
 def _place(border: Int[np.ndarray, " labels"]) -> dict[str, Any]:
+    """A lesion's region and surroundings, from how often each label is met on its border."""
+
     def contact(*structures: str) -> int:
         return int(border[labels_of(*structures)].sum())
 

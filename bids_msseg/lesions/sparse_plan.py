@@ -1,62 +1,84 @@
-"""Index tables that confine the shape network to the voxels that could be lesion.
+"""Index tables that confine the VAE to the voxels that could be lesion. They are made once for a scan, by NumPy.
 
-The network's three outer layers at each end hold nearly all its work, and have stride 2 and width 5. Grouping voxels
-into cells of 2 x 2 x 2, such a layer links cell c with the 27 sites c - t, t in {0, 1, 2}^3, of the next coarser
-layer. Those sites are grouped into cells again for the next layer.
+The VAE's three outer layers at each end have a kernel of width 5 and a stride of 2. Each links a fine grid with a
+coarse one:
+
+    cell     2 x 2 x 2 voxels of the fine grid
+    phase    one of the eight places within a cell
+    site     a voxel of the coarse grid
+    tap      an offset t in {0, 1, 2}^3. Cell c is linked with the 27 sites c - t.
+
+The sites of one layer are grouped into the cells of the next. Starting from the cells near the candidates, each table
+lists the sites that a layer's cells are linked with. The encoder reads the tables inwards, and the decoder outwards.
 """
 
 import itertools
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bids_msseg.atlas.shape_layers import DECODED, DECODED_OFFSET, GRID
-from bids_msseg.programs.compiling import blank
-from bids_msseg.programs.threads import each
+from bids_msseg.atlas.vae_layers import DECODED, DECODED_OFFSET, GRID
+from bids_msseg.threads import each
 
 TAPS = np.array(list(itertools.product(range(3), repeat=3)))
 PHASES = np.array(list(itertools.product(range(2), repeat=3)))
-# Tables are padded so that one program serves nearly every scan, and worked through in blocks up to their true size.
+# Tables are padded to a capacity, so that one compiled function serves nearly every scan.
+# They are worked through in blocks, up to their true size.
 BLOCK = 512
 SMALLEST_CAPACITY = 2**16
-# Each sparse layer, from the outermost in, has room for this many times fewer cells.
-FEWER = (1, 4, 4)
+# Each sparse layer, from the outermost in, has room for the capacity divided by this many cells.
+CAPACITY_DIVISORS = (1, 4, 4)
 
 
 class Links(NamedTuple):
-    """Each cell's sites, among the phases of the next layer's cells or else in the dense layer. Past its end: none."""
+    """One layer's table. Its first `used` rows are real, and the others padding.
+
+    A site is numbered 8 c + phase among the next layer's cells c, or by its flat index in the dense layer. A number too
+    large for either means that there is no such site.
+    """
 
     sites: Int[Any, "cell 27"]
     used: Int[Any, ""]
 
 
 class Interpolation(NamedTuple):
+    """For each of the first `used` rows, the eight source values to interpolate, and their trilinear weights."""
+
     index: Int[Any, "8 row"]
     weights: Float[Any, "8 row"]
     used: Int[Any, ""]
 
 
 class Plan(NamedTuple):
-    """From candidates to the encoder's input cells, and from the decoder's output cells back to candidates."""
+    """All tables for one set of candidates. The lists run from the outermost layer inwards.
 
-    to_network: Interpolation
+    to_vae: from the candidates to the phases of the encoder's first cells.
+    from_vae: from the phases of the decoder's last cells to the candidates.
+    """
+
+    to_vae: Interpolation
     encoder: list[Links]
     decoder: list[Links]
-    from_network: Interpolation
+    from_vae: Interpolation
 
 
 def coarser(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a layer's coarse grid, given that of its fine one."""
     return tuple((size - 5) // 2 + 1 for size in shape)
 
 
-def make_plan(voxels: Int[np.ndarray, "candidate 3"], to_network: Float[np.ndarray, "4 4"]) -> Plan:
-    """`to_network` takes the candidates' voxel indices to those of the network's grid."""
+def make_plan(voxels: Int[np.ndarray, "candidate 3"], voxel_to_vae: Float[np.ndarray, "4 4"]) -> Plan:
+    """The tables for these voxels of the scan. `voxel_to_vae` takes their indices to those of the VAE's grid."""
     (to_input, encoder), (from_output, decoder) = each(
-        lambda half: half(voxels, to_network), (_plan_input, _plan_output)
+        lambda half: half(voxels, voxel_to_vae), (_plan_input, _plan_output)
     )
-    needs = [fewer * len(table) for tables in (encoder, decoder) for fewer, table in zip(FEWER, tables, strict=True)]
+    needs = [
+        divisor * len(table)
+        for tables in (encoder, decoder)
+        for divisor, table in zip(CAPACITY_DIVISORS, tables, strict=True)
+    ]
+    # There is room for four candidates for each cell of the capacity.
     largest = max(len(voxels) // 4 + 1, *needs)
     capacity = max(SMALLEST_CAPACITY, 1 << largest.bit_length())
     return Plan(
@@ -67,22 +89,16 @@ def make_plan(voxels: Int[np.ndarray, "candidate 3"], to_network: Float[np.ndarr
     )
 
 
-def blank_plan(size: int) -> Plan:
-    """The shapes of a plan of this capacity."""
-    whole = partial(blank, dtype=np.int32)
-    links = [Links(whole(size // fewer, 27), whole()) for fewer in FEWER]
-    to_network, from_network = (Interpolation(whole(8, rows), blank(8, rows), whole()) for rows in (8 * size, 4 * size))
-    return Plan(to_network, links, links, from_network)
-
-
-def _plan_input(voxels: np.ndarray, to_network: np.ndarray) -> tuple[Interpolation, list[np.ndarray]]:
-    """The network's cells that linear interpolation lets a candidate reach."""
+def _plan_input(voxels: np.ndarray, voxel_to_vae: np.ndarray) -> tuple[Interpolation, list[np.ndarray]]:
+    """The encoder's half: the cells that linear interpolation lets a candidate reach, and the links from there."""
+    # The number of the candidate at each voxel of a box around them, or -1.
     low = voxels.min(axis=0) - 1
     lookup = np.full(voxels.max(axis=0) - low + 2, -1, np.int32)
     lookup[tuple((voxels - low).T)] = np.arange(len(voxels))
 
-    reach = np.abs(to_network[:3, :3]).sum(axis=1)
-    centres = voxels @ to_network[:3, :3].T + to_network[:3, 3]
+    # Mark every cell within the box that a candidate's interpolation kernel covers.
+    reach = np.abs(voxel_to_vae[:3, :3]).sum(axis=1)
+    centres = voxels @ voxel_to_vae[:3, :3].T + voxel_to_vae[:3, 3]
     first, last = np.ceil(centres - reach).astype(int) // 2, np.floor(centres + reach).astype(int) // 2
     near = np.zeros([(size + 1) // 2 for size in GRID], bool)
     for offset in itertools.product(*(range(span + 1) for span in (last - first).max(axis=0))):
@@ -90,9 +106,10 @@ def _plan_input(voxels: np.ndarray, to_network: np.ndarray) -> tuple[Interpolati
         near[tuple(cell[_within(cell, near.shape)].T)] = True
     cells = np.argwhere(near)
 
+    # Interpolate at those cells' voxels, and drop the cells that no candidate reaches after all.
     targets = (2 * cells[:, None] + PHASES).reshape(-1, 3)
-    from_network = np.linalg.inv(to_network)
-    neighbors, weights = _neighbors(targets @ from_network[:3, :3].T + from_network[:3, 3] - low)
+    vae_to_voxel = np.linalg.inv(voxel_to_vae)
+    neighbors, weights = _neighbors(targets @ vae_to_voxel[:3, :3].T + vae_to_voxel[:3, 3] - low)
     index = lookup.ravel()[np.ravel_multi_index(tuple(np.moveaxis(neighbors, -1, 0)), lookup.shape, mode="clip")]
     weights *= (index >= 0) & _within(targets, GRID)
     reached = weights.reshape(8, -1, 8).any(axis=(0, 2))
@@ -100,13 +117,15 @@ def _plan_input(voxels: np.ndarray, to_network: np.ndarray) -> tuple[Interpolati
     return Interpolation(np.maximum(index[:, kept], 0), weights[:, kept], kept.sum()), _link(cells[reached], GRID)
 
 
-def _plan_output(voxels: np.ndarray, to_network: np.ndarray) -> tuple[Interpolation, list[np.ndarray]]:
-    neighbors, weights = _neighbors(voxels @ to_network[:3, :3].T + to_network[:3, 3] - DECODED_OFFSET)
+def _plan_output(voxels: np.ndarray, voxel_to_vae: np.ndarray) -> tuple[Interpolation, list[np.ndarray]]:
+    """The decoder's half: the cells that the candidates are interpolated from, and the links to those."""
+    neighbors, weights = _neighbors(voxels @ voxel_to_vae[:3, :3].T + voxel_to_vae[:3, 3] - DECODED_OFFSET)
     cells, slots = _group(neighbors, _within(neighbors, DECODED), DECODED)
     return Interpolation(np.maximum(slots, 0), weights * (slots >= 0), len(voxels)), _link(cells, DECODED)
 
 
 def _neighbors(points: Float[np.ndarray, "row 3"]) -> tuple[Int[np.ndarray, "8 row 3"], Float[np.ndarray, "8 row"]]:
+    """The eight voxels around each point, and their trilinear weights."""
     below = np.floor(points).astype(np.int16)
     x, y, z = (np.stack([1 - fraction, fraction]) for fraction in (points - below).astype(np.float32).T)
     return below + PHASES[:, None].astype(np.int16), (x[:, None, None] * y[:, None] * z).reshape(8, -1)
@@ -118,7 +137,7 @@ def _within(sites: Int[np.ndarray, "... 3"], shape: tuple[int, ...]) -> Bool[np.
 
 
 def _group(sites: np.ndarray, valid: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The cells that hold the valid sites, and each site's slot among their phases, or -1."""
+    """The cells that hold the valid sites, and each site's number 8 c + phase among them, or -1 if it is not valid."""
     x, y, z = np.moveaxis(sites, -1, 0)
     halves = tuple((size + 1) // 2 for size in shape)
     flat = np.ravel_multi_index((x >> 1, y >> 1, z >> 1), halves, mode="clip")
@@ -129,8 +148,9 @@ def _group(sites: np.ndarray, valid: np.ndarray, shape: tuple[int, ...]) -> tupl
 
 
 def _link(cells: Int[np.ndarray, "cell 3"], shape: tuple[int, ...]) -> list[Int[np.ndarray, "cell 27"]]:
+    """The table of each sparse layer, starting from these cells of a fine grid of this shape."""
     tables = []
-    for _ in FEWER[1:]:
+    for _ in CAPACITY_DIVISORS[1:]:
         sites, shape = cells[:, None] - TAPS, coarser(shape)
         cells, slots = _group(sites, _within(sites, shape), shape)
         tables.append(slots)
@@ -141,8 +161,8 @@ def _link(cells: Int[np.ndarray, "cell 3"], shape: tuple[int, ...]) -> list[Int[
 
 def _pad_links(tables: list[Int[np.ndarray, "cell 27"]], capacity: int) -> list[Links]:
     links = []
-    for fewer, table in zip(FEWER, tables, strict=True):
-        padded = np.full((capacity // fewer, 27), np.iinfo(np.int32).max, np.int32)
+    for divisor, table in zip(CAPACITY_DIVISORS, tables, strict=True):
+        padded = np.full((capacity // divisor, 27), np.iinfo(np.int32).max, np.int32)
         np.copyto(padded[: len(table)], table, where=table >= 0, casting="unsafe")
         links.append(Links(padded, np.int32(len(table))))
     return links

@@ -1,4 +1,12 @@
-"""The small U-Net that finds lesions, and their changes. It pools within slices only, to serve any thickness.
+"""The small U-Net that refines the paper's lesions, and finds changes between sessions. This is not in the paper.
+
+It has three levels, at full, half and quarter resolution. It pools within slices only, so one network serves any slice
+thickness. Several such models are trained from different seeds, and the ensemble answers with the mean of their log
+odds.
+
+`_network` is the architecture. `log_odds` runs it on a whole patch, for training. A whole scan would need gigabytes
+that way, so `predict` passes it through a few slices at a time, with the same result. `refine` then turns log odds into
+probabilities.
 
 Arrays are (batch, slice, x, y, channel).
 """
@@ -15,12 +23,12 @@ from jaxtyping import Array, Float
 from scipy import ndimage
 from scipy.special import expit
 
-from bids_msseg.lesions.view import CHANNELS, CONTRASTS, View, channels
-from bids_msseg.programs.compiling import program
-from bids_msseg.programs.threads import each
+from bids_msseg.compilation.jit import cached_jit
+from bids_msseg.lesions.network_input import CHANNELS, INPUT_CONTRASTS, NetworkInput, channels
+from bids_msseg.threads import each
 
 Weights = Mapping[str, Array | np.ndarray]
-Values = Float[Array, "batch slice x y channel"]
+Activations = Float[Array, "batch slice x y channel"]
 
 # Each layer's width within a slice, its depth across slices, and its channels in and out.
 LAYERS = {
@@ -36,22 +44,28 @@ LAYERS = {
 }
 # An answer depends on this many slices either side.
 REACH = sum(depth // 2 for _, depth, _, _ in LAYERS.values())
+# What an untrained network answers, since lesions are rare.
 FIRST_LOG_ODDS = -4.0
 # A million healthy voxels with a slight probability each would add up to millilitres, so this much is cut off each end.
 FLOOR = 0.15
+# See `halve_faint_blobs`.
 LEAST_PEAK = 0.95
-# The sampler has fitted this scan's own lesions, so it gets a vote in log odds. Thick slices mislead it.
+# The sampler has fitted this scan's own lesions, so its probability times this is added to the log odds.
+# Thick slices mislead it, so that is divided by their thickness in mm.
 SAMPLER_VOTE = 2.5
-# Without a FLAIR the sampler finds only the cores of lesions, and the network little alone. So it looks near them.
+# Without a FLAIR the sampler finds only the cores of lesions, and the network little on its own.
+# So CORE_VOTE sqrt(p) - 1 is added to the log odds, where p is the sampler's probability blurred by an SD of `CORE_MM`.
 CORE_VOTE, CORE_MM = 7.0, 1.5
-# A scan streams through a few slices at a time, padded to a multiple of this width so that a cohort shares programs.
+# A scan streams through a few slices at a time, padded to a multiple of this width so that a cohort shares one
+# compiled function. It is cut into `STREAMS` ranges of slices, which run side by side.
 SLAB, PADDED_WIDTH = 4, 32
 STREAMS = 2
-# The deep layers in order, each of which leaves a stream one slice behind, and how coarse their slices are.
-DEEP = {"fine": 1, "half": 2, "quarter": 4}
+# The layers that reach across slices, in order, and by what factor each one's slices are downsampled.
+ACROSS_SLICES = {"fine": 1, "half": 2, "quarter": 4}
 
 
 def random_weights(random: np.random.Generator, channel_count: int = CHANNELS) -> dict[str, np.ndarray]:
+    """Where training starts: He's initialisation, slightly narrower, and a low prior of lesion."""
     weights = {}
     for name, (width, depth, inputs, outputs) in LAYERS.items():
         inputs = channel_count if name == "mix" else inputs
@@ -61,10 +75,11 @@ def random_weights(random: np.random.Generator, channel_count: int = CHANNELS) -
     return weights
 
 
-def _terms(weights: Weights, name: str, values: Values) -> Values:
-    """Side by side, what each slice adds to the one after it, to itself and to the one before, or only to itself.
+def _terms(weights: Weights, name: str, values: Activations) -> Activations:
+    """A layer's convolution within the slices, for each of its offsets across slices.
 
-    Convolving within the slices is several times faster on a CPU than XLA's own 3D convolution.
+    For a depth of 3, the channels hold in turn what each slice adds to the next one, to itself and to the one before.
+    Adding those up is several times faster on a CPU than XLA's own 3D convolution.
     """
     kernel = jnp.asarray(weights[f"{name}/kernel"])
     if len(kernel) == 1:
@@ -74,60 +89,72 @@ def _terms(weights: Weights, name: str, values: Values) -> Values:
     return terms.reshape(*values.shape[:4], -1)
 
 
-def _convolve(weights: Weights, name: str, values: Values) -> Values:
+def _convolve(weights: Weights, name: str, values: Activations) -> Activations:
+    """One layer on all slices at once, with zeros beyond the first and the last."""
     (_, depth, _, outputs), slices = LAYERS[name], values.shape[1]
     terms = jnp.pad(_terms(weights, name, values), [(0, 0), (depth // 2,) * 2, (0, 0), (0, 0), (0, 0)])
     parts = (terms[:, k : k + slices, :, :, k * outputs : (k + 1) * outputs] for k in range(depth))
     return sum(parts, jnp.asarray(weights[f"{name}/bias"]))
 
 
-def _down(values: Values) -> Values:
+def _down(values: Activations) -> Activations:
     batch, slices, rows, columns, _ = values.shape
     return values.reshape(batch, slices, rows // 2, 2, columns // 2, 2, -1).mean(axis=(3, 5))
 
 
-def _up(values: Values) -> Values:
+def _up(values: Activations) -> Activations:
     return values.repeat(2, axis=2).repeat(2, axis=3)
 
 
 def _network(
-    convolve: Callable[[str, Values], Values], delayed: Callable[[str, Values, int], Values], inputs: Values
+    convolve: Callable[[str, Activations], Activations],
+    delayed: Callable[[str, Activations, int], Activations],
+    inputs: Activations,
 ) -> Float[Array, "batch slice x y"]:
-    """`delayed` holds a shortcut back by as many slices as there are deep layers beside it."""
+    """The architecture, given how to convolve with a named layer.
 
-    def layer(name: str, values: Values) -> Values:
+    When slices are streamed, each layer of depth 3 answers one slice late. `delayed(name, values, slices)` holds a skip
+    connection back by as many slices, so that it meets the same slice again.
+    """
+
+    def layer(name: str, values: Activations) -> Activations:
         return jax.nn.relu(convolve(name, values))
 
     mixed = layer("mix", inputs)
-    fine = delayed("past fine", mixed, 1) + layer("fine", mixed)
+    fine = delayed("skip mix", mixed, 1) + layer("fine", mixed)
     half = layer("half", _down(fine))
     half += layer("half_again", half)
     quarter = layer("quarter_again", layer("quarter", _down(half)))
-    fine = delayed("past half", fine, 2) + _up(layer("half_up", delayed("past quarter", half, 1) + _up(quarter)))
+    fine = delayed("skip fine", fine, 2) + _up(layer("half_up", delayed("skip half", half, 1) + _up(quarter)))
     return convolve("odds", fine + layer("fine_up", fine))[..., 0]
 
 
-def log_odds(weights: Weights, inputs: Values) -> Float[Array, "batch slice x y"]:
+def log_odds(weights: Weights, inputs: Activations) -> Float[Array, "batch slice x y"]:
     """All slices at once, as in training. A whole scan would need gigabytes."""
     return _network(partial(_convolve, weights), lambda _, values, __: values, inputs)
 
 
-@program()
+@cached_jit()
 def stream(
-    weights: Weights, past: dict[str, Values], inputs: Values, first: int, count: int
-) -> tuple[dict[str, Values], Float[Array, "batch slice x y"]]:
-    """Take the slices from `first` on, out of `count`. The answers are for those `REACH` slices earlier."""
+    weights: Weights, past: dict[str, Activations], inputs: Activations, first: int, count: int
+) -> tuple[dict[str, Activations], Float[Array, "batch slice x y"]]:
+    """One slab of slices, which starts at slice `first` of a scan that has `count`.
+
+    `past` is what the call before kept of its last slices. Returns the same for the next call, and the log odds of the
+    slices that lie `REACH` before those of the slab.
+    """
     kept = {}
 
-    def delayed(name: str, values: Values, slices: int) -> Values:
+    def delayed(name: str, values: Activations, slices: int) -> Activations:
         joined = jnp.concatenate([past[name], values], axis=1)
         kept[name] = joined[:, -slices:]
         return joined[:, :-slices]
 
-    def convolve(name: str, values: Values) -> Values:
-        if name not in DEEP:
+    def convolve(name: str, values: Activations) -> Activations:
+        if name not in ACROSS_SLICES:
             return _convolve(weights, name, values)
-        index = (first + jnp.arange(values.shape[1]) - list(DEEP).index(name))[:, None, None, None]
+        # The number of each slice as it reaches this layer. Those outside the scan are zero, as in `_convolve`.
+        index = (first + jnp.arange(values.shape[1]) - list(ACROSS_SLICES).index(name))[:, None, None, None]
         terms = _terms(weights, name, jnp.where((index >= 0) & (index < count), values, 0))
         early, middle, late = jnp.split(terms, 3, axis=-1)
         return delayed(f"{name} 2", early, 2) + delayed(f"{name} 1", middle, 1) + late + weights[f"{name}/bias"]
@@ -136,55 +163,63 @@ def stream(
 
 
 def _no_past(rows: int, columns: int) -> dict[str, np.ndarray]:
-    sizes = {f"{name} {slices}": (slices, name) for name in DEEP for slices in (1, 2)}
-    sizes |= {"past fine": (1, "fine"), "past half": (2, "fine"), "past quarter": (1, "half")}
+    """The `past` of a stream's first slab: zeros, under the names that `stream` and `_network` give to `delayed`."""
+    sizes = {f"{name} {slices}": (slices, name) for name in ACROSS_SLICES for slices in (1, 2)}
+    sizes |= {"skip mix": (1, "fine"), "skip fine": (2, "fine"), "skip half": (1, "half")}
     return {
-        name: np.zeros((1, slices, rows // DEEP[layer], columns // DEEP[layer], LAYERS[layer][3]), np.float32)
+        name: np.zeros(
+            (1, slices, rows // ACROSS_SLICES[layer], columns // ACROSS_SLICES[layer], LAYERS[layer][3]), np.float32
+        )
         for name, (slices, layer) in sizes.items()
     }
 
 
 def predict(
-    members: Sequence[Weights],
+    ensemble: Sequence[Weights],
     inputs_of: Callable[[slice], Float[np.ndarray, "slice x y channel"]],
     shape: tuple[int, ...],
 ) -> Float[np.ndarray, "slice x y"]:
-    """The members' mean log odds at every voxel. `inputs_of` gives the channels of a range of slices."""
-    (count, rows, columns), members = shape, jax.device_put(members)
+    """The ensemble's mean log odds at every voxel. `inputs_of` gives the channels of a range of slices."""
+    (count, rows, columns), ensemble = shape, jax.device_put(ensemble)
     more_rows, more_columns = -rows % PADDED_WIDTH, -columns % PADDED_WIDTH
 
     def part(ends: tuple[int, int]) -> Float[np.ndarray, "slice x y"]:
-        pasts: Any = [_no_past(rows + more_rows, columns + more_columns)] * len(members)
+        """The log odds of one range of slices. The stream starts early and ends late, by its reach."""
+        pasts: Any = [_no_past(rows + more_rows, columns + more_columns)] * len(ensemble)
         start, answers = max(ends[0] - REACH, 0), []
         for first in range(start, ends[1] + REACH, SLAB):
             inputs = inputs_of(slice(first, first + SLAB))
             padding = [(0, more) for more in (SLAB - len(inputs), more_rows, more_columns, 0)]
             slab = np.pad(inputs, padding)[None]
-            steps = [stream(weights, past, slab, first, count) for weights, past in zip(members, pasts, strict=True)]
-            pasts, odds = zip(*steps, strict=True)
-            answers.append(np.mean(odds, axis=0)[0, :, :rows, :columns])
+            steps = [stream(weights, past, slab, first, count) for weights, past in zip(ensemble, pasts, strict=True)]
+            pasts, logits = zip(*steps, strict=True)
+            answers.append(np.mean(logits, axis=0)[0, :, :rows, :columns])
         return np.concatenate(answers)[ends[0] + REACH - start : ends[1] + REACH - start]
 
     return np.concatenate(each(part, pairwise(count * index // STREAMS for index in range(STREAMS + 1))))
 
 
-def as_probability(odds: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "slice x y"]:
-    return np.clip((expit(odds) - FLOOR) / (1 - 2 * FLOOR), 0, 1)
+def as_probability(logits: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "slice x y"]:
+    """The sigmoid, stretched so that `FLOOR` becomes 0 and 1 - `FLOOR` becomes 1."""
+    return np.clip((expit(logits) - FLOOR) / (1 - 2 * FLOOR), 0, 1)
 
 
 def refine(
-    members: Sequence[Weights], view: View, paper: Float[np.ndarray, "slice x y"]
+    ensemble: Sequence[Weights], network_input: NetworkInput, paper_probability: Float[np.ndarray, "slice x y"]
 ) -> Float[np.ndarray, "slice x y"]:
-    """The probability of lesion. Where the view shows none of the network's contrasts, the paper's stands."""
-    odds = predict(members, lambda slab: channels(view.window((slab,))), view.sampled.shape)
-    odds += SAMPLER_VOTE / max(view.thickness_mm, 1) * view.sampled
-    if not view.images[..., CONTRASTS.index("FLAIR")].any():
-        near = ndimage.gaussian_filter(paper, CORE_MM / np.array([view.thickness_mm, 1, 1]))
-        odds += CORE_VOTE * np.sqrt(near) - 1
-    return np.where(view.images.any(axis=-1), without_faint_blobs(as_probability(odds)), paper)
+    """The probability of lesion, from the U-Net's log odds and the paper's probability.
+
+    Where a voxel has none of the network's contrasts, the paper's probability stands.
+    """
+    logits = predict(ensemble, lambda slab: channels(network_input.window((slab,))), network_input.sampled.shape)
+    logits += SAMPLER_VOTE / max(network_input.thickness_mm, 1) * network_input.sampled
+    if not network_input.images[..., INPUT_CONTRASTS.index("FLAIR")].any():
+        near = ndimage.gaussian_filter(paper_probability, CORE_MM / np.array([network_input.thickness_mm, 1, 1]))
+        logits += CORE_VOTE * np.sqrt(near) - 1
+    return np.where(network_input.images.any(axis=-1), halve_faint_blobs(as_probability(logits)), paper_probability)
 
 
-def without_faint_blobs(probability: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "slice x y"]:
+def halve_faint_blobs(probability: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "slice x y"]:
     """A blob of which no voxel is nearly certain is seldom a lesion, so its probability is halved."""
     blobs, count = ndimage.label(probability > 0.5, np.ones((3, 3, 3)))
     faint = np.bincount(blobs[probability > LEAST_PEAK], minlength=count + 1) == 0

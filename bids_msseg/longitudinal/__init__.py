@@ -1,1 +1,1 @@
-"""All that needs two sessions: their midpoint, joint fit and matching, and changes in lesions."""
+"""All that needs two sessions: their midpoint, joint fit and registration, and changes in lesions."""

@@ -12,8 +12,8 @@ from scipy import ndimage
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import SD_PER_MAD
 from bids_msseg.images.resampling import smooth
-from bids_msseg.longitudinal.matching import WIDER, blur_to_match, cropped
-from bids_msseg.registration.rigid import Image
+from bids_msseg.longitudinal.deformable import WIDER, blur_to_match, cropped
+from bids_msseg.registration.rigid import PlacedImage
 from bids_msseg.segmentation.trained import RASTER_MM, Trained
 
 # The outer table and the scalp lie this far from the cranial cavity. Below this height the jaw and the neck move.
@@ -48,7 +48,7 @@ def shell_points(trained: Trained) -> Float[np.ndarray, "point 3"]:
     return random.choice(cells[cells[:, 2] > LOWEST_MM], POINTS) + random.uniform(-0.5, 0.5, (POINTS, 3)) * RASTER_MM
 
 
-def scanner_drift(images: Sequence[Image], points: Float[np.ndarray, "point 3"]) -> Drift:
+def scanner_drift(images: Sequence[PlacedImage], points: Float[np.ndarray, "point 3"]) -> Drift:
     """An axis that the shell tells little about, as when the top of the head is cut off, is left nearly as it is."""
     images = [cropped(*image, points.T) for image in images]
     textures = [_texture(image, [grid for _, grid in images]) for image in images]
@@ -61,14 +61,14 @@ def scanner_drift(images: Sequence[Image], points: Float[np.ndarray, "point 3"])
     return Drift(stretches.mean(axis=1), errors)
 
 
-def _texture(image: Image, grids: Sequence[Grid]) -> Image:
+def _texture(image: PlacedImage, grids: Sequence[Grid]) -> PlacedImage:
     """Relative to the brightness around it, which differs most at the scalp, close to the coils."""
     (data, grid), extra = image, blur_to_match(image[1], grids)
     narrow, wide, around = (smooth(data, grid, np.sqrt((BLUR_MM * each) ** 2 + extra)) for each in (1, WIDER, 4))
     return (narrow - wide) / (around + 0.2 * data.mean()), grid
 
 
-def _read(image: Image, points: Float[np.ndarray, "point 3"]) -> Float[np.ndarray, "7 point"]:
+def _read(image: PlacedImage, points: Float[np.ndarray, "point 3"]) -> Float[np.ndarray, "7 point"]:
     """At the points, and half a millimetre either way along each axis."""
     steps = np.vstack([np.zeros(3), np.eye(3) / 2, -np.eye(3) / 2])
     voxels = apply_affine(np.linalg.inv(image[1].affine), points + steps[:, None])
@@ -76,7 +76,7 @@ def _read(image: Image, points: Float[np.ndarray, "point 3"]) -> Float[np.ndarra
 
 
 def _magnification(
-    first: Image, second: Image, points: Float[np.ndarray, "point 3"]
+    first: PlacedImage, second: PlacedImage, points: Float[np.ndarray, "point 3"]
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Along each axis, with its standard error, of the affine between two shells. Each moves half of the way."""
     offsets = np.column_stack([points - points.mean(axis=0), np.ones(len(points))])

@@ -8,7 +8,7 @@ from bids_msseg.images.intensities import SD_PER_MAD
 
 # Lesions that only one session has lie beyond these, and must not bend the curve.
 QUANTILES = np.linspace(0.02, 0.96, 16)
-SHADING_MM = 7.0
+BIAS_MM = 7.0
 OUTLIER = 2.5
 
 
@@ -25,7 +25,7 @@ def through_curve(
 def matched_difference(
     own: Float[np.ndarray, "x y z"], other: Float[np.ndarray, "x y z"], spacing: Float[np.ndarray, "3"]
 ) -> Float[np.ndarray, "x y z"]:
-    """Own less other, once the other has our contrast and shading. Both are zero wherever either is missing."""
+    """Own less other, once the other has our contrast and bias field. Both are zero wherever either is missing."""
     step = np.maximum(2.5 // spacing, 1).astype(int)
     few = tuple(slice(None, None, each) for each in step)
     shown, gain = own[few] > 0, np.ones(own[few].shape, np.float32)
@@ -35,8 +35,7 @@ def matched_difference(
         residual = own[few] - curved
         agreeing = shown & (np.abs(residual) <= OUTLIER * SD_PER_MAD * np.median(np.abs(residual[shown])))
         product, square = (
-            ndimage.gaussian_filter(each * curved * agreeing, SHADING_MM / spacing / step)
-            for each in (residual, curved)
+            ndimage.gaussian_filter(each * curved * agreeing, BIAS_MM / spacing / step) for each in (residual, curved)
         )
         gain *= 1 + product / (square + 0.01)
     for axis, size in enumerate(own.shape):

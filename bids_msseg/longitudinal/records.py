@@ -1,80 +1,72 @@
-"""What a session's `fit.npz` keeps of its comparison with the others, whose order in time the fit does not know."""
+"""What a session's saved fit keeps of its comparison with the others, and reading that back.
+
+The fit does not know the sessions' order in time, so each session keeps its comparison with every other one.
+"""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Int
-from nibabel.affines import apply_affine
+from jaxtyping import Float, Int
 
 from bids_msseg.atlas.labels import LESION
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
+from bids_msseg.longitudinal.change_detection import PairComparison
+from bids_msseg.longitudinal.deformable import Registration
 from bids_msseg.longitudinal.drift import Drift
 from bids_msseg.longitudinal.lesion_changes import Against, Visit
-from bids_msseg.longitudinal.lesion_evidence import Evidence
-from bids_msseg.longitudinal.matching import Match
-from bids_msseg.longitudinal.volume_changes import (
-    Tracked,
-    volume_ratios,
-)
-from bids_msseg.model.queries import values_at
-from bids_msseg.result import Segmentation
-from bids_msseg.segmentation.pipeline import Labelled
-
-Arrays = dict[str, np.ndarray]
+from bids_msseg.longitudinal.volume_changes import Tracked, volume_ratios
+from bids_msseg.saved_fit import Comparisons, LesionVoxels, Tracking
+from bids_msseg.segmentation.assembly import places_in_atlas
+from bids_msseg.segmentation.pipeline import FittedScan
 
 
-def tracking_record(match: Match, drift: Drift, session: int) -> Arrays:
-    return {
-        "tracked_field": match.field.astype(np.float16),
-        "tracked_lattice": match.lattice.affine,
-        "tracked_index": np.array(session),
-        "tracked_stretch": drift.stretch[session],
-        "tracked_drift_errors": drift.errors[session],
-    }
-
-
-def tracked_of(record: Arrays) -> Tracked:
-    field = record["tracked_field"].astype(np.float32)
-    match = Match(field, Grid(field.shape[1:], record["tracked_lattice"]), np.nan)
-    magnified = float(np.prod(1 + record["tracked_stretch"]))
-    return Tracked(
-        match, volume_ratios(match) / magnified, int(record["tracked_index"]), record["tracked_drift_errors"]
+def tracking_record(registration: Registration, drift: Drift, session: int) -> Tracking:
+    return Tracking(
+        field=registration.field.astype(np.float16),
+        lattice=registration.lattice.affine,
+        position=np.array(session),
+        stretch=drift.stretch[session],
+        drift_errors=drift.errors[session],
     )
 
 
-def lesion_record(session: Labelled, result: Segmentation, evidence: Mapping[str, Evidence]) -> Arrays:
-    """The evidence against each named session, at the reference's voxels that could be lesion in any of them."""
-    scan, voxels, mesh = session.scan, session.scan.voxels, session.scan.trained.fine
-
-    def native(values: np.ndarray) -> np.ndarray:
-        return resample(voxels.image(values.astype(np.float32)), voxels.grid, scan.native_grid).ravel()
-
-    changes = [native(field) for each in evidence.values() for field in (each.gained, each.lacked)]
-    index = np.unique(np.concatenate([result.fit["candidate_voxels"], *map(np.flatnonzero, changes)]))
-    where = np.transpose(np.unravel_index(index, scan.native_grid.shape))
-    points = apply_affine(scan.transforms["atlas"] @ scan.native_grid.affine, where)
-    return {
-        "compared_with": np.array(list(evidence)),
-        "compared_in": np.array([each.contrast for each in evidence.values()]),
-        "compared_voxels": index,
-        "compared_atlas_mm": values_at(mesh, session.fit.positions, np.asarray(mesh.nodes), points.T).astype(
-            np.float16
-        ),
-        "compared_gained": np.array([each[index] for each in changes[::2]], np.float16),
-        "compared_lacked": np.array([each[index] for each in changes[1::2]], np.float16),
-        "compared_covered": np.array([native(each.covered)[index] > 0.5 for each in evidence.values()]),
-    }
+def tracked_of(record: Tracking) -> Tracked:
+    field = record.field.astype(np.float32)
+    registration = Registration(field, Grid(field.shape[1:], record.lattice), np.nan)
+    magnified = float(np.prod(1 + record.stretch))
+    return Tracked(registration, volume_ratios(registration) / magnified, int(record.position), record.drift_errors)
 
 
-def visit_of(record: Arrays, labels: Int[np.ndarray, "x y z"], grid: Grid, names: Sequence[str]) -> Visit:
-    """A saved session among those `names`, from its record, which is empty if it was compared with none."""
-    index = record.get("compared_voxels", np.zeros(0, int))
-    where = np.unravel_index(index, grid.shape)
+def comparison_record(session: FittedScan, lesions: LesionVoxels, others: Mapping[str, PairComparison]) -> Comparisons:
+    """The comparisons with the named sessions, carried from the working grid to the reference's."""
+    scan = session.scan
+
+    def native(values: np.ndarray) -> Float[np.ndarray, " voxel"]:
+        return resample(scan.voxels.image(values.astype(np.float32)), scan.voxels.grid, scan.native_grid).ravel()
+
+    gained = [native(other.gained) for other in others.values()]
+    lacked = [native(other.lacked) for other in others.values()]
+    voxels = np.unique(np.concatenate([lesions.voxels, *map(np.flatnonzero, gained + lacked)]))
+    return Comparisons(
+        sessions=np.array(list(others)),
+        contrasts=np.array([other.contrast for other in others.values()]),
+        voxels=voxels,
+        atlas_mm=places_in_atlas(scan, session.fit, voxels),
+        gained=np.array([each[voxels] for each in gained], np.float16),
+        lacked=np.array([each[voxels] for each in lacked], np.float16),
+        covered=np.array([native(other.covered)[voxels] > 0.5 for other in others.values()]),
+    )
+
+
+def visit_of(record: Comparisons | None, labels: Int[np.ndarray, "x y z"], grid: Grid, names: Sequence[str]) -> Visit:
+    """A saved session among those `names`. It has no record if it was compared with none."""
+    if record is None:
+        return Visit(grid, np.zeros((0, 3), int), np.zeros((0, 3)), np.zeros(0, bool), {})
+    where = np.unravel_index(record.voxels, grid.shape)
     against = {
-        names.index(name): Against._make(record[f"compared_{field}"][row] for field in Against._fields)
-        for row, name in enumerate(record.get("compared_with", ()))
+        names.index(name): Against(record.gained[row], record.lacked[row], record.covered[row])
+        for row, name in enumerate(record.sessions)
         if name in names
     }
-    places = record.get("compared_atlas_mm", np.zeros((0, 3))).astype(float)
-    return Visit(grid, np.transpose(where), places, labels[where] == LESION, against)
+    return Visit(grid, np.transpose(where), record.atlas_mm.astype(float), labels[where] == LESION, against)

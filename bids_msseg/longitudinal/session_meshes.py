@@ -1,6 +1,6 @@
 """From the subject's mesh to each session's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,17 +10,18 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import CSF, label_table
+from bids_msseg.compilation.jit import cached_jit
+from bids_msseg.longitudinal.deformable import Registration, register_sessions
+from bids_msseg.longitudinal.differential_bias import bias_at, deviations
 from bids_msseg.longitudinal.drift import Drift, scanner_drift, shell_points
-from bids_msseg.longitudinal.matching import Match, match_sessions
 from bids_msseg.longitudinal.records import tracking_record
-from bids_msseg.longitudinal.shading import deviations, shading_at
 from bids_msseg.longitudinal.subject_mesh import fit_under, move_to
 from bids_msseg.model import bias, deformation
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.queries import values_at
-from bids_msseg.programs.compiling import program
-from bids_msseg.registration.rigid import Image
+from bids_msseg.registration.rigid import PlacedImage
+from bids_msseg.saved_fit import Tracking
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.trained import RASTER_MM, Trained
 from bids_msseg.segmentation.verdict import STRIPPED_BELOW
@@ -32,37 +33,37 @@ PROBES = 2**19
 LEAST_BRAIN = 0.2
 RESTRAINTS = 20
 # The small, deep structures are probed this much more densely.
-DEEP_IMPORTANCE = 6
-# Fluid and bone are too noisy to show shading.
-TISSUES = ("white", "gray", "putamen", "pallidum")
+DEEP_PROBE_DENSITY = 6
+# CSF and bone are too noisy to show a bias field.
+SOLID_CLASSES = ("white", "gray", "putamen", "pallidum")
 
 # Points in the atlas's mm, and the volume that each stands for.
 Probes = tuple[Float[np.ndarray, "3 point"], Float[np.ndarray, " point"]]
 
 
 class Session(NamedTuple):
-    """A scan as it is to be labelled, and its final fit. If it was matched: how, and what to keep of that."""
+    """A scan as it is to be labelled, and its final fit. The rest is there if it was registered."""
 
     scan: Prepared
     fit: Fit
-    match: Match | None = None
-    record: Mapping[str, np.ndarray] = {}
+    registration: Registration | None = None
+    tracking: Tracking | None = None
 
 
 def fit_sessions(scans: Sequence[Prepared], subject: Float[Array, "node 3"], alone: Sequence[Fit]) -> list[Session]:
-    images, matched = [_in_atlas(scan) for scan in scans], {}
+    images, registered = [_in_atlas(scan) for scan in scans], {}
     if contrast := common_contrast(images):
         chosen = [session for session, own in enumerate(images) if contrast in own]
         probes = _probe_points(scans[0].trained)
-        found = _match([scans[each] for each in chosen], [alone[each] for each in chosen], subject, contrast, probes)
-        matched = dict(zip(chosen, _even_shading(found, subject, contrast, probes), strict=True))
+        found = _register([scans[each] for each in chosen], [alone[each] for each in chosen], subject, contrast, probes)
+        registered = dict(zip(chosen, _remove_differential_bias(found, subject, contrast, probes), strict=True))
     return [
-        matched.get(session) or Session(scan, fit_under(scan.problem, scan.levels[1], start, subject))
+        registered.get(session) or Session(scan, fit_under(scan.problem, scan.levels[1], start, subject))
         for session, (scan, start) in enumerate(zip(scans, alone, strict=True))
     ]
 
 
-def common_contrast(sessions: Sequence[dict[str, Image]]) -> str | None:
+def common_contrast(sessions: Sequence[dict[str, PlacedImage]]) -> str | None:
     """The first of the contrasts that most sessions have, unless it shows less than half of what another does."""
     holders = {name: [each[name] for each in sessions if name in each] for name in CONTRASTS}
     if (most := max(map(len, holders.values()))) < 2:
@@ -71,12 +72,12 @@ def common_contrast(sessions: Sequence[dict[str, Image]]) -> str | None:
     return next(name for name, own in detail.items() if own >= max(detail.values()) / 2)
 
 
-def _detail(image: Image) -> float:
+def _detail(image: PlacedImage) -> float:
     """The voxels that it shows, counting none as smaller than 1 mm3."""
     return np.count_nonzero(image[0]) * min(image[1].voxel_mm3, 1)
 
 
-def _match(
+def _register(
     scans: Sequence[Prepared], alone: Sequence[Fit], subject: Float[Array, "node 3"], contrast: str, probes: Probes
 ) -> list[Session]:
     atlas, mesh, (points, atlas_mm3) = scans[0].trained.atlas, scans[0].trained.fine, probes
@@ -88,34 +89,36 @@ def _match(
         drift = scanner_drift(
             images, values_at(mesh, mesh.nodes, np.asarray(subject), shell_points(scans[0].trained).T)
         )
-    matches = match_sessions(images, points, pulling, drift.stretch)
-    for index, (scan, start, match) in enumerate(zip(scans, alone, matches, strict=True)):
-        step = match.displacement(np.asarray(subject).T).T * np.minimum(brain / LEAST_BRAIN, 1) * atlas.fine.mobile
+    registrations = register_sessions(images, points, pulling, drift.stretch)
+    for index, (scan, start, registration) in enumerate(zip(scans, alone, registrations, strict=True)):
+        step = (
+            registration.displacement(np.asarray(subject).T).T * np.minimum(brain / LEAST_BRAIN, 1) * atlas.fine.mobile
+        )
         positions = _moved(mesh, subject, step)
         sessions.append(
             Session(
                 scan,
                 move_to(scan.problem, scan.levels[1], start, positions),
-                match,
-                tracking_record(match, drift, index),
+                registration,
+                tracking_record(registration, drift, index),
             )
         )
     return sessions
 
 
-@program()
+@cached_jit()
 def _moved(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 3"]:
     """As far along the step as each node can go without a fold."""
     step *= deformation.restrained_share(mesh, positions, step, RESTRAINTS)[0]
     return positions + step * deformation.safe_share(mesh, positions, step)
 
 
-def _even_shading(
+def _remove_differential_bias(
     sessions: Sequence[Session], subject: Float[Array, "node 3"], contrast: str, probes: Probes
 ) -> list[Session]:
-    """Take from each scan the shading that the others lack, which would move its borders between tissues."""
+    """Take from each scan the bias field that the others lack, which would move its borders between tissues."""
     scan, (points, atlas_mm3) = sessions[0].scan, probes
-    tissue = np.asarray(scan.levels[1].priors) @ np.isin(scan.classes.names, TISSUES)
+    tissue = np.asarray(scan.levels[1].priors) @ np.isin(scan.classes.names, SOLID_CLASSES)
     table = np.column_stack([tissue, *(session.fit.positions for session in sessions)])
     tissue, *places = np.split(values_at(scan.trained.fine, subject, table, points).T, range(1, table.shape[1], 3))
     values = np.array([_corrected_at(session, contrast, own) for session, own in zip(sessions, places, strict=True)])
@@ -125,7 +128,7 @@ def _even_shading(
     for session, *own in zip(sessions, places, excess, support, strict=True):
         voxels = session.scan.voxels
         logs = np.array(voxels.sample.values)
-        logs[voxels.contrasts.index(contrast)] -= shading_at(np.asarray(voxels.sample.points), *own)
+        logs[voxels.contrasts.index(contrast)] -= bias_at(np.asarray(voxels.sample.points), *own)
         voxels = replace(voxels, sample=voxels.sample._replace(values=logs))  # type: ignore[arg-type]
         evened.append(session._replace(scan=replace(session.scan, voxels=voxels)))
     return evened
@@ -142,7 +145,7 @@ def _corrected_at(session: Session, contrast: str, points: Float[np.ndarray, "3 
     return ndimage.map_coordinates(image, indices, order=1, cval=np.nan) - field
 
 
-def _in_atlas(scan: Prepared) -> dict[str, Image]:
+def _in_atlas(scan: Prepared) -> dict[str, PlacedImage]:
     return {
         name: (contrast.data, contrast.grid.moved(scan.transforms["atlas"] @ np.linalg.inv(scan.transforms[name])))
         for name, contrast in scan.contrasts.items()
@@ -152,7 +155,7 @@ def _in_atlas(scan: Prepared) -> dict[str, Image]:
 def _probe_points(trained: Trained) -> Probes:
     """Points in the cranium. A lattice would favour some shifts."""
     cells = apply_affine(trained.template.grid.affine, np.argwhere(trained.cranium))
-    importance = np.where(is_deep(cells.T), DEEP_IMPORTANCE, 1)
+    importance = np.where(is_deep(cells.T), DEEP_PROBE_DENSITY, 1)
     stride = importance.sum() / PROBES
     chosen = np.searchsorted(np.cumsum(importance), (np.arange(PROBES) + 0.5) * stride)
     points = cells[chosen] + np.random.default_rng(0).uniform(-RASTER_MM / 2, RASTER_MM / 2, (PROBES, 3))

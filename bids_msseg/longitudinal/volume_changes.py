@@ -12,30 +12,29 @@ from scipy import fft, ndimage, sparse
 from bids_msseg.atlas.labels import CSF, LESION, WHOLE_BRAIN, label_table
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import SD_PER_MAD
-from bids_msseg.longitudinal.matching import CELL_MM, Match
+from bids_msseg.longitudinal.deformable import CELL_MM, Registration
 
-Image = Float[np.ndarray, "x y z"]
 # Larger changes of a cell than this many robust standard deviations are real, and say nothing of the noise.
 OUTLIER = 3.0
 MOST_LABELS = 2100
 # A brain differs this much from day to day as a whole, and its ventricles more. No pair of images can tell that part.
-DAILY_TISSUE, DAILY_FLUID = 0.002, 0.01
+DAILY_TISSUE, DAILY_CSF = 0.002, 0.01
 
 
 class Tracked(NamedTuple):
-    """A matched session. `ratios` are its cells' volumes against the midpoint's, free of the scanner's drift.
+    """A registered session. `ratios` are its cells' volumes against the midpoint's, free of the scanner's drift.
 
     `drift_errors` are against each session, in the order of their `position`.
     """
 
-    match: Match
-    ratios: Image
+    registration: Registration
+    ratios: Float[np.ndarray, "x y z"]
     position: int
     drift_errors: Float[np.ndarray, " session"]
 
 
 def tracked_labels() -> dict[str, list[int]]:
-    """Each label, each pair of sides and the whole brain. The outer fluid has no texture that could be followed."""
+    """Each label, each pair of sides and the whole brain. The outer CSF has no texture that could be followed."""
     inside = [label for label in label_table().values() if label.intracranial and label.number not in (CSF, LESION)]
     regions = {WHOLE_BRAIN: [label.number for label in inside if label.parenchyma]}
     for label in inside:
@@ -43,45 +42,49 @@ def tracked_labels() -> dict[str, list[int]]:
     return regions
 
 
-def count_in_cells(match: Match, labels: Int[np.ndarray, "x y z"], grid: Grid) -> sparse.csr_array:
+def count_in_cells(registration: Registration, labels: Int[np.ndarray, "x y z"], grid: Grid) -> sparse.csr_array:
     """The mm3 of each label in each cell of the lattice, as a row for each label. `grid` is in the atlas's mm."""
     points = apply_affine(grid.affine, np.argwhere(labels)).T
-    cells = apply_affine(np.linalg.inv(match.lattice.affine), (points - match.displacement(points)).T).T
-    nodes = np.ravel_multi_index(tuple(np.floor(cells).astype(int)), match.lattice.shape, mode="clip")
+    cells = apply_affine(np.linalg.inv(registration.lattice.affine), (points - registration.displacement(points)).T).T
+    nodes = np.ravel_multi_index(tuple(np.floor(cells).astype(int)), registration.lattice.shape, mode="clip")
     amounts = np.full(len(nodes), grid.voxel_mm3), (labels[labels > 0], nodes)
-    return sparse.csr_array(amounts, shape=(MOST_LABELS, np.prod(match.lattice.shape)))
+    return sparse.csr_array(amounts, shape=(MOST_LABELS, np.prod(registration.lattice.shape)))
 
 
-def region_weights(counts: sparse.csr_array, regions: Mapping[str, Sequence[int]], lattice: Grid) -> dict[str, Image]:
+def region_weights(
+    counts: sparse.csr_array, regions: Mapping[str, Sequence[int]], lattice: Grid
+) -> dict[str, Float[np.ndarray, "x y z"]]:
     """Each sums to one. Regions that no session has are left out."""
     sums = {name: counts[list(labels)].sum(axis=0).reshape(lattice.shape) for name, labels in regions.items()}
     return {name: (each / each.sum()).astype(np.float32) for name, each in sums.items() if each.any()}
 
 
-def volume_ratios(match: Match) -> Image:
+def volume_ratios(registration: Registration) -> Float[np.ndarray, "x y z"]:
     """The Jacobian of each cell, at the node that is its lowest corner."""
-    slopes = np.empty((*match.lattice.shape, 3, 3), np.float32)
+    slopes = np.empty((*registration.lattice.shape, 3, 3), np.float32)
     for axis in range(3):
-        along = ndimage.correlate1d(match.field, [0, -1, 1], 1 + axis, mode="nearest") / CELL_MM
+        along = ndimage.correlate1d(registration.field, [0, -1, 1], 1 + axis, mode="nearest") / CELL_MM
         for across in {0, 1, 2} - {axis}:
             along = ndimage.correlate1d(along, [0, 0.5, 0.5], 1 + across, mode="nearest")
         slopes[..., axis] = np.moveaxis(along, 0, -1)
     return np.linalg.det(slopes + np.eye(3, dtype=np.float32))
 
 
-def relative_volume(session: Tracked, weights: Image) -> float:
+def relative_volume(session: Tracked, weights: Float[np.ndarray, "x y z"]) -> float:
     return float(np.sum(session.ratios * weights, dtype=float))
 
 
-def standard_errors(first: Tracked, second: Tracked, regions: Mapping[str, Image]) -> dict[str, float]:
+def standard_errors(
+    first: Tracked, second: Tracked, regions: Mapping[str, Float[np.ndarray, "x y z"]]
+) -> dict[str, float]:
     """Of each region's ratio: how much a region of its shape varies across this brain, in this pair of scans."""
     brain, change = regions[WHOLE_BRAIN] > regions[WHOLE_BRAIN].max() / 2, second.ratios - first.ratios
     change = change - np.median(change[brain])
     limit = OUTLIER * SD_PER_MAD * np.median(np.abs(change[brain]))
     power = np.abs(fft.fftn(change.clip(-limit, limit) * brain)) ** 2 / brain.sum()
     drift = first.drift_errors[second.position]
-    fluid = {
+    csf = {
         name for label in label_table().values() if label.tissue == "fluid" for name in (label.name, label.structure)
     }
     noise = {name: np.sqrt(np.mean(np.abs(fft.fftn(each)) ** 2 * power)) for name, each in regions.items()}
-    return {name: math.hypot(own, drift, DAILY_FLUID if name in fluid else DAILY_TISSUE) for name, own in noise.items()}
+    return {name: math.hypot(own, drift, DAILY_CSF if name in csf else DAILY_TISSUE) for name, own in noise.items()}

@@ -1,4 +1,8 @@
-"""Working through long arrays a block at a time. On a CPU, every intermediate of a block then stays in the cache."""
+"""Working through long arrays a block at a time. This is for speed alone, and changes no result.
+
+A step over millions of voxels makes several intermediate arrays of that length. On a CPU, those of one block stay in
+the processor's cache.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -14,21 +18,28 @@ Carry = TypeVar("Carry")
 
 
 class Block(NamedTuple):
-    """The last block reaches back into the one before. `fresh` marks the items that no earlier block had."""
+    """The items from `first` on.
+
+    All blocks have one size, so the last one overlaps the one before. `fresh` marks the items that no earlier block
+    had: multiply by it before summing.
+    """
 
     first: Int[Array, ""]
     fresh: Bool[Array, " item"]
 
     def of(self, values: Array, axis: int = 0) -> Array:
+        """This block's part of an array."""
         return jax.lax.dynamic_slice_in_dim(
             values, self.first, len(self.fresh), axis % values.ndim, allow_negative_indices=False
         )
 
     def stored(self, whole: Array, part: Array) -> Array:
+        """The array `whole`, with this block's part replaced."""
         return jax.lax.dynamic_update_slice_in_dim(whole, part, self.first, 0, allow_negative_indices=False)
 
 
 def fold_blocks(update: Callable[[Carry, Block], Carry], start: Carry, count: int) -> Carry:
+    """Call `carry = update(carry, block)` for each block of `count` items, in one compiled loop."""
     device = jax.default_device.value or jax.devices()[0]
     size = min(CPU_BLOCK if device.platform == "cpu" else GPU_BLOCK, count)
 

@@ -1,6 +1,8 @@
-"""Smooth movements of many nodes at once, on lattices of a few spacings.
+"""Smooth movements of many nodes at once, which speed up the mesh's descent. This is not in the paper.
 
-A node that moves alone strains its small tetrahedra, so steps of single nodes shift a whole region only slowly.
+A node that moves alone strains its small tetrahedra, so steps of single nodes shift a whole region only slowly. As in a
+multigrid method, the gradient is therefore also summed onto the knots of three regular lattices. Each knot takes a
+Newton step, and those steps are interpolated back to the nodes. The cost and its minimum stay the same.
 """
 
 from typing import NamedTuple
@@ -9,18 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bids_msseg.model.mesh import add_rows, dot, once, take
+from bids_msseg.model.mesh import add_rows, dot, materialize, take
 
 # Cells along each axis of the atlas's box: about 7, 14 and 28 mm wide.
 CELLS = (28, 14, 7)
 # The lattices overlap in what they can move, so each takes only a share of its step.
-SHARES = (0.7, 0.6, 0.4)
+STEP_SHARES = (0.7, 0.6, 0.4)
 # The deformation cost's curvature in one knot, for each mm of spacing and a stiffness of one.
 KNOT_CURVATURE = 28.0
 
 
 class Lattices(NamedTuple):
-    """Each node's eight knots on every lattice with their trilinear weights, and each knot's share and spacing."""
+    """All three lattices, with their knots numbered in one sequence.
+
+    knots, weights: each node's eight knots on each lattice, and their trilinear weights.
+    shares, spacings: each knot's share of its step, and its lattice's spacing in mm.
+    """
 
     knots: Int[Array, "node 24"]
     weights: Float[Array, "node 24"]
@@ -29,23 +35,32 @@ class Lattices(NamedTuple):
 
 
 def lattices(nodes: Float[Array, "node 3"]) -> Lattices:
+    """The lattices over the box of the undeformed nodes."""
     low, extent = nodes.min(axis=0), jnp.ptp(nodes, axis=0)
     sizes, cells = (np.array(CELLS) + 1) ** 3, np.repeat(CELLS, 8)
+    # Flat indices and weights are built up an axis at a time. `side` is 0 or 1: which of the cell's two ends a knot is.
     knots, weights = jnp.zeros((), jnp.int32), jnp.ones((), nodes.dtype)
-    for axis, side in enumerate(np.tile(np.indices((2, 2, 2)).reshape(3, -1), len(CELLS))):
+    corner_sides = np.tile(np.indices((2, 2, 2)).reshape(3, -1), len(CELLS))
+    for axis, side in enumerate(corner_sides):
         position = (nodes[:, axis, None] - low[axis]) / extent[axis] * cells
         knot = jnp.minimum(position.astype(jnp.int32), cells - 1) + side
         knots, weights = knots * (cells + 1) + knot, weights * (1 - jnp.abs(position - knot))
-    shares, widths = (jnp.array(np.repeat(own, sizes)[:, None], nodes.dtype) for own in (SHARES, CELLS))
-    return Lattices(knots + np.repeat(np.cumsum(sizes) - sizes, 8), weights, shares, extent.mean() / widths)
+    shares = jnp.array(np.repeat(STEP_SHARES, sizes)[:, None], nodes.dtype)
+    cells_across = jnp.array(np.repeat(CELLS, sizes)[:, None], nodes.dtype)
+    first_knots = np.repeat(np.cumsum(sizes) - sizes, 8)
+    return Lattices(knots + first_knots, weights, shares, extent.mean() / cells_across)
 
 
-def smooth_step(levels: Lattices, forces: Float[Array, "node 4"], stiffness: Array) -> Float[Array, "node 3"]:
-    """The knots' Newton steps, summed at the nodes. `forces` holds the whole gradient, then the data's curvature."""
-    rows = (levels.weights[:, :, None] * forces[:, None]).reshape(-1, 4)
-    totals = add_rows(jnp.zeros((len(levels.shares), 4), forces.dtype), levels.knots.ravel(), rows)
-    moves = once(
-        lambda: -levels.shares * totals[:, :3] / (totals[:, 3:] + KNOT_CURVATURE * stiffness * levels.spacings),
-        levels.knots,
+def smooth_step(grids: Lattices, derivatives: Float[Array, "node 4"], stiffness: Array) -> Float[Array, "node 3"]:
+    """The knots' Newton steps, summed at the nodes.
+
+    The first three columns of `derivatives` are the gradient of the whole cost. The fourth is the curvature of the data
+    cost alone, since a smooth movement strains the mesh much less than that of one node.
+    """
+    rows = (grids.weights[:, :, None] * derivatives[:, None]).reshape(-1, 4)
+    totals = add_rows(jnp.zeros((len(grids.shares), 4), derivatives.dtype), grids.knots.ravel(), rows)
+    moves = materialize(
+        lambda: -grids.shares * totals[:, :3] / (totals[:, 3:] + KNOT_CURVATURE * stiffness * grids.spacings),
+        grids.knots,
     )
-    return dot(levels.weights.T[:, :, None], take(moves, levels.knots).swapaxes(0, 1))
+    return dot(grids.weights.T[:, :, None], take(moves, grids.knots).swapaxes(0, 1))

@@ -1,23 +1,34 @@
-"""The normal-inverse-Wishart prior that ties the lesion Gaussian, which is the last, to that of white matter."""
+"""The prior that ties the lesion's Gaussian to that of white matter, and the M-step under it.
+
+A scan with few lesions says little about how they look. So the paper (section 3.2) gives their mean and covariance a
+normal-inverse-Wishart prior, as if nu voxels had been seen with white matter's mean and kappa times its covariance:
+
+    mu_les ~ N(mu_WM, Sigma_les / nu)        Sigma_les ~ IW(kappa nu Sigma_WM, nu - N - 2)
+
+for N contrasts. The lesion's Gaussian is always the last.
+
+The updates are those of the paper's second appendix, but for its misprints, which the comments below name. A test
+checks that the gradient of the cost vanishes at their fixed point.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bids_msseg.model.mixture import Gaussians, Moments, floor_count, invert, restrict
+from bids_msseg.model.mixture import LESION_INDEX, Gaussians, Moments, diagonal_if, floor_count, invert
 
 # The paper's nu: 500 pseudo-voxels of 1 mm3. The fit weighs voxels by their volume, which scales nu by voxel size.
 PSEUDO_VOLUME_MM3 = 500.0
-# The paper's kappa: how much wider than white matter the pseudo-voxels are spread.
-SPREAD = 50.0
+# How much wider than white matter the pseudo-voxels are spread.
+KAPPA = 50.0
 
 
 def tie_cost(gaussians: Gaussians, white: int) -> Float[Array, ""]:
     """Minus the log of the prior, up to a constant."""
     nu, contrasts = PSEUDO_VOLUME_MM3, gaussians.means.shape[1]
-    precision, lesion_log_determinant = invert(gaussians.covariances[-1])
+    precision, lesion_log_determinant = invert(gaussians.covariances[LESION_INDEX])
     _, white_log_determinant = invert(gaussians.covariances[white])
-    offset = gaussians.means[-1] - gaussians.means[white]
-    scatter = nu * (jnp.outer(offset, offset) + SPREAD * gaussians.covariances[white])
+    offset = gaussians.means[LESION_INDEX] - gaussians.means[white]
+    scatter = nu * (jnp.outer(offset, offset) + KAPPA * gaussians.covariances[white])
     return 0.5 * (
         nu * lesion_log_determinant - (nu - contrasts - 2) * white_log_determinant + jnp.sum(precision * scatter)
     )
@@ -26,35 +37,41 @@ def tie_cost(gaussians: Gaussians, white: int) -> Float[Array, ""]:
 def lesion_posterior(
     moments: Moments, white_mean: Float[Array, " contrast"], nu: Array | float
 ) -> tuple[Float[Array, " contrast"], Float[Array, "contrast contrast"]]:
-    """The lesion mean given the lesion's voxels, and the paper's Psi."""
-    count, mean = moments.counts[-1], moments.means[-1]
+    """The mean of the lesion's Gaussian given its voxels, and the paper's Psi.
+
+    Psi is the scatter of those voxels, plus that of their mean about white matter's.
+    """
+    count, mean = moments.counts[LESION_INDEX], moments.means[LESION_INDEX]
     offset = mean - white_mean
-    psi = count * nu / (count + nu) * jnp.outer(offset, offset) + count * moments.covariances[-1]
+    psi = count * nu / (count + nu) * jnp.outer(offset, offset) + count * moments.covariances[LESION_INDEX]
     return (count * mean + nu * white_mean) / (count + nu), psi
 
 
 def maximize_tied(old: Gaussians, untied: Gaussians, moments: Moments, white: int, diagonal: Array | bool) -> Gaussians:
-    """Replace the white-matter and lesion updates by those of the paper's second appendix, misprints corrected."""
+    """The M-step of white matter and lesion. `untied` has that of all other Gaussians, and `old` the values before."""
     nu, contrasts = PSEUDO_VOLUME_MM3, old.means.shape[1]
     identity = jnp.eye(contrasts, dtype=old.means.dtype)
-    white_count, lesion_count = moments.counts[white], moments.counts[-1]
-    lesion_precision, _ = invert(old.covariances[-1])
+    white_count, lesion_count = moments.counts[white], moments.counts[LESION_INDEX]
+    lesion_precision, _ = invert(old.covariances[LESION_INDEX])
     white_precision, _ = invert(old.covariances[white])
 
+    # The paper prints the weight nu N_WM / (nu + N_WM) here.
     pull = nu * lesion_count / (nu + lesion_count) * lesion_precision
     combined, _ = invert(white_count * white_precision + pull)
-    white_mean = moments.means[white] + combined @ pull @ (moments.means[-1] - moments.means[white])
+    white_mean = moments.means[white] + combined @ pull @ (moments.means[LESION_INDEX] - moments.means[white])
     lesion_mean, psi = lesion_posterior(moments, white_mean, nu)
-    psi = restrict(psi, diagonal)
+    psi = diagonal_if(psi, diagonal)
 
+    # The paper takes the scatter about the voxels' mean m_WM, where it must be about the new mu_WM. It also prints
+    # Sigma_les Sigma_WM^-1 Psi for Sigma_WM Sigma_les^-1 Psi. That product is not symmetric, so the result is made so.
     shift, floor = moments.means[white] - white_mean, floor_count(contrasts)
     scatter = white_count * (moments.covariances[white] + jnp.outer(shift, shift)) + floor * identity
     scatter += old.covariances[white] @ lesion_precision @ psi
     white_covariance = (
-        restrict(scatter + scatter.T, diagonal) / 2 / (white_count + floor + lesion_count + contrasts + 2)
+        diagonal_if(scatter + scatter.T, diagonal) / 2 / (white_count + floor + lesion_count + contrasts + 2)
     )
-    lesion_covariance = (psi + nu * SPREAD * white_covariance) / (lesion_count + nu)
+    lesion_covariance = (psi + nu * KAPPA * white_covariance) / (lesion_count + nu)
     return untied._replace(
-        means=untied.means.at[white].set(white_mean).at[-1].set(lesion_mean),
-        covariances=untied.covariances.at[white].set(white_covariance).at[-1].set(lesion_covariance),
+        means=untied.means.at[white].set(white_mean).at[LESION_INDEX].set(lesion_mean),
+        covariances=untied.covariances.at[white].set(white_covariance).at[LESION_INDEX].set(lesion_covariance),
     )

@@ -1,4 +1,8 @@
-"""L-BFGS with a backtracking line search, in one device loop."""
+"""A general minimiser: L-BFGS with a backtracking line search, in one compiled loop.
+
+It serves the smooth problems: the registrations, and carrying a deformation from one mesh to another (`warping.py`).
+The mesh's fit to the voxels has its own descent, in `mesh_fit.py`.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +12,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+# The pairs of steps and gradients that L-BFGS remembers.
 MEMORY = 8
+# A step must gain this share of what the gradient promises, or it is cut to `BACKTRACK` of its length.
 SUFFICIENT_DECREASE = 1e-4
 BACKTRACK = 0.35
 MAX_BACKTRACKS = 10
@@ -18,7 +24,10 @@ Objective = Callable[[Array, Any], tuple[Array, Array, Any]]
 
 
 class Solution(NamedTuple):
-    """`converged` is false when the budget of evaluations ran out first."""
+    """The best point found.
+
+    `converged` is false when the budget of evaluations ran out first. It is also true when the line search gave up.
+    """
 
     position: Float[Array, "..."]
     carry: Any
@@ -29,6 +38,8 @@ class Solution(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The state of the loop: the next trial lies at `best.position + step * direction`."""
+
     best: Solution
     direction: Array
     gradient: Array
@@ -55,6 +66,7 @@ def minimize(
     infinity, zero = jnp.array(jnp.inf, start.dtype), jnp.zeros((), start.dtype)
 
     def accept(search: _Search, position: Array, cost: Array, gradient: Array, carry: Any) -> _Search:
+        """Move to the trial point, and choose the next direction from there."""
         first = search.best.evaluations == 0
         ascent, history = lbfgs.update(gradient, search.history, position)
         # optax shortens its first direction to unit length, and negative curvature can turn a later one uphill.
@@ -66,11 +78,13 @@ def minimize(
         return _Search(best, direction, gradient, zero + 1, jnp.int32(0), history)
 
     def reject(search: _Search, *_: Any) -> _Search:
+        """Stay, and try a shorter step. Give up after `MAX_BACKTRACKS`."""
         stuck = search.backtracks >= MAX_BACKTRACKS
         best = search.best._replace(evaluations=search.best.evaluations + 1, converged=stuck)
         return search._replace(best=best, step=search.step * BACKTRACK, backtracks=search.backtracks + 1)
 
     def attempt(search: _Search) -> _Search:
+        """Evaluate one trial point, and accept it if it meets Armijo's condition."""
         step = search.step * search.direction
         if restrain:
             step = restrain(search.best.position, step)
@@ -83,6 +97,7 @@ def minimize(
     def unfinished(search: _Search) -> Array:
         return ~search.best.converged & (search.best.evaluations < max_evaluations)
 
+    # The first trial has a step of zero, and so evaluates the start.
     origin = Solution(start, carry, infinity, infinity, jnp.int32(0), jnp.array(False))
     search = _Search(origin, jnp.zeros_like(start), jnp.zeros_like(start), zero, jnp.int32(0), lbfgs.init(start))
     return jax.lax.while_loop(unfinished, attempt, search).best

@@ -1,4 +1,8 @@
-"""Reading the mesh at any number of points, in chunks of one size so that each kernel is compiled once."""
+"""Interpolating values at the mesh's nodes (the paper's equation 1) at any number of points, from NumPy.
+
+JAX compiles a function anew for each size of its arguments. So points go through in chunks of one size, of which the
+last is padded.
+"""
 
 from collections.abc import Iterator
 
@@ -6,18 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
+from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import mesh as meshes
 from bids_msseg.model.location import locate, prepare
 from bids_msseg.model.mesh import Location, Mesh
-from bids_msseg.programs.compiling import program
-from bids_msseg.programs.threads import each
+from bids_msseg.threads import each
 
 CHUNK = 2**17
 
 Located = list[tuple[slice, Location]]
 
 
-@program()
+@cached_jit()
 def interpolate(
     values: Float[Array, "node channel"], tetrahedra: Array, location: Location
 ) -> Float[Array, "point channel"]:
@@ -34,6 +38,7 @@ def padded(values: Shaped[np.ndarray, "... point"], size: int = CHUNK) -> Shaped
 
 
 def locations(mesh: Mesh, positions: Array, points: Float[np.ndarray, "3 point"]) -> Located:
+    """Each chunk of the points, with where it lies in the mesh whose nodes are at `positions`."""
     locator = prepare(mesh, positions)
 
     def find(chunk: slice) -> tuple[slice, Location]:
@@ -47,13 +52,14 @@ def locations(mesh: Mesh, positions: Array, points: Float[np.ndarray, "3 point"]
 def values_at(
     mesh: Mesh, positions: Array, values: Float[np.ndarray, "node channel"], points: Float[np.ndarray, "3 point"]
 ) -> Float[np.ndarray, "point channel"]:
-    """Node values interpolated at the points."""
+    """Values at the nodes, interpolated at the points, with the nodes at `positions`."""
     return values_where(mesh, values, locations(mesh, positions, points))
 
 
 def values_where(
     mesh: Mesh, values: Float[np.ndarray, "node channel"], located: Located
 ) -> Float[np.ndarray, "point channel"]:
+    """Likewise, for points that `locations` has already found."""
     result = np.empty((located[-1][0].stop if located else 0, values.shape[1]), np.float32)
     table = jax.device_put(values.astype(np.float32))
     for chunk, location in located:

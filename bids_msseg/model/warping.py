@@ -1,4 +1,8 @@
-"""Moving the mesh under a smooth cost, by L-BFGS that never accepts a fold."""
+"""Moving the mesh's nodes towards given positions without folding it.
+
+That is needed to carry a deformation from one mesh to another, and to average the meshes of several sessions.
+`approach` minimises half the squared distance to the targets plus the deformation cost, by L-BFGS.
+"""
 
 from typing import Any
 
@@ -6,14 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import deformation
 from bids_msseg.model.deformation import Rest
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.optimize import Objective, Solution, minimize
-from bids_msseg.programs.compiling import program
 
-# A step that still folds after this many is shortened as a whole, by the line search.
-RESTRAINTS = 6
+# The turns in which single nodes are held back. A step that still folds is shortened as a whole, by the line search.
+RESTRAINT_TURNS = 6
+# The descent ends when a step gains less than this for each node, in mm2.
+TOLERANCE = 1e-3
 
 
 def descend(
@@ -33,21 +39,21 @@ def descend(
         return cost, units * gradient, carry
 
     def restrain(change: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 3"]:
-        return step * deformation.restrained_share(mesh, positions + units * change, units * step, RESTRAINTS)[0]
+        return step * deformation.restrained_share(mesh, positions + units * change, units * step, RESTRAINT_TURNS)[0]
 
     solution = minimize(scaled, jnp.zeros_like(positions), carry, max_evaluations, tolerance, restrain)
     return solution._replace(position=positions + units * solution.position)
 
 
-@program()
+@cached_jit()
 def approach(
     mesh: Mesh, rest: Rest, positions: Float[Array, "node 3"], targets: Float[Array, "node 3"], max_evaluations: int
 ) -> Float[Array, "node 3"]:
     """Move the nodes towards `targets` without folding the mesh, which jumping there would."""
 
     def objective(moved: Float[Array, "node 3"], carry: tuple) -> tuple[Array, Array, tuple]:
-        cost, forces = deformation.cost_and_forces(rest, moved, mesh.tetrahedra)
-        return cost + 0.5 * jnp.sum((moved - targets) ** 2), forces[:, :3] + moved - targets, carry
+        cost, derivatives = deformation.cost_and_derivatives(rest, moved, mesh.tetrahedra)
+        return cost + 0.5 * jnp.sum((moved - targets) ** 2), derivatives[:, :3] + moved - targets, carry
 
-    curvature = 1 + deformation.cost_and_forces(rest, positions, mesh.tetrahedra)[1][:, 3]
-    return descend(mesh, objective, curvature, positions, (), max_evaluations, 1e-3 * len(positions)).position
+    curvature = 1 + deformation.cost_and_derivatives(rest, positions, mesh.tetrahedra)[1][:, 3]
+    return descend(mesh, objective, curvature, positions, (), max_evaluations, TOLERANCE * len(positions)).position

@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import Raster, as_raster, interpolate, resample, shrink, smooth
 from bids_msseg.model.optimize import minimize
-from bids_msseg.programs.compiling import program
-from bids_msseg.programs.threads import each
 from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_voxels, foreground, shift, turn
+from bids_msseg.threads import each
 
 IMAGE_MM = 3.0
 POINTS = 2**14
@@ -143,17 +143,17 @@ def _cost(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Floa
     return COST_SCALE * (STRETCH_PENALTY * jnp.sum(stretch**2) ** 2 - information(histograms))
 
 
-@program()
+@cached_jit()
 def _score(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, ""]:
     return _cost(target, _Points(points.positions[:, :SEARCH_POINTS], points.bins[:SEARCH_POINTS]), matrix)
 
 
-@program()
+@cached_jit()
 def _gradient(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, "3 4"]:
     return jax.grad(_cost, argnums=2)(target, points, matrix)
 
 
-@program()
+@cached_jit()
 def _descend(
     target: _Target, points: _Points, start: Float[Array, "3 4"], evaluations: int
 ) -> tuple[Float[Array, "3 4"], Float[Array, ""]]:

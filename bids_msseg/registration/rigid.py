@@ -11,22 +11,22 @@ from jaxtyping import Array, Bool, Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import Raster, as_raster, interpolate, resample, shrink, smooth
 from bids_msseg.model.optimize import minimize
-from bids_msseg.programs.compiling import blank, program
-from bids_msseg.programs.threads import each
 from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_voxels, shift
+from bids_msseg.threads import each
 
 IMAGE_MM = 2.0
 POINTS = 2**16
 SEARCH_POINTS = 2**12
 BINS = 24
 COST_SCALE = 30.0
-# Voxels enough for any head, so that one program serves all.
+# Voxels enough for any head, so that one compiled function serves all.
 ROOM = 2**23
 
-Image = tuple[Float[np.ndarray, "x y z"], Grid]
+PlacedImage = tuple[Float[np.ndarray, "x y z"], Grid]
 
 
 class _Problem(NamedTuple):
@@ -39,7 +39,10 @@ class _Problem(NamedTuple):
 
 
 def coregister(
-    fixed: Image, moving: Image, region: tuple[Bool[np.ndarray, "u v w"], Grid], guess: np.ndarray | None = None
+    fixed: PlacedImage,
+    moving: PlacedImage,
+    region: tuple[Bool[np.ndarray, "u v w"], Grid],
+    guess: np.ndarray | None = None,
 ) -> Float[np.ndarray, "4 4"]:
     """The matrix from the fixed image's mm to the moving image's mm, judged within `region` of the fixed image.
 
@@ -67,19 +70,16 @@ def coregister(
     return shift(centre) @ matrix @ shift(-centre)
 
 
-def expect_coregistration() -> None:
-    moving = Raster(blank(ROOM, 2), blank(3, dtype=np.int32))
-    _descend.expect(_Problem(blank(3, POINTS), blank(POINTS, BINS), moving, blank(3, 4)), blank(3, 4), 1)
-
-
-def _levels(image: Image, sigma_mm: float) -> Float[np.ndarray, "x y z 2"]:
+def _levels(image: PlacedImage, sigma_mm: float) -> Float[np.ndarray, "x y z 2"]:
     data, grid = image
     present = (data > 0).astype(np.float32)
     level = np.minimum(data / np.percentile(data[data > 0], 99.5), 1) * (BINS - 3) + 1
     return smooth(np.stack([level * present, present], axis=-1).astype(np.float32), grid, sigma_mm)
 
 
-def _pose_problem(fixed: Image, moving: Image, voxels: np.ndarray, centre: np.ndarray, sigma_mm: float) -> _Problem:
+def _pose_problem(
+    fixed: PlacedImage, moving: PlacedImage, voxels: np.ndarray, centre: np.ndarray, sigma_mm: float
+) -> _Problem:
     levels = _levels(fixed, sigma_mm)
     level, present = (ndimage.map_coordinates(levels[..., i], voxels.T, order=1, mode="nearest") for i in range(2))
     bins = np.maximum(1 - np.abs((level / present)[:, None] - np.arange(BINS, dtype=np.float32)), 0)
@@ -119,7 +119,7 @@ def _information(problem: _Problem, to_voxels: Float[Array, "3 4"]) -> tuple[Flo
     return xlogy(joint, joint / independent).sum(), weight.mean()
 
 
-@program()
+@cached_jit()
 def _score(problem: _Problem, to_voxels: Float[Array, "3 4"]) -> Float[Array, ""]:
     few = problem._replace(
         positions=problem.positions[:, :SEARCH_POINTS], fixed_bins=problem.fixed_bins[:SEARCH_POINTS]
@@ -128,7 +128,7 @@ def _score(problem: _Problem, to_voxels: Float[Array, "3 4"]) -> Float[Array, ""
     return information * overlap
 
 
-@program()
+@cached_jit()
 def _descend(problem: _Problem, start: Float[Array, "3 4"], evaluations: int) -> tuple[Float[Array, "4 4"], Array]:
     def objective(parameters: Float[Array, "6"], _: Array) -> tuple[Array, Array, Array]:
         measure = jax.value_and_grad(lambda moved: _information(problem, start @ _motion(moved)), has_aux=True)

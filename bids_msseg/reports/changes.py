@@ -11,11 +11,10 @@ from nibabel import Nifti1Image
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_msseg.atlas.labels import WHOLE_BRAIN
+from bids_msseg.atlas.labels import MAIN_STRUCTURES, WHOLE_BRAIN
 from bids_msseg.atlas.parcels import lobes
 from bids_msseg.derivatives.change_files import MAP, ChangeFiles
 from bids_msseg.derivatives.change_tables import LESION_LOAD
-from bids_msseg.derivatives.measures import MAIN_STRUCTURES
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, read_change_table, saved_sessions
 from bids_msseg.longitudinal.lesion_changes import CHANGES
 from bids_msseg.reports import svg
@@ -27,7 +26,7 @@ MOST_PICTURED = 60
 PATCH_MM, PATCH_PIXELS = 60.0, 144
 _RINGS = ["#f0a04b"] * 3
 
-Row = dict[str, Any]
+ChangeRow = dict[str, Any]
 
 
 def describe_changes(output_dir: Path, participant: str) -> dict[str, Any] | None:
@@ -64,7 +63,7 @@ def describe_changes(output_dir: Path, participant: str) -> dict[str, Any] | Non
     }
 
 
-def _paint_changes(output_dir: Path, rows: list[Row]) -> dict[str, Any] | None:
+def _paint_changes(output_dir: Path, rows: list[ChangeRow]) -> dict[str, Any] | None:
     changes = {row["structure"]: row["change_percent"] for row in rows if row["change_percent"] is not None}
     sure = {
         row["structure"]
@@ -100,7 +99,7 @@ def _trajectory(
     return chart.svg()
 
 
-def _describe_step(earlier: SavedScan, later: SavedScan, rows: list[Row]) -> dict[str, Any]:
+def _describe_step(earlier: SavedScan, later: SavedScan, rows: list[ChangeRow]) -> dict[str, Any]:
     active = [row for change in ("new", "enlarging") for row in rows if row["change"] == change]
     return {
         "earlier": earlier.session,
@@ -112,7 +111,7 @@ def _describe_step(earlier: SavedScan, later: SavedScan, rows: list[Row]) -> dic
     }
 
 
-def _before_and_after(earlier: SavedScan, later: SavedScan, rows: list[Row]) -> list[dict[str, Any]]:
+def _before_and_after(earlier: SavedScan, later: SavedScan, rows: list[ChangeRow]) -> list[dict[str, Any]]:
     """For each lesion, the same axial patch of both sessions, and the later one again with the change outlined."""
     suffixes = {
         scan: corrected_suffix(rows[0]["contrast"], scan.provenance()["Reference"]) for scan in (earlier, later)

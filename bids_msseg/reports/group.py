@@ -10,9 +10,10 @@ from pandas.api.types import is_numeric_dtype
 from bids_msseg.derivatives.frequency import Frequency
 from bids_msseg.derivatives.measures import region_column
 from bids_msseg.derivatives.saved import SavedScan
-from bids_msseg.derivatives.writing import atomic_write
+from bids_msseg.files import atomic_write
 from bids_msseg.lesions.description import REGIONS
 from bids_msseg.reports import clinical, group_charts, group_maps, review
+from bids_msseg.reports.methods import segmentation_methods
 from bids_msseg.reports.page import number, plain_name, render
 from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL, Frame
 from bids_msseg.reports.surface import paint_surface
@@ -41,10 +42,11 @@ def write_group_report(
         title="Group report",
         sample=sample,
         cautions=cautions,
+        methods=segmentation_methods(list(chosen["provenance"])),
         covariates=[_describe_covariate(str(name), values) for name, values in sample.covariates.items()],
         statuses=scans["qc_status"].value_counts().to_dict(),
         cohort=_by_group(sample, _cohort_rows(sample, chosen)),
-        comparisons=[_comparison(rows, frame, path.parent.parent) for rows in _by_pair(analysis.atrophy)],
+        comparisons=[_comparison(rows, frame, saved[0].root) for rows in _by_pair(analysis.atrophy)],
         rates=[_rate_comparison(rows) for rows in _by_pair(analysis.rates)],
         associations=clinical.describe_associations(analysis, chosen["participant_id"]),
         sites=clinical.describe_sites(analysis, chosen["participant_id"]),
@@ -57,7 +59,7 @@ def write_group_report(
         backdrop=backdrop,
         z_scores=_z_table(analysis.z_scores, chosen),
         scans=_records(scans),
-        pages={page.stem for page in path.parent.parent.glob("sub-*.html")},
+        pages={page.stem for page in saved[0].root.glob("sub-*.html")},
         limits={"significant": SIGNIFICANT, "outlier_sd": OUTLIER_SD, "z_degrees": FEWEST_Z_DEGREES},
         scales={"diverging": DIVERGING, "sequential": SEQUENTIAL},
     )

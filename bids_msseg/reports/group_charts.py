@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bids_msseg.atlas.labels import WHOLE_BRAIN, label_table
+from bids_msseg.atlas.labels import MAIN_STRUCTURES, WHOLE_BRAIN, label_table
 from bids_msseg.atlas.parcels import lobes
-from bids_msseg.derivatives.measures import MAIN_STRUCTURES
 from bids_msseg.reports import svg
 from bids_msseg.reports.page import plain_name
 from bids_msseg.statistics.atrophy import CORTEX, SIGNIFICANT, adjusted_volumes
@@ -20,11 +19,11 @@ _WIDTH, _ROW = 340, 24
 
 def forest(table: pd.DataFrame, estimate: str) -> list[dict[str, Any]]:
     """The rows of a forest plot. Fluid spaces change many times more than tissue, so each has its own axis."""
-    fluid = table["structure"].isin([label.structure for label in label_table().values() if label.tissue == "fluid"])
+    csf = table["structure"].isin([label.structure for label in label_table().values() if label.tissue == "fluid"])
     cortex, lobe, panels = table["family"] == CORTEX, table["structure"].isin(lobes()), []
     parts = {
-        "Brain tissue": ~fluid & ~cortex,
-        "Ventricles and choroid plexus": fluid,
+        "Brain tissue": ~csf & ~cortex,
+        "Ventricles and choroid plexus": csf,
         "Cortical lobes": lobe,
         "Significant parcels": cortex & ~lobe & (table["p_fdr"] < SIGNIFICANT),
     }

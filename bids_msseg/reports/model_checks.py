@@ -19,16 +19,16 @@ from bids_msseg.reports.slices import (
     is_intracranial,
     outline_strip,
 )
-from bids_msseg.reports.viewer import Contrast
+from bids_msseg.reports.viewer import Backdrop
+from bids_msseg.saved_fit import Parameters
 
-FIT_ARRAYS = ("contrasts", "class_names", "gaussian_class", "gaussian_mm3", "means", "covariances", "bias_coefficients")
 _CLASS_NAMES = {"white": "White matter", "gray": "Grey matter", "csf": "CSF", "soft": "Soft tissue"}
 _OUTLINE = ("#ffd60a", "#ffd60a", "#301400")
 # The field is smooth, and a lattice of one size is compiled once for all scans.
 _FIELD_POINTS = 32
 
 
-def draw_alignment(frame: Frame, contrasts: dict[str, Contrast]) -> dict[str, list[dict]]:
+def draw_alignment(frame: Frame, contrasts: dict[str, Backdrop]) -> dict[str, list[dict]]:
     """The same white-matter outline on every contrast. It can fit them all only if they are aligned."""
     centre = frame.centre_of(labels_of("Thalamus")[:1])
     white = [LESION, *labels_of("Cerebral-White-Matter", "Cerebellum-White-Matter", "Brain-Stem", "VentralDC")]
@@ -43,7 +43,7 @@ def draw_alignment(frame: Frame, contrasts: dict[str, Contrast]) -> dict[str, li
 
 
 def draw_bias(
-    frame: Frame, contrasts: dict[str, Contrast], fit: dict[str, np.ndarray], to_atlas: Float[np.ndarray, "4 4"]
+    frame: Frame, contrasts: dict[str, Backdrop], fit: Parameters, to_atlas: Float[np.ndarray, "4 4"]
 ) -> dict[str, dict]:
     """For each contrast, an axial slice before and after correction, and the field between them."""
     from bids_msseg.model import bias
@@ -54,9 +54,9 @@ def draw_bias(
     lattice = np.meshgrid(*(cells * count - 0.5 for count in frame.labels.shape[:2]), [index], indexing="ij")
     voxels = np.stack(lattice, axis=-1).reshape(-1, 3)
     points = nib.affines.apply_affine(to_atlas @ frame.affine, voxels)
-    fields = np.exp(bias.evaluate(fit["bias_coefficients"], points.T)).reshape(-1, _FIELD_POINTS, _FIELD_POINTS, 1)
+    fields = np.exp(bias.evaluate(fit.bias_coefficients, points.T)).reshape(-1, _FIELD_POINTS, _FIELD_POINTS, 1)
     figures = {}
-    for name, volume in zip(fit["contrasts"].tolist(), fields, strict=True):
+    for name, volume in zip(fit.contrasts.tolist(), fields, strict=True):
         after, coarse = cut(contrasts[name].voxels, AXIAL, index), cut(volume, AXIAL, 0).astype(np.float32)
         field = np.asarray(Image.fromarray(coarse).resize(after.shape[::-1], Image.Resampling.BILINEAR))
         field = field / (np.median(field[inside]) if inside.any() else 1)
@@ -71,18 +71,18 @@ def draw_bias(
     return figures
 
 
-def draw_histograms(contrasts: dict[str, Contrast], fit: dict[str, np.ndarray]) -> tuple[list[Markup], list[Markup]]:
+def draw_histograms(contrasts: dict[str, Backdrop], fit: Parameters) -> tuple[list[Markup], list[Markup]]:
     """A chart for each contrast, and the entries of their legend."""
-    shares = fit["gaussian_mm3"] / max(fit["gaussian_mm3"].sum(), 1e-9)
+    shares = fit.gaussian_mm3 / max(fit.gaussian_mm3.sum(), 1e-9)
     classes = {
-        _CLASS_NAMES.get(name, name.capitalize()): fit["gaussian_class"] == number
-        for number, name in enumerate(fit["class_names"].tolist())
+        _CLASS_NAMES.get(name, name.capitalize()): fit.gaussian_class == number
+        for number, name in enumerate(fit.class_names.tolist())
         if name not in ("background", "soft")
     }
     charts = []
-    for at, name in enumerate(fit["contrasts"].tolist()):
+    for at, name in enumerate(fit.contrasts.tolist()):
         if contrasts[name].sample.size:
-            gaussians = (shares, fit["means"][:, at], fit["covariances"][:, at, at])
+            gaussians = (shares, fit.means[:, at], fit.covariances[:, at, at])
             charts.append(_histogram(name, contrasts[name], gaussians, list(classes.values())))
     styles = {"Sum": {"stroke": svg.INK}} | {name: _class_style(series) for series, name in enumerate(classes)}
     keys = [
@@ -96,7 +96,7 @@ def _class_style(series: int) -> dict:
     return {"stroke": svg.colour(series), "stroke_dasharray": svg.DASHES[series % len(svg.DASHES)]}
 
 
-def _histogram(name: str, contrast: Contrast, gaussians: tuple[np.ndarray, ...], classes: list[np.ndarray]) -> Markup:
+def _histogram(name: str, contrast: Backdrop, gaussians: tuple[np.ndarray, ...], classes: list[np.ndarray]) -> Markup:
     top = contrast.white
     counts, bounds = np.histogram(contrast.sample, 90, (0, top))
     observed = counts / (contrast.sample.size * bounds[1])

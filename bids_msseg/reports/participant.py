@@ -4,19 +4,21 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.atlas.labels import LESION, MAIN_STRUCTURES, label_table
 from bids_msseg.atlas.parcels import cortical_structures, lobes
-from bids_msseg.derivatives.measures import MAIN_STRUCTURES, label_names, read_measures, region_column
+from bids_msseg.derivatives.change_files import REMEASURE, ChangeFiles
+from bids_msseg.derivatives.measures import label_names, read_measures, region_column
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, find_scans
-from bids_msseg.derivatives.writing import atomic_write
 from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write
 from bids_msseg.lesions.description import CONTACT_MM, REGIONS
 from bids_msseg.reports import model_checks, review
 from bids_msseg.reports.changes import describe_changes
+from bids_msseg.reports.methods import segmentation_methods
 from bids_msseg.reports.page import render
 from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL, Frame
 from bids_msseg.reports.surface import paint_surface
-from bids_msseg.reports.viewer import LISTED_LESIONS, Contrast, draw_planes
+from bids_msseg.reports.viewer import LISTED_LESIONS, Backdrop, draw_planes
 
 # A sphere of 3 mm, the least that the McDonald criteria count as a lesion.
 COUNTED_MM3 = 14
@@ -27,11 +29,15 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
     scans = find_scans(Path(output_dir), participant)
     if not scans:
         raise InputError(f"{output_dir} has no results for sub-{participant}. Run the participant level first.")
+    described, files = [_describe(scan) for scan in scans], ChangeFiles(Path(output_dir), participant)
+    change_damage = files.damage()
+    whole = not change_damage and all(each["quality"]["Status"] != "damaged" for each in described)
     page = render(
         "participant.html",
         title=f"sub-{participant}",
-        scans=[_describe(scan) for scan in scans],
-        changes=describe_changes(Path(output_dir), participant),
+        scans=described,
+        changes=describe_changes(Path(output_dir), participant) if whole else None,
+        change_damage=[*change_damage, REMEASURE] if change_damage else [],
         diverging=DIVERGING,
         counted_mm3=COUNTED_MM3,
         contact_mm=CONTACT_MM,
@@ -44,13 +50,14 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
 def _describe(scan: SavedScan) -> dict[str, Any]:
     quality = scan.quality()
     about = {"scan": scan, "quality": quality, "provenance": None, "numbers": None, "figures": None}
-    if quality["Status"] == "missing" or (quality["Status"] == "fail" and not scan.has("dseg.json")):
+    if quality["Status"] in ("missing", "damaged") or (quality["Status"] == "fail" and not scan.has("dseg.json")):
         return about
     provenance, measures = scan.provenance(), read_measures(scan, quality)
     lesions = scan.lesions() if "lesion_count" in measures else None
     # A failed scan's pictures show what went wrong, but its numbers must not be used.
     numbers = None if quality["Status"] == "fail" else _numbers(measures, lesions) | {"cortex": _cortex(scan, measures)}
-    return about | {"provenance": provenance, "numbers": numbers, "figures": _figures(scan, provenance, lesions)}
+    figures, methods = _figures(scan, provenance, lesions), segmentation_methods([provenance])
+    return about | {"provenance": provenance, "numbers": numbers, "figures": figures, "methods": methods}
 
 
 def _numbers(measures: dict[str, Any], lesions: list[dict[str, Any]] | None) -> dict[str, Any]:
@@ -85,12 +92,12 @@ def _figures(
     suffixes = {name: corrected_suffix(name, provenance["Reference"]) for name in provenance["Contrasts"]}
     if not all(map(scan.has, ["dseg.nii.gz", "fit.npz", *suffixes.values()])):
         return None
-    fit = scan.fit(*model_checks.FIT_ARRAYS)
+    fit = scan.fit().parameters
     # Decompressing, compiling and encoding all release the interpreter, so a second thread saves time.
     with ThreadPoolExecutor(1) as pool:
         images = pool.map(scan.image, suffixes.values())
         frame = Frame.around(scan.image("dseg.nii.gz"))
-        contrasts = {name: Contrast.within(frame, image) for name, image in zip(suffixes, images, strict=True)}
+        contrasts = {name: Backdrop.within(frame, image) for name, image in zip(suffixes, images, strict=True)}
         planes = pool.submit(draw_planes, frame, contrasts, lesions or [])
         bias = model_checks.draw_bias(frame, contrasts, fit, scan.transform("atlas"))
     review.save_picture(scan, frame, contrasts)

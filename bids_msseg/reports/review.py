@@ -12,11 +12,12 @@ from PIL import Image
 
 from bids_msseg.atlas.labels import LESION, labels_of
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
-from bids_msseg.derivatives.writing import atomic_write
+from bids_msseg.files import atomic_write
 from bids_msseg.reports.slices import AXIAL, CORONAL, Frame, cut, edges
-from bids_msseg.reports.viewer import Contrast
+from bids_msseg.reports.viewer import Backdrop
 
 SIDE = 224
+_END_OF_JPEG = b"\xff\xd9"
 _OUTLINES = {
     "#4a98c9": labels_of("Cerebral-White-Matter", "Lesions"),
     "#7fd67f": labels_of("Lateral-Ventricle"),
@@ -29,7 +30,7 @@ def picture_path(scan: SavedScan) -> Path:
     return scan.root / f"sub-{scan.participant}" / "figures" / f"{scan.name}_desc-review.jpg"
 
 
-def draw_picture(frame: Frame, contrasts: dict[str, Contrast]) -> bytes:
+def draw_picture(frame: Frame, contrasts: dict[str, Backdrop]) -> bytes:
     """The axial slice with most lesion, in the contrast that shows it best, and a coronal one through the thalami."""
     centre, loads = frame.centre_of(labels_of("Thalamus")), (frame.labels == LESION).sum(axis=(0, 1))
     reference = next(iter(contrasts.values()))
@@ -51,7 +52,7 @@ def draw_picture(frame: Frame, contrasts: dict[str, Contrast]) -> bytes:
     return content.getvalue()
 
 
-def save_picture(scan: SavedScan, frame: Frame, contrasts: dict[str, Contrast]) -> None:
+def save_picture(scan: SavedScan, frame: Frame, contrasts: dict[str, Backdrop]) -> None:
     atomic_write(picture_path(scan), draw_picture(frame, contrasts))
 
 
@@ -62,26 +63,31 @@ def review_cards(saved: Sequence[SavedScan], scans: pd.DataFrame) -> list[dict[s
     doubt = pd.DataFrame(
         {
             "failed": scans["qc_status"] == "fail",
-            "flags": [len(scan.quality()["Reasons"]) for scan in saved] + scans["outlier_in"].notna(),
+            "flags": scans["qc_reason_count"] + scans["outlier_in"].notna(),
             "unusual": (distances / distances.mean().replace(0, np.nan)).max(axis=1).fillna(0),
         }
     )
-    order = doubt[scans["qc_status"] != "missing"].sort_values(list(doubt), ascending=False, kind="stable").index
+    order = (
+        doubt[~scans["qc_status"].isin(["missing", "damaged"])]
+        .sort_values(list(doubt), ascending=False, kind="stable")
+        .index
+    )
     rows = scans.astype(object).where(scans.notna(), None)
     return [rows.loc[row].to_dict() | {"picture": _address(saved[row])} for row in order]
 
 
 def _address(scan: SavedScan) -> str | None:
-    """The picture that came with the participant's report, unless that is gone and the images can tell."""
-    if (path := picture_path(scan)).is_file() and (scan.root / f"sub-{scan.participant}.html").exists():
-        content = path.read_bytes()
+    """The picture that came with the participant's report, unless that is gone or cut short and the images can tell."""
+    is_current = (path := picture_path(scan)).is_file() and (scan.root / f"sub-{scan.participant}.html").exists()
+    if is_current and (saved := path.read_bytes()).endswith(_END_OF_JPEG):
+        content = saved
     elif scan.has("dseg.json") and scan.has("dseg.nii.gz"):
         record, frame = scan.provenance(), Frame.around(scan.image("dseg.nii.gz"))
         suffixes = {name: corrected_suffix(name, record["Reference"]) for name in record["Contrasts"]}
         if not all(map(scan.has, suffixes.values())):
             return None
         content = draw_picture(
-            frame, {name: Contrast.within(frame, scan.image(each)) for name, each in suffixes.items()}
+            frame, {name: Backdrop.within(frame, scan.image(each)) for name, each in suffixes.items()}
         )
     else:
         return None

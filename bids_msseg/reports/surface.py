@@ -1,5 +1,6 @@
 """Values of the cortical parcels, painted on an inflated hemisphere."""
 
+import logging
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from bids_msseg.atlas.parcels import parcel_table
 from bids_msseg.derivatives.folder import SURFACE
 from bids_msseg.reports import slices
 
+logger = logging.getLogger(__name__)
+
 
 def paint_surface(
     output_dir: Path, values: Mapping[str, float], stops: Sequence[str], unsure: Collection[str] = ()
@@ -20,8 +23,14 @@ def paint_surface(
     known = {number: value for number, value in known.items() if np.isfinite(value)}
     if not known or not (output_dir / SURFACE).is_file():
         return None
-    with Image.open(output_dir / SURFACE) as picture:
-        parcels, light = np.moveaxis(np.asarray(picture), -1, 0)
+    try:
+        with Image.open(output_dir / SURFACE) as picture:
+            parcels, light = np.moveaxis(np.asarray(picture), -1, 0)
+    except (OSError, SyntaxError, ValueError):
+        logger.warning(
+            "%s is damaged, so no surface is drawn. The participant level writes it again.", output_dir / SURFACE
+        )
+        return None
     limit, signed = float(f"{max(map(abs, known.values())):.2g}") or 1.0, stops == slices.DIVERGING
     shares = np.array(list(known.values())) / limit
     colours = np.full((256, 3), 200.0)

@@ -26,7 +26,7 @@ MOST_SLICES = 18
 LISTED_LESIONS = 5
 
 
-class Contrast(NamedTuple):
+class Backdrop(NamedTuple):
     """A bias-corrected image in the frame, a sample of its values inside the skull, and the value shown as white."""
 
     voxels: Float[np.ndarray, "x y z"]
@@ -34,7 +34,7 @@ class Contrast(NamedTuple):
     white: float
 
     @classmethod
-    def within(cls, frame: Frame, image: nib.Nifti1Image) -> "Contrast":
+    def within(cls, frame: Frame, image: nib.Nifti1Image) -> "Backdrop":
         voxels = frame.arrange(image)
         sparse = (slice(None, None, 2 if voxels.size > 1e6 else 1),) * 3
         sample = voxels[sparse][is_intracranial(frame.labels[sparse]) & (voxels[sparse] > 0)]
@@ -46,7 +46,7 @@ def structure_colours() -> dict[int, str]:
     return {label.number: label.color for label in shown}
 
 
-def draw_planes(frame: Frame, contrasts: dict[str, Contrast], lesions: Sequence[dict[str, Any]]) -> list[dict]:
+def draw_planes(frame: Frame, contrasts: dict[str, Backdrop], lesions: Sequence[dict[str, Any]]) -> list[dict]:
     """For each plane, every layer's strip of slices, and where in it the thalami and the largest lesions are."""
     to_voxels = np.linalg.inv(frame.affine)
     centres = [[lesion[f"{axis}_mm"] for axis in "xyz"] for lesion in lesions[:LISTED_LESIONS]]
@@ -73,7 +73,7 @@ def choose_slices(brain: Int[np.ndarray, " slices"], lesion: Int[np.ndarray, " s
 
 
 def _draw_plane(
-    frame: Frame, contrasts: dict[str, Contrast], plane: Plane, spread: list[int], landmarks: list[int]
+    frame: Frame, contrasts: dict[str, Backdrop], plane: Plane, spread: list[int], landmarks: list[int]
 ) -> dict:
     indices, size = sorted({*spread, *landmarks}), frame.size_mm(plane)
     labels = [cut(frame.labels, plane, index) for index in indices]

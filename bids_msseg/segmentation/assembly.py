@@ -12,6 +12,7 @@ from bids_msseg.images.volume import as_nifti
 from bids_msseg.model import bias, queries
 from bids_msseg.model.fit import Fit
 from bids_msseg.result import Quality, Segmentation
+from bids_msseg.saved_fit import LesionVoxels, Parameters, SavedFit
 from bids_msseg.segmentation.labelling import Labelling, displaced_counts, label_shares
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.voxels import in_reference
@@ -46,7 +47,7 @@ def assemble(
     confidence = np.where(voxels.mask, voxels.image(labelling.confidence), np.float32(1))
     labels = resample_labels(voxels.image(labelling.labels), confidence, voxels.grid, native)
     probability = None if lesions is None else _native_lesions(scan, lesions)
-    record = _record(scan, fit) | _lesion_record(scan, fit, labels, probability)
+    saved = SavedFit(_parameters(scan, fit), _lesion_voxels(scan, fit, labels, probability))
     if probability is not None:
         labels[probability > settings.threshold] = LESION
 
@@ -62,9 +63,9 @@ def assemble(
         brain_mask=_image(is_brain[labels], scan),
         volumes=volumes,
         intracranial_volume=sum(volume for label, volume in volumes.items() if label_table()[label].intracranial),
-        corrected=_corrected(scan, record["bias_coefficients"]),
+        corrected=_corrected(scan, saved.parameters.bias_coefficients),
         transforms={name: matrix for name, matrix in scan.transforms.items() if name != scan.reference},
-        fit=record,
+        fit=saved.arrays(),
         quality=quality,
         stage_seconds=stage_seconds,
     )
@@ -80,45 +81,42 @@ def _native_lesions(scan: Prepared, lesions: Float[np.ndarray, " voxel"]) -> Flo
     return np.minimum(resample(scan.voxels.image(lesions), scan.voxels.grid, scan.native_grid), 1)
 
 
-def _record(scan: Prepared, fit: Fit) -> dict[str, np.ndarray]:
+def _parameters(scan: Prepared, fit: Fit) -> Parameters:
     """The fitted parameters, with the bias field averaging zero over the head so that correction keeps the scale."""
     (weights, means, covariances), coefficients = jax.device_get(fit.intensities)
     sample = jax.device_get(scan.problem.sparse)
-    offset = np.average(bias.evaluate(coefficients, sample.points), axis=1, weights=sample.weights)
+    offset = np.average(bias.evaluate(coefficients, sample.points), axis=1, weights=sample.volumes)
     coefficients = coefficients.copy()
     coefficients[:, 0, 0, 0] -= offset
     outside = np.isin(np.array(scan.classes.names)[scan.classes.gaussian_class], ["background", "soft"])
-    return {
-        "contrasts": np.array(scan.voxels.contrasts),
-        "class_names": np.array(scan.classes.names),
-        "gaussian_class": scan.classes.gaussian_class,
-        "gaussian_weights": weights,
-        "gaussian_mm3": np.where(outside, 0, np.asarray(fit.counts)),
-        "means": means + offset + scan.voxels.centres,
-        "covariances": covariances,
-        "fluid": fit.fluid + offset + scan.voxels.centres,
-        "bias_coefficients": coefficients,
-        "node_positions": np.asarray(fit.positions),
-        "atlas_to_world": np.linalg.inv(scan.transforms["atlas"]),
-    }
+    return Parameters(
+        contrasts=np.array(scan.voxels.contrasts),
+        class_names=np.array(scan.classes.names),
+        gaussian_class=scan.classes.gaussian_class,
+        gaussian_weights=np.asarray(weights),
+        gaussian_mm3=np.where(outside, 0, np.asarray(fit.counts)),
+        means=means + offset + scan.voxels.centres,
+        covariances=np.asarray(covariances),
+        csf=fit.csf_mean + offset + scan.voxels.centres,
+        bias_coefficients=np.asarray(coefficients),
+        node_positions=np.asarray(fit.positions),
+        atlas_to_world=np.linalg.inv(scan.transforms["atlas"]),
+    )
 
 
-def _lesion_record(
+def _lesion_voxels(
     scan: Prepared, fit: Fit, structures: Int[np.ndarray, "x y z"], probability: Float[np.ndarray, "x y z"] | None
-) -> dict[str, np.ndarray]:
-    """What is needed to apply another threshold, and to place the lesions in the atlas."""
+) -> LesionVoxels:
     flat = np.zeros(0, np.float32) if probability is None else probability.ravel()
-    index, mesh = np.flatnonzero(flat), scan.trained.fine
-    where = np.unravel_index(index, structures.shape)
-    points = apply_affine(scan.transforms["atlas"] @ scan.native_grid.affine, np.transpose(where))
-    return {
-        "candidate_voxels": index,
-        "candidate_probability": flat[index],
-        "candidate_labels": structures[where],
-        "candidate_atlas_mm": queries.values_at(mesh, fit.positions, np.asarray(mesh.nodes), points.T).astype(
-            np.float16
-        ),
-    }
+    voxels = np.flatnonzero(flat)
+    return LesionVoxels(voxels, flat[voxels], structures.flat[voxels], places_in_atlas(scan, fit, voxels))
+
+
+def places_in_atlas(scan: Prepared, fit: Fit, voxels: Int[np.ndarray, " voxel"]) -> Float[np.ndarray, "voxel 3"]:
+    """Where in the undeformed atlas these voxels of the reference lie, in mm. They are given as flat indices."""
+    indices = np.transpose(np.unravel_index(voxels, scan.native_grid.shape))
+    points, mesh = apply_affine(scan.transforms["atlas"] @ scan.native_grid.affine, indices), scan.trained.fine
+    return queries.values_at(mesh, fit.positions, np.asarray(mesh.nodes), points.T).astype(np.float16)
 
 
 def _corrected(scan: Prepared, coefficients: Float[np.ndarray, "contrast 5 6 5"]) -> dict[str, nb.Nifti1Image]:

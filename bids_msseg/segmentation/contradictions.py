@@ -10,9 +10,9 @@ from bids_msseg.segmentation.labelling import TISSUE_EXPECTED, Labelling
 from bids_msseg.segmentation.lesion_sampling import BRIGHT_IN
 from bids_msseg.segmentation.voxels import Voxels
 
-TISSUES = ("Cerebral-White-Matter", "Cerebral-Cortex", "Pallidum")
+REFERENCE_STRUCTURES = ("Cerebral-White-Matter", "Cerebral-Cortex", "Pallidum")
 SOLID = (
-    *TISSUES,
+    *REFERENCE_STRUCTURES,
     "Cerebellum-White-Matter",
     "Cerebellum-Cortex",
     "Brain-Stem",
@@ -23,12 +23,12 @@ SOLID = (
 )
 # The name of each checked structure's measure.
 CONTRADICTED = {name: f"Contradicted{name.replace('-', '')}" for name in (*SOLID, "Lateral-Ventricle", "Lesions")}
-# Healthy tissue lies within this many robust standard deviations of one of `TISSUES`, or between them.
+# Healthy tissue lies within this many robust standard deviations of one of `REFERENCE_STRUCTURES`, or between them.
 NORMAL_SD = 3.0
 # Sulci, vessels and noise are thinner than this.
 THICK_MM = 7.0
 # Gliosis passes for cortex or lesion. Neither fills so much of a cube so wide, which leaves room for sulci.
-BLOCK = (20.0, 0.8)
+SOLID_BLOCK = (20.0, 0.8)
 # Too few voxels to judge by.
 LEAST_MM3 = 1000.0
 
@@ -41,7 +41,7 @@ def contradictions(voxels: Voxels, labelling: Labelling, lesions: Bool[np.ndarra
     centres, spreads = _tissue_levels(values, observed, labels)
     low, high = (centres - NORMAL_SD * spreads).min(axis=0), (centres + NORMAL_SD * spreads).max(axis=0)
     abnormal = (((values < low[:, None]) | (values > high[:, None])) & observed).any(axis=0)
-    like_fluid = labelling.like_fluid > 0.5
+    csf_likeness = labelling.csf_likeness > 0.5
 
     def share(structure: str, wrong: Bool[np.ndarray, " voxel"]) -> float:
         own = wrong[np.isin(labels, labels_of(structure), kind="table")]
@@ -50,24 +50,24 @@ def contradictions(voxels: Voxels, labelling: Labelling, lesions: Bool[np.ndarra
     like_white = ((np.abs(values - centres[0][:, None]) < spreads[0][:, None]) | ~observed).all(axis=0)
     bright_in = np.isin(voxels.contrasts, BRIGHT_IN)
     too_dark = ((values < centres[0][:, None]) & observed)[bright_in].any(axis=0)
-    shares = {structure: share(structure, abnormal | like_fluid) for structure in SOLID}
+    shares = {structure: share(structure, abnormal | csf_likeness) for structure in SOLID}
     shares["Lateral-Ventricle"] = share("Lateral-Ventricle", like_white & observed.any(axis=0))
-    shares["Lesions"] = share("Lesions", like_fluid | too_dark)
+    shares["Lesions"] = share("Lesions", csf_likeness | too_dark)
 
     outside = np.isin(labels, [label.number for label in label_table().values() if not label.intracranial])
-    strange = (abnormal | labelling.misplaced | outside) & ~lesions & (labelling.tissue_prior > TISSUE_EXPECTED)
+    strange = (abnormal | labelling.misplaced | outside) & ~lesions & (labelling.parenchyma_prior > TISSUE_EXPECTED)
     return {CONTRADICTED[name]: value for name, value in shares.items()} | {
         "AbnormalMl": _cores_ml(voxels, strange, THICK_MM, 0.75),
-        "SolidBlockMl": _cores_ml(voxels, np.isin(labels, labels_of("Cerebral-Cortex", "Lesions")), *BLOCK),
+        "SolidBlockMl": _cores_ml(voxels, np.isin(labels, labels_of("Cerebral-Cortex", "Lesions")), *SOLID_BLOCK),
     }
 
 
 def _tissue_levels(
     values: Float[np.ndarray, "contrast voxel"], observed: np.ndarray, labels: Int[np.ndarray, " voxel"]
-) -> tuple[Float[np.ndarray, "tissue contrast"], Float[np.ndarray, "tissue contrast"]]:
+) -> tuple[Float[np.ndarray, "class contrast"], Float[np.ndarray, "class contrast"]]:
     """Medians and robust spreads, which a fitted Gaussian that has swallowed something else would not show."""
-    centres, spreads = np.zeros((2, len(TISSUES), len(values)))
-    for row, tissue in enumerate(TISSUES):
+    centres, spreads = np.zeros((2, len(REFERENCE_STRUCTURES), len(values)))
+    for row, tissue in enumerate(REFERENCE_STRUCTURES):
         own = np.flatnonzero(np.isin(labels[::7], labels_of(tissue), kind="table")) * 7
         for column, (contrast, shown) in enumerate(zip(values, observed, strict=True)):
             if len(sample := contrast[own[shown[own]]]):

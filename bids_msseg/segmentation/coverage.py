@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from bids_msseg.segmentation.alignment import Transforms
 from bids_msseg.segmentation.inputs import Contrast
-from bids_msseg.segmentation.trained import TISSUES, Trained
+from bids_msseg.segmentation.trained import TEMPLATE_TISSUES, Trained
 
 
 def coverage(contrasts: Mapping[str, Contrast], transforms: Transforms, trained: Trained) -> dict[str, float]:
@@ -16,7 +16,7 @@ def coverage(contrasts: Mapping[str, Contrast], transforms: Transforms, trained:
 
     Also how much of the brain is clipped at its maximum, and the thinnest slices.
     """
-    tissues = dict(zip(TISSUES, np.moveaxis(trained.template.tissues, -1, 0), strict=True))
+    tissues = dict(zip(TEMPLATE_TISSUES, np.moveaxis(trained.template.tissues, -1, 0), strict=True))
     regions = {"Brain": tissues["gray"] + tissues["white"] > 0.9, "Scalp": tissues["soft"] > 0.6}
     points = {name: apply_affine(trained.template.grid.affine, np.argwhere(mask)) for name, mask in regions.items()}
     _, forward, upward = points["Scalp"].T

@@ -14,7 +14,7 @@ Range = tuple[float, float]
 ANY = (-math.inf, math.inf)
 _T1_WEIGHTED: dict[str, tuple[Range, Range]] = {"Gray": ((0, 1.02), (0, 1.08)), "Fluid": ((0, 0.9), (0, 1.15))}
 # The usual and the possible intensities of each tissue, as multiples of white matter's.
-LEVELS: dict[str, dict[str, tuple[Range, Range]]] = {
+EXPECTED_INTENSITIES: dict[str, dict[str, tuple[Range, Range]]] = {
     "T1w": _T1_WEIGHTED,
     "UNIT1": _T1_WEIGHTED,
     "FLAIR": {"Gray": ((0.98, math.inf), (0.93, math.inf)), "Fluid": ((0, 1.0), (0, 1.3))},
@@ -26,13 +26,13 @@ MOST_ALIKE = 0.995
 
 
 def identity_measures(scan: Prepared, fit: Fit, labelling: Labelling) -> dict[str, float]:
-    voxels, tissues = scan.voxels, scan.problem.tissues
+    voxels, class_numbers = scan.voxels, scan.problem.class_numbers
     means, measures = np.asarray(fit.intensities.gaussians.means, float), {}
     for column, name in enumerate(voxels.contrasts):
-        measures[f"Gray{name}"] = math.exp(means[tissues.gray, column] - means[tissues.white, column])
-        measures[f"Fluid{name}"] = math.exp(float(fit.fluid[column]) - means[tissues.white, column])
+        measures[f"Gray{name}"] = math.exp(means[class_numbers.gray, column] - means[class_numbers.white, column])
+        measures[f"Fluid{name}"] = math.exp(float(fit.csf_mean[column]) - means[class_numbers.white, column])
     for (one, first), (other, second) in combinations(enumerate(voxels.contrasts), 2):
-        chosen = np.flatnonzero((labelling.tissue_prior > 0.5) & voxels.observed(first) & voxels.observed(second))
+        chosen = np.flatnonzero((labelling.parenchyma_prior > 0.5) & voxels.observed(first) & voxels.observed(second))
         pair = np.exp(labelling.corrected[chosen[::11]][:, [one, other]].T, dtype=float)
         varies = pair.size and np.ptp(pair, axis=1).all()
         measures[f"Likeness{first}{second}"] = float(np.corrcoef(pair)[0, 1]) if varies else 0.0
@@ -46,9 +46,12 @@ def misnamed(measures: Mapping[str, float], contrasts: Sequence[str]) -> Iterato
             advice = f"The {first} and the {second} are the same image. Remove or replace the one that is misnamed."
             yield True, f"{advice} (Likeness{first}{second} is {likeness:.3f}; expected at most {MOST_ALIKE}.)"
     for name in contrasts:
-        levels = {tissue: measures[f"{tissue}{name}"] for tissue in LEVELS[name]}
+        levels = {tissue: measures[f"{tissue}{name}"] for tissue in EXPECTED_INTENSITIES[name]}
         usual, possible = (
-            all(ranges[kind][0] <= levels[tissue] <= ranges[kind][1] for tissue, ranges in LEVELS[name].items())
+            all(
+                ranges[kind][0] <= levels[tissue] <= ranges[kind][1]
+                for tissue, ranges in EXPECTED_INTENSITIES[name].items()
+            )
             for kind in range(2)
         )
         if not usual:
@@ -59,7 +62,7 @@ def misnamed(measures: Mapping[str, float], contrasts: Sequence[str]) -> Iterato
             yield not possible, f"{advice} with --contrasts. ({figures} times white matter.)"
 
 
-def _looks_like(gray: float, fluid: float) -> str:
-    if fluid > 0.9:
-        return "T2w" if fluid > 1.35 else "PDw"
+def _looks_like(gray: float, csf: float) -> str:
+    if csf > 0.9:
+        return "T2w" if csf > 1.35 else "PDw"
     return "FLAIR" if gray > 1 else "T1w"

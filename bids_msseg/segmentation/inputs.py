@@ -15,8 +15,8 @@ from bids_msseg.images.intensities import restore_zero, shift_ratio_image, usabl
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.resampling import shrink
 from bids_msseg.images.volume import Volume
-from bids_msseg.programs.threads import each
 from bids_msseg.settings import CONTRASTS
+from bids_msseg.threads import each
 
 Source = str | PathLike[str] | SpatialImage
 

@@ -9,19 +9,18 @@ from jaxtyping import Bool, Float, Int
 
 from bids_msseg.atlas.classes import label_priors, label_roles
 from bids_msseg.atlas.labels import CSF, labels_of
-from bids_msseg.model.drainage import nearest_through, open_to
-from bids_msseg.model.fit import Fit, blank_intensities
-from bids_msseg.model.gem import Sample
+from bids_msseg.model.csf_spaces import nearest_through, open_to
+from bids_msseg.model.fit import Fit
+from bids_msseg.model.gem import VoxelSample
 from bids_msseg.model.mesh import Location
 from bids_msseg.model.posterior import Anatomy, Posterior, classify
-from bids_msseg.model.queries import CHUNK, Located, locations, padded
-from bids_msseg.programs.compiling import blank
-from bids_msseg.programs.threads import each
+from bids_msseg.model.queries import Located, locations, padded
 from bids_msseg.segmentation.preparation import Prepared
+from bids_msseg.threads import each
 
-# Fluid is out of place where the atlas gives tissue more chance than this.
+# CSF is out of place where the atlas gives tissue more chance than this.
 TISSUE_EXPECTED = 2 / 3
-# Whatever fluid a voxel of these holds is theirs.
+# Whatever CSF a voxel of these holds is theirs.
 VENTRICLES = labels_of("Lateral-Ventricle", "Inf-Lat-Vent")
 
 Part = TypeVar("Part")
@@ -30,7 +29,7 @@ Part = TypeVar("Part")
 class Labelling(NamedTuple):
     """The structures as if there were no lesions, and what a lesion model needs. Fields are as in `Posterior`.
 
-    `misplaced` marks fluid where the atlas has tissue. It takes the label of the fluid space that it opens into.
+    `misplaced` marks CSF where the atlas has tissue. It takes the label of the CSF space that it opens into.
     """
 
     labels: Int[np.ndarray, " voxel"]
@@ -41,8 +40,8 @@ class Labelling(NamedTuple):
     lesion_prior: Float[np.ndarray, " voxel"]
     log_healthy: Float[np.ndarray, " voxel"]
     log_lesion: Float[np.ndarray, " voxel"]
-    like_fluid: Float[np.ndarray, " voxel"]
-    tissue_prior: Float[np.ndarray, " voxel"]
+    csf_likeness: Float[np.ndarray, " voxel"]
+    parenchyma_prior: Float[np.ndarray, " voxel"]
     located: Located
 
 
@@ -53,12 +52,6 @@ def _anatomy(scan: Prepared) -> Anatomy:
     return Anatomy(scan.trained.fine.tetrahedra, *jax.device_put(tables))
 
 
-def expect_labelling(scan: Prepared) -> None:
-    problem, location = scan.problem, Location(blank(CHUNK, dtype=np.int32), blank(CHUNK, 4))
-    intensities, fluid = blank_intensities(problem), blank(len(scan.contrasts))
-    classify.expect(problem.layout, problem.tissues, _anatomy(scan), intensities, fluid, problem.sparse, location)
-
-
 def _by_chunks(
     scan: Prepared, fit: Fit, chosen: np.ndarray | slice, located: Located, use: Callable[[slice, Posterior], Part]
 ) -> list[Part]:
@@ -67,8 +60,10 @@ def _by_chunks(
 
     def part(found: tuple[slice, Location]) -> Part:
         chunk, location = found
-        voxels = Sample._make(padded(field[..., chunk]) for field in fields)
-        posterior = classify(problem.layout, problem.tissues, anatomy, fit.intensities, fit.fluid, voxels, location)
+        voxels = VoxelSample._make(padded(field[..., chunk]) for field in fields)
+        posterior = classify(
+            problem.layout, problem.class_numbers, anatomy, fit.intensities, fit.csf_mean, voxels, location
+        )
         return use(chunk, Posterior._make(np.asarray(field)[: chunk.stop - chunk.start] for field in posterior))
 
     return each(part, located)

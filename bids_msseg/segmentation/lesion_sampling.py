@@ -7,14 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt32
 from scipy.special import logit
 
-from bids_msseg.atlas.store import Atlas
 from bids_msseg.images.resampling import resample
-from bids_msseg.lesions.sampler import Candidates, ShapeModel, Tie, run_chain
-from bids_msseg.lesions.sparse_plan import SMALLEST_CAPACITY, blank_plan, make_plan
+from bids_msseg.lesions.sampler import Candidates, NIWPrior, ShapeModel, run_chain
+from bids_msseg.lesions.sparse_plan import make_plan
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.lesion_tie import PSEUDO_VOLUME_MM3
 from bids_msseg.model.queries import padded
-from bids_msseg.programs.compiling import blank
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.refinement import refine_lesions
@@ -42,19 +40,6 @@ def lesion_probabilities(
     return np.where(probabilities < LEAST_PROBABILITY, np.float32(0), probabilities)
 
 
-def expect_sampler(atlas: Atlas, contrasts: int) -> None:
-    run_chain.expect(*blank_chain(atlas, contrasts, SMALLEST_CAPACITY))
-
-
-def blank_chain(atlas: Atlas, contrasts: int, capacity: int) -> tuple:
-    """The arguments of `run_chain`, without values."""
-    plan = blank_plan(capacity)
-    room = plan.from_network.index.shape[1]
-    candidates = Candidates(blank(contrasts, room), blank(room, dtype=np.int32), blank(room), blank(room))
-    tie, shape = Tie(blank(contrasts), blank(contrasts, contrasts), 1.0, True), ShapeModel(atlas.network, plan)  # type: ignore[arg-type]
-    return blank(2, dtype=np.uint32), tie, candidates, shape, blank(room, dtype=bool), 1, 1
-
-
 def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
     """The paper's intensity constraint: above the mean of gray matter in FLAIR and T2w, wherever they are observed."""
     voxels = scan.voxels
@@ -69,7 +54,9 @@ def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.nda
 def sample_lesions(scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings) -> Float[np.ndarray, " voxel"]:
     """The posterior of the paper's model. Giving either number of sweeps runs the plain chain."""
     log_odds = labelling.log_lesion - labelling.log_healthy + logit(labelling.lesion_prior)
-    possible = bright_enough(scan, fit, labelling) & (labelling.like_fluid < 0.5) & (log_odds > logit(LEAST_CANDIDATE))
+    possible = (
+        bright_enough(scan, fit, labelling) & (labelling.csf_likeness < 0.5) & (log_odds > logit(LEAST_CANDIDATE))
+    )
     chain = partial(_run_chain, scan, fit, labelling, settings)
     seed, scouting_seed = np.array([[0, settings.random_seed], [1, settings.random_seed]], np.uint32)
     if settings.shape_model and settings.burn_in is None and settings.samples is None:
@@ -96,11 +83,9 @@ def _run_chain(
 
     shape, room = None, 1 << max(len(chosen).bit_length(), 16)
     if settings.shape_model:
-        to_network = np.linalg.solve(atlas.network_affine, voxels.to_atlas @ voxels.grid.affine)
-        shape = ShapeModel(
-            jax.device_put(atlas.network), make_plan(voxels.indices[:, chosen].T.astype(int), to_network)
-        )
-        room = shape.plan.from_network.index.shape[1]
+        voxel_to_vae = np.linalg.solve(atlas.vae_affine, voxels.to_atlas @ voxels.grid.affine)
+        shape = ShapeModel(jax.device_put(atlas.vae), make_plan(voxels.indices[:, chosen].T.astype(int), voxel_to_vae))
+        room = shape.plan.from_vae.index.shape[1]
     fields = (labelling.corrected.T, np.asarray(voxels.sample.patterns), labelling.lesion_prior, labelling.log_healthy)
     candidates = Candidates._make(padded(field[..., chosen], room) for field in fields)
 
@@ -108,7 +93,7 @@ def _run_chain(
     white = scan.classes.gaussian("white")
     # Very large voxels would leave the inverse-Wishart prior without degrees of freedom.
     nu = max(PSEUDO_VOLUME_MM3 / voxels.grid.voxel_mm3, 2.0 * len(voxels.contrasts) + 4)
-    tie = Tie(means[white], covariances[white], float(nu), scan.problem.diagonal)
+    tie = NIWPrior(means[white], covariances[white], float(nu), scan.problem.diagonal)
     mean = run_chain(seed, tie, candidates, shape, padded(start[chosen], room), *sweeps)
     probabilities[chosen] = np.asarray(mean)[: len(chosen)]
     return probabilities

@@ -10,10 +10,7 @@ from jaxtyping import Float
 
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.images.volume import Volume
-from bids_msseg.model.fit import Fit, expect_fit, expect_transfer, fit_coarse, fit_fine
-from bids_msseg.programs.compiling import foresight
-from bids_msseg.programs.threads import together
-from bids_msseg.registration.rigid import expect_coregistration
+from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
 from bids_msseg.result import Segmentation
 from bids_msseg.runtime import jax_device
 from bids_msseg.segmentation.alignment import align
@@ -21,14 +18,15 @@ from bids_msseg.segmentation.assembly import assemble, structure_volumes
 from bids_msseg.segmentation.contradictions import contradictions
 from bids_msseg.segmentation.identity import identity_measures
 from bids_msseg.segmentation.inputs import Contrast, Source, read_contrasts
-from bids_msseg.segmentation.labelling import Labelling, expect_labelling, label_voxels
-from bids_msseg.segmentation.lesion_sampling import expect_sampler, lesion_probabilities
+from bids_msseg.segmentation.labelling import Labelling, label_voxels
+from bids_msseg.segmentation.lesion_sampling import lesion_probabilities
 from bids_msseg.segmentation.preparation import Prepared, prepare_scan, read_lesion_mask
 from bids_msseg.segmentation.quality import measure
 from bids_msseg.segmentation.stopwatch import Stopwatch
 from bids_msseg.segmentation.trained import Trained, load_trained
 from bids_msseg.segmentation.verdict import judge
 from bids_msseg.settings import Settings
+from bids_msseg.threads import together
 
 
 def segment(
@@ -60,7 +58,6 @@ def fit_scan(
         (contrasts,), (mask,), trained = read_scans([images], [lesion_mask], settings)
     with stage("align"):
         scan = prepare_scan(contrasts, align(contrasts, trained), mask, trained, settings)
-        expect_scan(scan)
     with stage("coarse fit"):
         fit = jax.block_until_ready(fit_coarse(scan.problem, scan.levels))
     with stage("fine fit"):
@@ -71,27 +68,16 @@ def fit_scan(
 def read_scans(
     scans: Sequence[Mapping[str, Source]], masks: Sequence[Source | None], settings: Settings
 ) -> tuple[list[dict[str, Contrast]], list[Volume | None], Trained]:
-    """Meanwhile and from here on, the slowest programs to compile are made ready in the background."""
-    if len(scans) > 1 or (isinstance(scans[0], Mapping) and len(scans[0]) > 1):
-        expect_coregistration()
     folder = atlas_folder(settings.atlas_dir)
     contrasts, given, trained = together(
         lambda: [read_contrasts(images) for images in scans],
         lambda: [read_lesion_mask(mask, settings) for mask in masks],
         lambda: load_trained(folder),
     )
-    expect_transfer(trained.fine)
-    if settings.lesions and settings.shape_model and masks[0] is None:
-        expect_sampler(trained.atlas, len(contrasts[0]))
     return contrasts, given, trained
 
 
-def expect_scan(scan: Prepared) -> None:
-    expect_fit(scan.problem, scan.levels)
-    expect_labelling(scan)
-
-
-class Labelled(NamedTuple):
+class FittedScan(NamedTuple):
     """A fitted scan, with its structures and its probability of lesion."""
 
     scan: Prepared
@@ -100,17 +86,17 @@ class Labelled(NamedTuple):
     lesions: Float[np.ndarray, " voxel"] | None
 
 
-def label_scan(scan: Prepared, fit: Fit, settings: Settings, stage: Stopwatch) -> Labelled:
+def label_scan(scan: Prepared, fit: Fit, settings: Settings, stage: Stopwatch) -> FittedScan:
     with stage("structures"):
         labelling = label_voxels(scan, fit)
     if not settings.lesions:
-        return Labelled(scan, fit, labelling, None)
+        return FittedScan(scan, fit, labelling, None)
     with stage("lesions"):
-        return Labelled(scan, fit, labelling, lesion_probabilities(scan, fit, labelling, settings))
+        return FittedScan(scan, fit, labelling, lesion_probabilities(scan, fit, labelling, settings))
 
 
 def conclude(
-    labelled: Labelled, settings: Settings, stage: Stopwatch, measures: Mapping[str, float] | None = None
+    labelled: FittedScan, settings: Settings, stage: Stopwatch, measures: Mapping[str, float] | None = None
 ) -> Segmentation:
     """Volumes, verdict and images. `measures` are those of its quality that are already known."""
     scan, fit, labelling, lesions = labelled
@@ -134,6 +120,5 @@ def computing(settings: Settings) -> Iterator[None]:
         jax.default_device(jax_device(settings.device)),
         jax.default_matmul_precision("highest"),
         jax.enable_x64(False),
-        foresight(),
     ):
         yield

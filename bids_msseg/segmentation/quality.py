@@ -34,9 +34,11 @@ def _atlas_fit(scan: Prepared, fit: Fit) -> float:
     """What knowing a voxel's place in the atlas tells about its intensity, in nats per voxel of the cranium."""
     sample = scan.problem.sparse
     priors = priors_at(scan.levels[1], fit.positions, sample).T
-    likelihood = np.asarray(likelihoods(scan.problem.layout, scan.problem.tissues, fit.intensities, fit.fluid, sample))
+    likelihood = np.asarray(
+        likelihoods(scan.problem.layout, scan.problem.class_numbers, fit.intensities, fit.csf_mean, sample)
+    )
     outside = priors[:, np.isin(scan.classes.names, ["background", "soft"])].sum(axis=1)
-    weights = np.asarray(sample.weights) * (outside < 0.5) + 1e-12
+    weights = np.asarray(sample.volumes) * (outside < 0.5) + 1e-12
     anywhere = np.average(priors, axis=0, weights=weights)
     return np.average(
         np.log(((priors * likelihood).sum(axis=1) + 1e-9) / (likelihood @ anywhere + 1e-9)), weights=weights
@@ -55,7 +57,7 @@ def _distortion(scan: Prepared, fit: Fit) -> dict[str, float]:
     mesh = scan.trained.fine
     rest = rest_shape(scan.problem, mesh)
     ratios = np.asarray(deformation.volume_ratios(rest, fit.positions, mesh.tetrahedra))
-    stretches = np.linalg.svd(scan.problem.metric, compute_uv=False)
+    stretches = np.linalg.svd(scan.problem.atlas_to_head, compute_uv=False)
     return {
         "MeshDistortion": np.sqrt(np.mean(np.log(ratios) ** 2)),
         "SmallestJacobian": ratios.min(),

@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from bids_msseg.atlas.store import LESION_NETWORK, unet_members
+from bids_msseg.atlas.store import LESION_NETWORK, ensemble_weights
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.unet import refine
 from bids_msseg.model.fit import Fit
 from bids_msseg.segmentation.labelling import Labelling
-from bids_msseg.segmentation.lesion_view import from_view, in_cranium, view_of
+from bids_msseg.segmentation.network_input import from_input_grid, in_cranium, network_input_of
 from bids_msseg.segmentation.preparation import Prepared
 
 
@@ -18,8 +18,10 @@ def refine_lesions(
     """Fluid is never lesion, whatever the network says."""
     if not (inside := in_cranium(labelling)).any():
         return sampled
-    voxels, (view, grid) = scan.voxels, view_of(scan, fit, labelling, sampled)
+    voxels, (network_input, grid) = scan.voxels, network_input_of(scan, fit, labelling, sampled)
     refined = refine(
-        unet_members(scan.trained.atlas, LESION_NETWORK), view, resample(voxels.image(sampled), voxels.grid, grid)
+        ensemble_weights(scan.trained.atlas, LESION_NETWORK),
+        network_input,
+        resample(voxels.image(sampled), voxels.grid, grid),
     )
-    return from_view(refined, grid, voxels) * (inside & (labelling.like_fluid < 0.5))
+    return from_input_grid(refined, grid, voxels) * (inside & (labelling.csf_likeness < 0.5))

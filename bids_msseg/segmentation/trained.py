@@ -20,7 +20,7 @@ from bids_msseg.registration.affine import Template
 
 RASTER_MM = 3.0
 MARGIN_MM = 10.0
-TISSUES = ("air", "skull", "soft", "fluid", "gray", "white")
+TEMPLATE_TISSUES = ("air", "skull", "soft", "fluid", "gray", "white")
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,13 @@ def make_ready(atlas: Atlas) -> Trained:
     shape = tuple(int(size) + 1 for size in (high - low) // RASTER_MM)
     grid = Grid(shape, from_matvec(RASTER_MM * np.eye(3), low.astype(float)))
     points = apply_affine(grid.affine, np.indices(shape).reshape(3, -1).T).T
-    membership = np.array([[_tissue(label) == tissue for tissue in TISSUES] for label in atlas.labels], np.float32)
+    membership = np.array(
+        [[_tissue(label) == tissue for tissue in TEMPLATE_TISSUES] for label in atlas.labels], np.float32
+    )
     tissues = values_at(coarse, coarse.nodes, atlas.coarse.probabilities @ membership, points).reshape(*shape, -1)
 
-    cranium = fill_enclosed(tissues[..., TISSUES.index("fluid") :].sum(axis=-1) > 0.5)
-    head = fill_enclosed(_within_margin(tissues[..., TISSUES.index("air")] < 0.5))
+    cranium = fill_enclosed(tissues[..., TEMPLATE_TISSUES.index("fluid") :].sum(axis=-1) > 0.5)
+    head = fill_enclosed(_within_margin(tissues[..., TEMPLATE_TISSUES.index("air")] < 0.5))
     return Trained(atlas, coarse, atlas.fine.mesh(), Template(tissues, grid, head), cranium, _within_margin(cranium))
 
 

@@ -9,7 +9,7 @@ from bids_msseg.segmentation.contradictions import CONTRADICTED
 from bids_msseg.segmentation.identity import misnamed
 
 STRIPPED_BELOW = 0.5
-WHOLE_BRAIN = 0.97
+FULL_COVERAGE = 0.97
 BRAIN_FOUND = 0.1
 SESSION_AGREEMENT = "SessionAgreement"
 
@@ -41,7 +41,7 @@ CHECKS = (
     _at_most("MeshDistortion", 0.45, 0.8, f"The atlas had to be deformed unusually far. {LOOK}"),
     _at_most("AffineAnisotropy", 1.3, 1.6, f"The head has unusual proportions. {HEADER}"),
     _at_most("LastRoundGain", 0.003, math.inf, f"The fit was still improving when it ended. {LOOK}"),
-    _at_least("Coverage", WHOLE_BRAIN, 0.6, "Part of the brain is in no image, so the volumes there are too small."),
+    _at_least("Coverage", FULL_COVERAGE, 0.6, "Part of the brain is in no image, so the volumes there are too small."),
     Check("BrainVolumeMl", (750, 1900), (450, 2500), f"The brain's volume is implausible for an adult. {HEADER}"),
     Check("GrayMatterFraction", (0.42, 0.7), (0.25, 0.85), f"The share of gray matter is implausible. {LOOK}"),
     _at_most("Asymmetry", 0.1, 0.4, f"The hemispheres differ unusually in volume. {LOOK}"),
@@ -91,14 +91,14 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
         reasons=(*failures, *doubts),
         measures=dict(measures),
         skull_stripped=stripped,
-        intracranial_volume_reliable=not any(stripped.values()) and measures["Coverage"] >= WHOLE_BRAIN,
+        intracranial_volume_reliable=not any(stripped.values()) and measures["Coverage"] >= FULL_COVERAGE,
     )
 
 
 def _contrast_checks(contrasts: Sequence[str]) -> Iterator[Check]:
     reference, *others = contrasts
     if set(contrasts) <= {"T2w", "PDw"}:
-        advice = "In thick slices without a T1w or FLAIR, lesions beside the ventricles pass for fluid. Add either."
+        advice = "In thick slices without a T1w or FLAIR, lesions beside the ventricles pass for CSF. Add either."
         yield _at_most("SliceThicknessMm", 4.5, math.inf, advice)
     else:
         advice = "The slices are so thick that volumes are biased. Compare like with like."

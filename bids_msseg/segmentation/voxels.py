@@ -14,8 +14,8 @@ from bids_msseg.images.intensities import fill_enclosed
 from bids_msseg.images.resampling import resample, resample_sharp, shrink
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Problem
-from bids_msseg.model.gem import Layout, Sample
-from bids_msseg.model.partial_volume import Tissues
+from bids_msseg.model.gem import Layout, VoxelSample
+from bids_msseg.model.partial_volume import ClassNumbers
 from bids_msseg.model.queries import CHUNK
 from bids_msseg.model.subsampling import even_ranks, subsample
 from bids_msseg.segmentation.alignment import Transforms
@@ -43,7 +43,7 @@ class Voxels:
     to_atlas: Float[np.ndarray, "4 4"]
     mask: Bool[np.ndarray, "x y z"]
     indices: Int[np.ndarray, "3 voxel"]
-    sample: Sample
+    sample: VoxelSample
     centres: Float[np.ndarray, " contrast"]
     near_cranium: Bool[np.ndarray, " voxel"]
 
@@ -78,11 +78,11 @@ def gather_voxels(
     """The voxels of the head that any contrast shows. Those in `left_out` are kept, but count as unobserved."""
     reference = next(iter(contrasts.values()))
     atlas_grid = in_reference(trained.template.grid, transforms["atlas"])
-    views = [in_reference(contrast.grid, transforms[name]) for name, contrast in contrasts.items()]
-    grid = working_grid(reference.native.grid, views, atlas_grid)
+    grids = [in_reference(contrast.grid, transforms[name]) for name, contrast in contrasts.items()]
+    grid = working_grid(reference.native.grid, grids, atlas_grid)
     images = [
-        resample_sharp(*shrink(contrast.data, view, grid.spacing), grid)
-        for contrast, view in zip(contrasts.values(), views, strict=True)
+        resample_sharp(*shrink(contrast.data, own_grid, grid.spacing), grid)
+        for contrast, own_grid in zip(contrasts.values(), grids, strict=True)
     ]
     shown = np.logical_or.reduce([image > 0 for image in images])
     for name, contrast in contrasts.items():
@@ -92,7 +92,7 @@ def gather_voxels(
                 > 0.5
             )
     zone = resample(trained.template.head.astype(np.float32) + trained.near_cranium, atlas_grid, grid)
-    # Zeros that the head encloses, such as clipped fluid, are labelled by the atlas alone so that no volume is lost.
+    # Zeros that the head encloses, such as clipped CSF, are labelled by the atlas alone so that no volume is lost.
     mask = fill_enclosed(shown) & (zone > 0.5)
 
     intensities = np.stack([image[mask] for image in images])
@@ -103,7 +103,7 @@ def gather_voxels(
     indices = np.array(np.nonzero(mask), np.int16)
     to_atlas = (transforms["atlas"] @ grid.affine).astype(np.float32)
     points = to_atlas[:3, :3] @ indices + to_atlas[:3, 3:]
-    sample = Sample(points, values, patterns, np.full(len(patterns), grid.voxel_mm3, np.float32))  # type: ignore[arg-type]
+    sample = VoxelSample(points, values, patterns, np.full(len(patterns), grid.voxel_mm3, np.float32))  # type: ignore[arg-type]
     return Voxels(tuple(contrasts), grid, transforms["atlas"], mask, indices, sample, centres, near_cranium)
 
 
@@ -141,12 +141,12 @@ def pose_problem(voxels: Voxels, classes: Classes, covariance: str) -> Problem:
     few = len(ranks) < 1.5 * SPARSE_POINTS
     dense = sparse if few else jax.device_put(subsample(voxels.sample, ranks, importance, DENSE_POINTS))
     white = classes.gaussian("white") if "lesion" in classes.names else None
-    metric = np.linalg.inv(voxels.to_atlas[:3, :3]).astype(np.float32)
+    atlas_to_head = np.linalg.inv(voxels.to_atlas[:3, :3]).astype(np.float32)
     return Problem(
         Layout(tuple(classes.gaussian_class.tolist()), white),
-        Tissues._make(map(classes.names.index, Tissues._fields)),
+        ClassNumbers(*map(classes.names.index, ("white", "gray", "csf", "ventricle"))),
         covariance == "diagonal",
-        metric,
+        atlas_to_head,
         sparse,
         dense,
     )

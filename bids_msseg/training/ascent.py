@@ -10,8 +10,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from bids_msseg.atlas.shape_layers import CODE_SPREAD, DECODER, parameter_shapes
-from bids_msseg.lesions.network import Weights
+from bids_msseg.atlas.vae_layers import CODE_SPREAD, DECODER, parameter_shapes
+from bids_msseg.lesions.vae import Weights
 from bids_msseg.training.bound import Batch, lower_bound
 
 MOMENT_RATE = 0.1

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from bids_msseg.atlas.shape_layers import (
+from bids_msseg.atlas.vae_layers import (
     CODE_MEAN,
     CODE_SPREAD,
     DECODED,
@@ -23,7 +23,7 @@ from bids_msseg.atlas.shape_layers import (
     ENCODER,
     Layer,
 )
-from bids_msseg.lesions.network import Weights, activate
+from bids_msseg.lesions.vae import Weights, activate
 from bids_msseg.training.convolution import decoder_sums, encoder_sums
 
 # A run of n sites sees SITE_STEP * n + SITE_REACH voxels, and alone decides SITE_STEP * n - SITE_REACH of the output.

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bids_msseg.derivatives.writing import FORMAT_VERSION, atomic_write, check_format_version
+from bids_msseg.derivatives.writing import FORMAT_VERSION, check_format_version
 from bids_msseg.errors import InputError
-from bids_msseg.lesions.network import Weights
+from bids_msseg.files import atomic_write
+from bids_msseg.lesions.vae import Weights
 
 CHECKPOINT_SECONDS = 60.0
 

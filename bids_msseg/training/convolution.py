@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bids_msseg.atlas.shape_layers import Layer
-from bids_msseg.lesions.network import Weights, convolve, convolve_transposed, split_phases
+from bids_msseg.atlas.vae_layers import Layer
+from bids_msseg.lesions.vae import Weights, convolve, convolve_transposed, split_phases
 
-Values = Float[Array, "batch x y z channel"]
+Activations = Float[Array, "batch x y z channel"]
 
 
-def encoder_sums(weights: Weights, layer: Layer, values: Values) -> Values:
+def encoder_sums(weights: Weights, layer: Layer, values: Activations) -> Activations:
     """Equals `convolve`."""
     kernel = weights[f"{layer.name}/kernel"]
     if layer.stride == 1:
@@ -27,7 +27,7 @@ def encoder_sums(weights: Weights, layer: Layer, values: Values) -> Values:
     return _convolve_cells(cells, split_phases(kernel), pad=0)
 
 
-def decoder_sums(weights: Weights, layer: Layer, values: Values) -> Values:
+def decoder_sums(weights: Weights, layer: Layer, values: Activations) -> Activations:
     """Equals `convolve_transposed`."""
     kernel = weights[f"{layer.name}/kernel"]
     if layer.stride == 1:
@@ -38,12 +38,12 @@ def decoder_sums(weights: Weights, layer: Layer, values: Values) -> Values:
     return phases.reshape(len(cells), 2 * x, 2 * y, 2 * z, layer.outputs)[:, :-1, :-1, :-1]
 
 
-def _convolve_cells(values: Values, taps: Float[Array, "3 3 3 inputs outputs"], pad: int) -> Values:
+def _convolve_cells(values: Activations, taps: Float[Array, "3 3 3 inputs outputs"], pad: int) -> Activations:
     on_cpu, elsewhere = partial(_as_product, pad=pad), partial(convolve, stride=1, pad=pad)
     return jax.lax.platform_dependent(values, taps, cpu=on_cpu, default=elsewhere)
 
 
-def _as_product(values: Values, taps: Float[Array, "3 3 3 inputs outputs"], pad: int) -> Values:
+def _as_product(values: Activations, taps: Float[Array, "3 3 3 inputs outputs"], pad: int) -> Activations:
     inputs, outputs = taps.shape[3:]
     if inputs <= outputs:
         return _unfold(jnp.pad(values, [(0, 0), *[(pad, pad)] * 3, (0, 0)])) @ taps.reshape(-1, outputs)
@@ -51,7 +51,7 @@ def _as_product(values: Values, taps: Float[Array, "3 3 3 inputs outputs"], pad:
     return sums[:, *(slice(2 - pad, size - 2 + pad) for size in sums.shape[1:4])]
 
 
-def _unfold(values: Values) -> Values:
+def _unfold(values: Activations) -> Activations:
     """Each site's 27 neighbours, side by side in its channels."""
     for axis in (3, 2, 1):
         size = values.shape[axis] - 2
@@ -59,7 +59,7 @@ def _unfold(values: Values) -> Values:
     return values
 
 
-def _fold(values: Values) -> Values:
+def _fold(values: Activations) -> Activations:
     """The adjoint of `_unfold`."""
     for axis in (1, 2, 3):
         first, second, third = (

@@ -15,10 +15,11 @@ from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
 from bids_msseg.model.queries import values_at
 from bids_msseg.segmentation.trained import Trained
+from bids_msseg.statistics.agreement import UNSCORED
+from bids_msseg.training.binary_masks import binary
 from bids_msseg.training.node_probabilities import Observations
-from bids_msseg.training.placement import atlas_grid, binary, check_in_head, near_cranium
+from bids_msseg.training.placement import atlas_grid, check_in_head, near_cranium
 
-UNSCORED = 255
 # A manual structure that differs from the fitted one by more than this factor in volume was drawn to other rules.
 VOLUME_FACTOR = 3.0
 _NO_OUTCOME = -1
@@ -86,6 +87,6 @@ def _observe(manual: Manual, outcomes: Int[np.ndarray, "x y z"], trained: Traine
     grid = Grid(outcomes.shape, grid.affine @ np.diag([*strides, 1]))
     points = apply_affine(grid.affine, np.argwhere(outcomes != _NO_OUTCOME))
     near, outcomes = near_cranium(points, trained), outcomes[outcomes != _NO_OUTCOME]
-    mesh, positions = trained.fine, manual.scan.fit("node_positions")["node_positions"]
+    mesh, positions = trained.fine, manual.scan.fit().parameters.node_positions
     undeformed = values_at(mesh, positions, np.asarray(mesh.nodes), points[near].T)  # type: ignore[arg-type]
     return Observations(undeformed.T, outcomes[near], grid.voxel_mm3)

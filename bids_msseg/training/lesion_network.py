@@ -16,18 +16,18 @@ import optax
 from jaxtyping import Array, Float
 
 from bids_msseg.errors import InputError
-from bids_msseg.lesions.pair_view import PAIR_CHANNELS
-from bids_msseg.lesions.unet import Values, Weights, log_odds, random_weights
-from bids_msseg.lesions.view import CHANNELS
-from bids_msseg.simulation.implants import Shape
+from bids_msseg.lesions.change_input import PAIR_CHANNELS
+from bids_msseg.lesions.network_input import CHANNELS
+from bids_msseg.lesions.unet import Activations, Weights, log_odds, random_weights
+from bids_msseg.simulation.implants import LesionShape
 from bids_msseg.training.checkpoint import CHECKPOINT_SECONDS, Run, load_checkpoint, save_checkpoint
 from bids_msseg.training.examples import Example
 from bids_msseg.training.pairs import draw_pair
 from bids_msseg.training.patches import THIN_MM, draw_patch
 from bids_msseg.training.settings import LesionSettings
 
-# A network's answer is the mean of its members', which err differently. Each has its own seed, and these patches.
-MEMBERS: dict[str, tuple[Callable, ...]] = {
+# An ensemble answers with the mean of its models, which err differently. Each has its own seed, and these patches.
+ENSEMBLES: dict[str, tuple[Callable, ...]] = {
     "lesions": (draw_patch, partial(draw_patch, pulling=True)),
     "changes": (draw_pair,),
 }
@@ -42,7 +42,7 @@ ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99),
 logger = logging.getLogger(__name__)
 
 
-def loss(weights: Weights, inputs: Values, truth: Float[Array, "batch slice x y"]) -> Float[Array, ""]:
+def loss(weights: Weights, inputs: Activations, truth: Float[Array, "batch slice x y"]) -> Float[Array, ""]:
     """Cross-entropy and soft Dice, less the rim of each patch, which sees too little."""
     inner = np.s_[:, 1:-1, 2:-2, 2:-2]
     # One patch at a time stays in a processor's cache.
@@ -63,7 +63,7 @@ def loss(weights: Weights, inputs: Values, truth: Float[Array, "batch slice x y"
 
 @jax.jit
 def _descend(
-    state: tuple[Weights, Any], inputs: Values, truth: Array, rate: float
+    state: tuple[Weights, Any], inputs: Activations, truth: Array, rate: float
 ) -> tuple[tuple[Weights, Any], Array]:
     weights, moments = state
     value, gradient = jax.value_and_grad(loss)(weights, inputs, truth)
@@ -73,7 +73,7 @@ def _descend(
 
 def chances(examples: Sequence[Example], people: Sequence[str], thin_share: float) -> Float[np.ndarray, " example"]:
     """Among thin scans and among thick ones, each person counts alike."""
-    visits, thin = Counter(people), np.array([each.view.thickness_mm < THIN_MM for each in examples])
+    visits, thin = Counter(people), np.array([each.network_input.thickness_mm < THIN_MM for each in examples])
     weights = np.array([1 / visits[person] for person in people])
     for group, share in ((thin, thin_share), (~thin, 1 - thin_share)):
         weights[group] *= share / max(weights[group].sum(), 1)
@@ -83,14 +83,14 @@ def chances(examples: Sequence[Example], people: Sequence[str], thin_share: floa
 def train_network(
     examples: Sequence[Example],
     people: Sequence[str],
-    shapes: Sequence[Shape],
+    shapes: Sequence[LesionShape],
     start: Sequence[Mapping[str, np.ndarray]] | None,
     settings: LesionSettings,
     work: Path,
     request: dict[str, Any],
 ) -> list[dict[str, np.ndarray]]:
-    """Each member in turn, from `start` or else from random weights, with checkpoints in the folder `work`."""
-    draws, members = MEMBERS[settings.network], []
+    """Each model of the ensemble in turn, from `start` or else from random weights, with checkpoints in `work`."""
+    draws, ensemble = ENSEMBLES[settings.network], []
     weights = chances(examples, people, THIN_SHARE[settings.network])
     channels = PAIR_CHANNELS if settings.network == "changes" else CHANNELS
 
@@ -98,14 +98,14 @@ def train_network(
         return [draw(random, examples[index], shapes) for index in random.choice(len(examples), BATCH, p=weights)]
 
     for index, draw in enumerate(draws):
-        logger.info("Training member %d of %d", index + 1, len(draws))
+        logger.info("Training model %d of %d", index + 1, len(draws))
         own = replace(settings, random_seed=(settings.random_seed + index) % 2**32)
         first = start[index] if start else random_weights(np.random.default_rng(own.random_seed), channels)
-        members.append(_train_member(partial(batch, draw), first, own, work / f"member-{index + 1}.npz", request))
-    return members
+        ensemble.append(_train_model(partial(batch, draw), first, own, work / f"member-{index + 1}.npz", request))
+    return ensemble
 
 
-def _train_member(
+def _train_model(
     batch: Callable[[np.random.Generator], list[tuple[np.ndarray, np.ndarray]]],
     start: Mapping[str, np.ndarray],
     settings: LesionSettings,

@@ -12,24 +12,24 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from bids_msseg import __version__
-from bids_msseg.atlas.store import CHANGE_NETWORK, LESION_NETWORK, atlas_identity, unet_members, with_unet
+from bids_msseg.atlas.store import CHANGE_NETWORK, LESION_NETWORK, atlas_identity, ensemble_weights, with_unet
 from bids_msseg.errors import InputError
+from bids_msseg.files import file_digest
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
 from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.settings import Settings
-from bids_msseg.simulation.implants import Shape, lesion_shapes
+from bids_msseg.simulation.implants import LesionShape, lesion_shapes
 from bids_msseg.training.examples import Example, load_example, save_example
 from bids_msseg.training.lesion_network import train_network
 from bids_msseg.training.masks import read_masks
 from bids_msseg.training.new_atlas import save_trained, work_folder
 from bids_msseg.training.settings import LesionSettings
-from bids_msseg.workflow.participant.provenance import file_digest
 
 logger = logging.getLogger(__name__)
 
 
-class Labelled(NamedTuple):
+class TrainingScan(NamedTuple):
     """One scan's images by contrast, and its manual lesion mask. `person` is unique across datasets."""
 
     person: str
@@ -42,7 +42,7 @@ class Labelled(NamedTuple):
         }
 
 
-def example_of(scan: Labelled, settings: Settings, base: Path, folder: Path) -> Example:
+def example_of(scan: TrainingScan, settings: Settings, base: Path, folder: Path) -> Example:
     """The scan is fitted unless `folder` has it from the same files, atlas and version."""
     identity = json.dumps([scan.describe(), atlas_identity(base), __version__])
     path = folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:16]}.npy"
@@ -52,7 +52,7 @@ def example_of(scan: Labelled, settings: Settings, base: Path, folder: Path) -> 
     return load_example(path)
 
 
-def shapes_to_implant(examples: Sequence[Example], masks_dir: Path | None, base: Path) -> list[Shape]:
+def shapes_to_implant(examples: Sequence[Example], masks_dir: Path | None, base: Path) -> list[LesionShape]:
     """The lesions of the masks in `masks_dir`, or else those of the examples."""
     if masks_dir is None:
         drawn = [(example.truth, example.grid) for example in examples]
@@ -63,14 +63,19 @@ def shapes_to_implant(examples: Sequence[Example], masks_dir: Path | None, base:
     return shapes
 
 
-def _at_1_mm(mask: np.ndarray, grid: Grid) -> Shape:
+def _at_1_mm(mask: np.ndarray, grid: Grid) -> LesionShape:
     shape = tuple(int(size) for size in np.ceil(grid.shape * grid.spacing))
     target = Grid(shape, grid.affine @ from_matvec(np.diag(1 / grid.spacing)))
     return resample(mask.astype(np.float32), grid, target) > 0.5
 
 
 def train_lesions(
-    scans: Sequence[Labelled], masks_dir: Path | None, base: Path, folder: Path, settings: LesionSettings, device: Any
+    scans: Sequence[TrainingScan],
+    masks_dir: Path | None,
+    base: Path,
+    folder: Path,
+    settings: LesionSettings,
+    device: Any,
 ) -> None:
     """Write `base` with a newly trained network to `folder`."""
     work, atlas = work_folder(folder), load_trained(base).atlas
@@ -87,6 +92,6 @@ def train_lesions(
         "Shapes": hashlib.sha256(b"".join(shape.tobytes() for shape in shapes)).hexdigest(),
     }
     part = CHANGE_NETWORK if settings.network == "changes" else LESION_NETWORK
-    start = None if settings.start == "random" else unet_members(atlas, part)
-    members = train_network(examples, [scan.person for scan in scans], shapes, start, settings, work, request)
-    save_trained(with_unet(atlas, part, members), folder, request)
+    start = None if settings.start == "random" else ensemble_weights(atlas, part)
+    ensemble = train_network(examples, [scan.person for scan in scans], shapes, start, settings, work, request)
+    save_trained(with_unet(atlas, part, ensemble), folder, request)

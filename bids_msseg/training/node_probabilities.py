@@ -111,7 +111,7 @@ def _expected_counts(
 @jax.jit
 def _credit(probabilities: Float[Array, "node outcome"], tetrahedra: Int[Array, "tet 4"], chunk: _Chunk) -> Array:
     """The E step: each voxel's volume is shared among its four nodes by how well they explain its outcome."""
-    entries = take(tetrahedra, chunk.location.cells) * probabilities.shape[1] + chunk.outcomes[:, None]
+    entries = take(tetrahedra, chunk.location.tets) * probabilities.shape[1] + chunk.outcomes[:, None]
     joint = chunk.location.weights * take(probabilities.ravel(), entries)
     shares = joint * (chunk.volumes / jnp.maximum(joint.sum(axis=1), 1e-20))[:, None]
     return add_rows(jnp.zeros(probabilities.size), entries.ravel(), shares.ravel()).reshape(probabilities.shape)

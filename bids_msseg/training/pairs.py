@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from bids_msseg.lesions.pair_view import Images, equally_sharp, noise_of, pair_channels
-from bids_msseg.lesions.view import ANATOMY, CONTRASTS, View
+from bids_msseg.lesions.change_input import Images, equally_sharp, noise_of, pair_channels
+from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
 from bids_msseg.simulation.artefacts import with_ghosts
-from bids_msseg.simulation.implants import Kind, Shape, draw_lesions, lesion_offsets, texture
+from bids_msseg.simulation.implants import Kind, LesionShape, draw_lesions, lesion_offsets, texture
 from bids_msseg.training.examples import Example
 from bids_msseg.training.patches import (
     PATCH,
@@ -32,51 +32,65 @@ FAINTEST = 0.15
 
 
 def draw_pair(
-    random: np.random.Generator, example: Example, shapes: Sequence[Shape]
+    random: np.random.Generator, example: Example, shapes: Sequence[LesionShape]
 ) -> tuple[Float[np.ndarray, "slice x y channel"], Truth]:
     """The channels, and where this session has lesion that the other lacks."""
-    merged = int(random.choice(SLICES_MM)) if example.view.thickness_mm < THIN_MM else 1
-    view, truth, kinds = cut_out(random, example, random.choice(example.places[draw_place(random, example)]), merged)
-    view = drop_contrasts(random, view)
-    shown, power = view.images > 0, np.exp(random.uniform(-0.25, 0.25, 3)).astype(np.float32)
-    view = view._replace(images=view.images**power, gray=view.gray**power, fluid=view.fluid**power)
-    own, other, gained = _change_lesions(random, view, truth, kinds, shapes)
-    own, other = (_disturb(random, each, view, kinds) * shown for each in (own, _displace(random, other, view)))
-    to_own, variance = _other_slices(random, merged, view.thickness_mm)
+    merged = int(random.choice(SLICES_MM)) if example.network_input.thickness_mm < THIN_MM else 1
+    network_input, truth, kinds = cut_out(
+        random, example, random.choice(example.places[draw_place(random, example)]), merged
+    )
+    network_input = drop_contrasts(random, network_input)
+    shown, power = network_input.images > 0, np.exp(random.uniform(-0.25, 0.25, 3)).astype(np.float32)
+    network_input = network_input._replace(
+        images=network_input.images**power, gray=network_input.gray**power, csf=network_input.csf**power
+    )
+    own, other, gained = _change_lesions(random, network_input, truth, kinds, shapes)
+    own, other = (
+        _disturb(random, each, network_input, kinds) * shown for each in (own, _displace(random, other, network_input))
+    )
+    to_own, variance = _other_slices(random, merged, network_input.thickness_mm)
     own, other = _scan(random, merge(own, merged)), _scan(random, np.tensordot(to_own, other, 1))
     # The sharpness of real scans is known only roughly.
     excess = np.array([variance, 1 / 6, 1 / 6]) * random.uniform(0, 1.3, 3)
     difference = np.zeros_like(own)
     for channel in np.flatnonzero(own.any(axis=(0, 1, 2))):
         difference[..., channel] = np.subtract(*equally_sharp(own[..., channel], other[..., channel], excess))
-    inputs = pair_channels(thicken(view, merged)._replace(images=own), difference, noise_of(difference))
+    inputs = pair_channels(thicken(network_input, merged)._replace(images=own), difference, noise_of(difference))
     return turned(random, inputs, as_marked(merge(gained, merged)))
 
 
 def _change_lesions(
-    random: np.random.Generator, view: View, truth: Truth, kinds: np.ndarray, shapes: Sequence[Shape]
+    random: np.random.Generator,
+    network_input: NetworkInput,
+    truth: Truth,
+    kinds: np.ndarray,
+    shapes: Sequence[LesionShape],
 ) -> tuple[Images, Images, Truth]:
-    own, other, gained = view.images.copy(), view.images.copy(), np.zeros_like(truth)
+    own, other, gained = network_input.images.copy(), network_input.images.copy(), np.zeros_like(truth)
     if truth.any():
-        halo = np.clip(3 * ndimage.gaussian_filter(truth, (0.8 / view.thickness_mm, 0.8, 0.8)), 0, 1)
-        excess = (halo * (kinds == Kind.WHITE))[..., None] * (view.images - 1) * (view.images > 0)
+        halo = np.clip(3 * ndimage.gaussian_filter(truth, (0.8 / network_input.thickness_mm, 0.8, 0.8)), 0, 1)
+        excess = (halo * (kinds == Kind.WHITE))[..., None] * (network_input.images - 1) * (network_input.images > 0)
         # A lesion that stays is seldom equally bright twice.
         other += excess * random.normal(0, 0.1, 3).astype(np.float32)
         if random.random() < 0.35:
-            erased = _part_of(random, truth, view.thickness_mm)
+            erased = _part_of(random, truth, network_input.thickness_mm)
             (other if (here := random.random() < 0.8) else own)[...] -= excess * erased[..., None]
             gained = truth * erased * here
-    parts, prior = max(round(view.thickness_mm), 1), view.anatomy[..., ANATOMY.index("lesion")]
+    parts, prior = max(round(network_input.thickness_mm), 1), network_input.anatomy[..., ANATOMY.index("lesion")]
     for chance in (each for each in (STABLE, GAINED, LOST) if random.random() < each):
         drawn = draw_lesions(random, shapes, kinds.repeat(parts, 0), prior.repeat(parts, 0))
         share, severity = (merge(each, parts) * (1 - truth) for each in drawn)
-        added = severity[..., None] * lesion_offsets(random, view.fluid)
+        added = severity[..., None] * lesion_offsets(random, network_input.csf)
         # A lesion that grows or shrinks keeps its core.
         core = np.clip(4 * ndimage.gaussian_filter(share, 1.5) - 1.2, 0, 1) * (random.random() < 0.3)
         own += added * (core[..., None] if chance == LOST else 1)
         other += added * (core[..., None] if chance == GAINED else 1)
         gained = np.maximum(gained, share * (1 - core) * (chance == GAINED))
-    return own, other, gained * np.clip((np.abs(own - other) * (view.images > 0)).max(axis=-1) / FAINTEST, 0, 1)
+    return (
+        own,
+        other,
+        gained * np.clip((np.abs(own - other) * (network_input.images > 0)).max(axis=-1) / FAINTEST, 0, 1),
+    )
 
 
 def _part_of(random: np.random.Generator, truth: Truth, thickness_mm: float) -> Truth:
@@ -94,24 +108,24 @@ def _smooth_field(random: np.random.Generator, shape: tuple[int, ...]) -> Truth:
     return np.sin(phase + np.float32(random.uniform(0, 2 * np.pi)))
 
 
-def _displace(random: np.random.Generator, images: Images, view: View) -> Images:
+def _displace(random: np.random.Generator, images: Images, network_input: NetworkInput) -> Images:
     """What the alignment leaves, to first order."""
     millimetres, moved = 0.9 * random.random() ** 1.5, images.copy()
-    for axis, spacing in enumerate((view.thickness_mm, 1, 1)):
+    for axis, spacing in enumerate((network_input.thickness_mm, 1, 1)):
         shift = millimetres / spacing * _smooth_field(random, images.shape[:3])
         moved += np.gradient(images, axis=axis) * shift[..., None].astype(np.float32)
     return moved
 
 
-def _disturb(random: np.random.Generator, images: Images, view: View, kinds: np.ndarray) -> Images:
-    """With wider fluid spaces, and with flowing fluid that the FLAIR failed to suppress."""
-    fluid = (kinds == Kind.FLUID).astype(np.float32)
+def _disturb(random: np.random.Generator, images: Images, network_input: NetworkInput, kinds: np.ndarray) -> Images:
+    """With wider CSF spaces, and with flowing CSF that the FLAIR failed to suppress."""
+    csf = (kinds == Kind.CSF).astype(np.float32)
     if random.random() < 0.2:
-        rim = ndimage.gaussian_filter(fluid, (0.8 / view.thickness_mm, 0.8, 0.8)) * random.uniform(0, 1.2)
-        images = images + (rim * (1 - fluid))[..., None] * (view.fluid.astype(np.float32) - images)
+        rim = ndimage.gaussian_filter(csf, (0.8 / network_input.thickness_mm, 0.8, 0.8)) * random.uniform(0, 1.2)
+        images = images + (rim * (1 - csf))[..., None] * (network_input.csf.astype(np.float32) - images)
     if random.random() < 0.2:
-        flow = fluid * np.maximum(texture(random, fluid.shape, 2.5) - 0.5, 0) * random.uniform(0.2, 1)
-        images[..., CONTRASTS.index("FLAIR")] += np.minimum(flow, 1.3)
+        flow = csf * np.maximum(texture(random, csf.shape, 2.5) - 0.5, 0) * random.uniform(0.2, 1)
+        images[..., INPUT_CONTRASTS.index("FLAIR")] += np.minimum(flow, 1.3)
     return np.maximum(images, 0.02)
 
 
@@ -128,7 +142,7 @@ def _other_slices(
 
 
 def _scan(random: np.random.Generator, images: Images) -> Images:
-    """With its own sharpness, ghosts, streaks and noise, and what matching leaves of shading and contrast."""
+    """With its own sharpness, ghosts, streaks and noise, and the bias and contrast that correction leaves."""
     for channel in np.flatnonzero(images.any(axis=(0, 1, 2))):
         image = images[..., channel] ** np.float32(np.exp(random.normal(0, 0.05)))
         shown = image > 0
@@ -138,6 +152,6 @@ def _scan(random: np.random.Generator, images: Images) -> Images:
             image = with_ghosts(image, random, 0.7)
         blotches = texture(random, PATCH, (0.4, 1.2, random.uniform(1.2, 5))) * 0.04 * random.random() ** 2
         noise = texture(random, PATCH, (0, *[random.uniform(0.2, 0.7)] * 2)) * (0.008 + 0.08 * random.random() ** 2)
-        shading = 1 + 0.015 * _smooth_field(random, PATCH)
-        images[..., channel] = np.maximum(image * shading + blotches + noise, 0.02) * shown
+        bias = 1 + 0.015 * _smooth_field(random, PATCH)
+        images[..., channel] = np.maximum(image * bias + blotches + noise, 0.02) * shown
     return images

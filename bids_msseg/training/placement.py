@@ -10,22 +10,13 @@ from scipy import ndimage
 from bids_msseg.derivatives.manual import Manual
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
-from bids_msseg.images.volume import Volume
 from bids_msseg.segmentation.trained import Trained
-
-MOST_OUTSIDE = 0.1
+from bids_msseg.training.binary_masks import MOST_OUTSIDE
 
 
 def atlas_grid(manual: Manual) -> Grid:
     """The manual labels' grid in atlas mm, by the affine registrations saved for their scan."""
     return manual.volume.grid.moved(manual.scan.transform("atlas") @ manual.to_reference())
-
-
-def binary(volume: Volume) -> Bool[np.ndarray, "x y z"]:
-    marked = volume.data[volume.data != 0]
-    if len(marked) and not marked.min() == marked.max() > 0:
-        raise InputError(f"{volume.name} is not a lesion mask, as it is not binary. Give an image with 1 in lesions.")
-    return volume.data != 0
 
 
 def near_cranium(points: Float[np.ndarray, "point 3"], trained: Trained) -> Bool[np.ndarray, " point"]:

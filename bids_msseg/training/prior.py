@@ -11,19 +11,19 @@ import numpy as np
 from bids_msseg.atlas.store import Atlas, atlas_identity
 from bids_msseg.derivatives.manual import Manual
 from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.files import file_digest
 from bids_msseg.segmentation.trained import Trained, load_trained
 from bids_msseg.training.labelled import drawn_structures, observe_lesions, observe_structures
 from bids_msseg.training.new_atlas import save_trained
 from bids_msseg.training.node_probabilities import estimate, node_volumes, pool_undrawn, share_undrawn
-from bids_msseg.workflow.participant.provenance import file_digest
 
-Labelled = Mapping[SavedScan, Path]
-LEVELS = ("coarse", "fine")
+LabelFiles = Mapping[SavedScan, Path]
+MESH_LEVELS = ("coarse", "fine")
 
 logger = logging.getLogger(__name__)
 
 
-def train_prior(masks: Labelled, maps: Labelled, base: Path, folder: Path, prior_scans: float) -> None:
+def train_prior(masks: LabelFiles, maps: LabelFiles, base: Path, folder: Path, prior_scans: float) -> None:
     """Write `base`, which the scans were fitted with, to `folder` with what their `masks` and label `maps` teach."""
     trained = load_trained(base)
     atlas = trained.atlas
@@ -36,10 +36,10 @@ def train_prior(masks: Labelled, maps: Labelled, base: Path, folder: Path, prior
     save_trained(atlas, folder, record | {"LesionMasks": _listed(masks), "LabelMaps": _listed(maps)})
 
 
-def _learn_lesions(atlas: Atlas, trained: Trained, masks: Labelled, prior_scans: float) -> Atlas:
+def _learn_lesions(atlas: Atlas, trained: Trained, masks: LabelFiles, prior_scans: float) -> Atlas:
     logger.info("Learning the lesion prior. Masks: %d.", len(masks))
     scans = [observe_lesions(Manual.load(scan, path), trained) for scan, path in masks.items()]
-    for name in LEVELS:
+    for name in MESH_LEVELS:
         level, mesh = getattr(atlas, name), getattr(trained, name)
         earlier = np.column_stack([1 - level.lesion_prior, level.lesion_prior])
         # A certain lesion would leave the node without any structure.
@@ -50,12 +50,12 @@ def _learn_lesions(atlas: Atlas, trained: Trained, masks: Labelled, prior_scans:
     return atlas
 
 
-def _learn_structures(atlas: Atlas, trained: Trained, maps: Labelled, drawn: list[int], prior_scans: float) -> Atlas:
+def _learn_structures(atlas: Atlas, trained: Trained, maps: LabelFiles, drawn: list[int], prior_scans: float) -> Atlas:
     logger.info("Learning the probabilities of %d structures. Label maps: %d.", len(drawn), len(maps))
     columns = np.isin(atlas.labels, drawn)
     in_order = np.array(atlas.labels)[columns].tolist()
     scans = [observe_structures(Manual.load(scan, path), in_order, trained) for scan, path in maps.items()]
-    for name in LEVELS:
+    for name in MESH_LEVELS:
         level = getattr(atlas, name)
         pooled = estimate(getattr(trained, name), scans, pool_undrawn(level.probabilities, columns), prior_scans)
         learned = share_undrawn(pooled, level.probabilities, columns, level.nodes)
@@ -63,7 +63,7 @@ def _learn_structures(atlas: Atlas, trained: Trained, maps: Labelled, drawn: lis
     return atlas
 
 
-def _listed(paths: Labelled) -> list[dict[str, Any]]:
+def _listed(paths: LabelFiles) -> list[dict[str, Any]]:
     return [
         {"Name": path.name, "SHA256": file_digest(path), "Contrasts": scan.provenance()["Contrasts"]}
         for scan, path in paths.items()

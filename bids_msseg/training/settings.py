@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from bids_msseg.atlas.shape_layers import DECODED
+from bids_msseg.atlas.vae_layers import DECODED
 from bids_msseg.errors import InputError
 
 SMALLEST_NORMALISED_BATCH = 8

@@ -9,8 +9,9 @@ from bids_msseg.atlas.store import load_atlas
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.formats import write_image
-from bids_msseg.derivatives.writing import atomic_write, write_json, write_table
+from bids_msseg.derivatives.writing import write_json, write_table
 from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write
 from bids_msseg.simulation.heads import simulate_scan
 
 logger = logging.getLogger(__name__)

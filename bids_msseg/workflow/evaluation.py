@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bids_msseg.atlas.labels import label_table, labels_of
+from bids_msseg.atlas.labels import MAIN_STRUCTURES, label_table, labels_of
 from bids_msseg.derivatives import evaluation_tables as tables
-from bids_msseg.derivatives.manual import FLAIR_MASK, LESION_MASK, STRUCTURES, Manual, find_manual
-from bids_msseg.derivatives.measures import MAIN_STRUCTURES
+from bids_msseg.derivatives.manual import FLAIR_MASK, LABEL_MAP, LESION_MASK, Manual, find_manual
 from bids_msseg.derivatives.saved import SavedScan
-from bids_msseg.derivatives.writing import atomic_write, write_table
+from bids_msseg.derivatives.staging import GroupStore
+from bids_msseg.derivatives.writing import write_table
 from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write
 from bids_msseg.reports.evaluation import calibration_plot, evaluation_plot
 from bids_msseg.reports.slices import is_intracranial
 from bids_msseg.statistics import agreement
+from bids_msseg.stopping import uninterrupted
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +41,7 @@ class Calibration(NamedTuple):
 
 def evaluate(output_dir: Path, manual_dir: Path) -> Evaluation:
     """Score every manually labelled scan, and write `group/evaluation*`."""
-    masks, parcels = (find_manual(output_dir, manual_dir, kind) for kind in (LESION_MASK, STRUCTURES))
+    masks, parcels = (find_manual(output_dir, manual_dir, kind) for kind in (LESION_MASK, LABEL_MAP))
     lesion_scored, parcel_scored = (
         _with_result(masks, "dseg.nii.gz", "lesions.tsv"),
         _with_result(parcels, "dseg.nii.gz"),
@@ -59,11 +61,12 @@ def evaluate(output_dir: Path, manual_dir: Path) -> Evaluation:
     scans = pd.DataFrame(rows, columns=list(tables.SCAN_COLUMNS))
     unscored = {scan.name for scan in (masks.keys() - lesion_scored) | (parcels.keys() - parcel_scored)}
     result = Evaluation(scans, _by_band(scans), _by_structure(structure_rows), sorted(unscored))
-    folder = output_dir / "group"
-    write_table(folder / "evaluation.tsv", scans.to_dict("records"), tables.SCAN_COLUMNS)
-    write_table(folder / "evaluation_bands.tsv", result.bands.to_dict("records"), tables.BAND_COLUMNS)
-    write_table(folder / "evaluation_structures.tsv", result.structures.to_dict("records"), tables.STRUCTURE_COLUMNS)
-    atomic_write(folder / "evaluation.svg", evaluation_plot(scans, result.structures))
+    written = {
+        "evaluation": (scans, tables.SCAN_COLUMNS),
+        "evaluation_bands": (result.bands, tables.BAND_COLUMNS),
+        "evaluation_structures": (result.structures, tables.STRUCTURE_COLUMNS),
+    }
+    _write(output_dir, written, "evaluation.svg", evaluation_plot(scans, result.structures))
     return result
 
 
@@ -81,11 +84,21 @@ def calibrate(output_dir: Path, manual_dir: Path) -> Calibration:
     scans["held_out_dice"] = [curves.iloc[row].get(threshold, np.nan) for row, threshold in enumerate(held_out)]
     mean = curves.groupby(level=0).mean().mean().rename_axis("threshold").rename("dice")
     result = Calibration(scans, agreement.best_threshold(curves), sorted(scan.name for scan in masks.keys() - scored))
-    folder = output_dir / "group"
-    write_table(folder / "calibration.tsv", scans.to_dict("records"), tables.CALIBRATION_COLUMNS)
-    write_table(folder / "calibration_curve.tsv", mean.reset_index().to_dict("records"), tables.CURVE_COLUMNS)
-    atomic_write(folder / "calibration.svg", calibration_plot(curves, mean, result.threshold))
+    written = {
+        "calibration": (scans, tables.CALIBRATION_COLUMNS),
+        "calibration_curve": (mean.reset_index(), tables.CURVE_COLUMNS),
+    }
+    _write(output_dir, written, "calibration.svg", calibration_plot(curves, mean, result.threshold))
     return result
+
+
+def _write(output_dir: Path, written: dict[str, tuple[pd.DataFrame, Any]], plot_name: str, plot: str) -> None:
+    """Beside the group level's files, and never while that is replacing its folder."""
+    store = GroupStore(output_dir)
+    with store.locked(), uninterrupted():
+        for name, (table, columns) in written.items():
+            write_table(store.folder / f"{name}.tsv", table.to_dict("records"), columns)
+        atomic_write(store.folder / plot_name, plot)
 
 
 def _identity(scan: SavedScan) -> dict[str, Any]:
@@ -93,7 +106,13 @@ def _identity(scan: SavedScan) -> dict[str, Any]:
 
 
 def _with_result(scans: Iterable[SavedScan], *suffixes: str) -> set[SavedScan]:
-    return {scan for scan in scans if all(map(scan.has, suffixes))}
+    whole = set()
+    for scan in (scan for scan in scans if all(map(scan.has, suffixes))):
+        if (quality := scan.quality())["Status"] == "damaged":
+            logger.warning("%s is left out: %s", scan.name, " ".join(quality["Reasons"]))
+        else:
+            whole.add(scan)
+    return whole
 
 
 def _require_any(scored: set[SavedScan], labelled: dict[SavedScan, Path], output_dir: Path, manual_dir: Path) -> None:

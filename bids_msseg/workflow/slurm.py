@@ -14,12 +14,10 @@ from itertools import groupby
 from pathlib import Path
 
 from bids_msseg.dataset.scan import Scan
-from bids_msseg.derivatives.staging import ScanStore
-from bids_msseg.derivatives.writing import atomic_write
 from bids_msseg.errors import InputError
-from bids_msseg.workflow.participant.fitting import Job, report_path
-from bids_msseg.workflow.participant.joining import joinable, lacks_changes
-from bids_msseg.workflow.participant.provenance import changes, describe_requests, finished_record
+from bids_msseg.files import atomic_write
+from bids_msseg.workflow.participant.job import Job
+from bids_msseg.workflow.participant.rerun import has_work
 
 logger = logging.getLogger(__name__)
 
@@ -55,30 +53,7 @@ class Commands:
 def unfinished_participants(scans: Sequence[Scan], job: Job) -> list[list[Scan]]:
     """The scans, which are sorted by participant, of each participant for whom a run would have work."""
     participants = [list(own) for _, own in groupby(scans, lambda scan: scan.participant)]
-    return [
-        own
-        for own in participants
-        if job.overwrite
-        or not report_path(job.output_dir, own[0].participant).exists()
-        or not _is_finished(own, job)
-        or lacks_changes(own, job)
-    ]
-
-
-def _is_finished(scans: Sequence[Scan], job: Job) -> bool:
-    together = joinable(scans, job)
-    fits = [together, *([scan] for scan in scans if scan not in together)]
-    return all(scan.problem is None for scan in scans) and all(_is_fitted(fit, job) for fit in fits)
-
-
-def _is_fitted(scans: Sequence[Scan], job: Job) -> bool:
-    for scan, request in zip(scans, describe_requests(scans, job.settings, job.atlas, job.bids_dir), strict=True):
-        files = ScanStore(job.output_dir, scan).files
-        if (files / "failure.json").exists() or (record := finished_record(files)) is None or changes(record, request):
-            return False
-        if not job.mapped.is_answered_by(record):
-            return False
-    return True
+    return [own for own in participants if has_work(own, job)]
 
 
 def array_limit() -> int | None:

@@ -17,7 +17,7 @@ from tests.model.toy_mesh import volumes
 @pytest.fixture
 def small(atlas):
     level = AtlasLevel(*(array[:50] for array in atlas.coarse))
-    return dataclasses.replace(atlas, coarse=level, fine=level, network={"amu/bias": np.ones(16, "f4")})
+    return dataclasses.replace(atlas, coarse=level, fine=level, vae={"amu/bias": np.ones(16, "f4")})
 
 
 @pytest.fixture
@@ -58,7 +58,7 @@ def test_an_atlas_comes_back_whole_and_readable_by_anyone(small, folder):
 
 def test_the_identity_follows_the_contents(small, folder, tmp_path):
     save_atlas(small, tmp_path / "same")
-    save_atlas(dataclasses.replace(small, network={"amu/bias": np.zeros(16, "f4")}), tmp_path / "other")
+    save_atlas(dataclasses.replace(small, vae={"amu/bias": np.zeros(16, "f4")}), tmp_path / "other")
     assert atlas_identity(tmp_path / "same") == atlas_identity(folder) != atlas_identity(tmp_path / "other")
 
 

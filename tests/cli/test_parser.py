@@ -55,9 +55,26 @@ def test_options_that_disagree_or_would_do_nothing_exit_with_2(tmp_path, capsys,
     assert named in capsys.readouterr().err
 
 
-def test_nothing_heavy_is_imported_before_the_cores_are_limited():
-    program = "import sys, bids_msseg.cli.tools, bids_msseg.workflow.participant.level; print(*sys.modules)"
-    modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+# Runs a tool, or the app, and prints what is imported by the time that it limits its cores. A worker starts likewise.
+UNTIL_LIMITED = """
+import sys
+from bids_msseg.cli import app, tools
+from bids_msseg.workflow import resources
+import bids_msseg.workflow.participant.workers
+resources.set_up_process = lambda _: (print(*sys.modules), sys.exit())
+(app if sys.argv[-1] == "participant" else tools).main(sys.argv[1:])
+"""
+
+
+@pytest.mark.parametrize(
+    "call", ["in out participant", f"segment out --t1w {sys.executable}", "train-prior in manual new"]
+)
+def test_nothing_heavy_is_imported_before_the_cores_are_limited(tmp_path, call):
+    for name in ("in", "manual"):
+        (tmp_path / name).mkdir()
+    modules = subprocess.check_output(
+        [sys.executable, "-c", UNTIL_LIMITED, *call.split()], text=True, cwd=tmp_path
+    ).split()
     assert "bids_msseg.cli.app" in modules
     assert not {"numpy", "jax", "bids", "matplotlib"} & set(modules)
 
@@ -78,6 +95,8 @@ def test_labels_from_a_windows_list_are_found():
 
 
 def test_windows_is_refused_with_a_remedy(monkeypatch, capsys):
-    monkeypatch.setattr("bids_msseg.cli.console.sys", SimpleNamespace(platform="win32", stderr=sys.stderr))
+    monkeypatch.setattr(
+        "bids_msseg.cli.console.sys", SimpleNamespace(platform="win32", stdout=sys.stdout, stderr=sys.stderr)
+    )
     assert main(["in", "out", "participant"]) == 2
     assert "WSL 2 or Docker" in capsys.readouterr().err

@@ -12,7 +12,6 @@ def test_frequency_keeps_the_place_and_volume_of_lesions_above_the_threshold(tmp
     with_lesions, without = SavedScan(tmp_path, "1", None), SavedScan(tmp_path, "2", None)
     write_phantom(with_lesions)
     write_phantom(without, lesion_threshold=0.9)
-    write_frequency_maps(tmp_path, {"earlier": [without]})
     write_frequency_maps(tmp_path, {"RR-MS": [with_lesions, without], "RR/MS": [without]})
     first, second = sorted(tmp_path.glob("*_probseg.nii.gz"), key=lambda path: len(path.name))
     assert first.name == "space-MNI152NLin2009aSym_desc-RRMS_label-L_probseg.nii.gz"

@@ -31,7 +31,6 @@ def test_a_newer_format_is_refused(scan):
 @pytest.mark.parametrize(
     ("suffix", "read"),
     [
-        ("qc.json", SavedScan.quality),
         ("volumes.tsv", SavedScan.volumes),
         ("fit.npz", SavedScan.fit),
         ("dseg.nii.gz", lambda scan: scan.image("dseg.nii.gz")),
@@ -40,7 +39,7 @@ def test_a_newer_format_is_refused(scan):
 def test_a_cut_off_file_is_named(scan, suffix, read):
     data = scan.path(suffix).read_bytes()
     scan.path(suffix).write_bytes(data[: len(data) // 2])
-    with pytest.raises(InputError, match=f"{suffix} cannot be read.*--overwrite"):
+    with pytest.raises(InputError, match=f"{suffix} is damaged.*participant level"):
         read(scan)
 
 

@@ -6,6 +6,8 @@ import pytest
 
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.staging import ScanStore
+from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write
 
 ENDINGS = ("dseg.json", "qc.json")
 # Replaces the outputs, and is killed just before its n-th rename or removal.
@@ -16,8 +18,8 @@ from bids_msseg.derivatives.staging import ScanStore
 
 store, steps = ScanStore(pathlib.Path(sys.argv[1]), Scan("01")), itertools.count()
 
-def kill(event, _):
-    if event in ("os.rename", "os.remove") and next(steps) == int(sys.argv[2]):
+def kill(event, details):
+    if event in ("os.rename", "os.remove") and ".lease" not in str(details[0]) and next(steps) == int(sys.argv[2]):
         os.kill(os.getpid(), signal.SIGKILL)
 
 with store.locked(), store.replacing() as files:
@@ -40,3 +42,13 @@ def test_a_kill_at_any_step_leaves_one_whole_result(tmp_path, step, survivor):
         assert [(store.files / ending).read_text() for ending in ENDINGS] == [survivor] * 2
     assert (store.files / "notes.txt").read_text() == "old"
     assert not list(tmp_path.glob(".work/*/"))
+
+
+def test_a_job_that_lost_its_lock_harms_neither_the_new_holder_nor_the_result(tmp_path):
+    stalled, other = ScanStore(tmp_path, Scan("01")), ScanStore(tmp_path, Scan("01"))
+    with pytest.raises(InputError, match="Another job took over"), stalled.locked(), stalled.replacing() as late:
+        (tmp_path / ".work/sub-01.lease").unlink()
+        with other.locked(), other.replacing() as files:
+            atomic_write(files / "qc.json", "new")
+            atomic_write(late / "dseg.json", "late")
+    assert {path.name: path.read_text() for path in other.folder.iterdir()} == {"sub-01_qc.json": "new"}

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bids_msseg.derivatives.writing import atomic_write, write_json, write_table
+from bids_msseg.derivatives.writing import write_json, write_table
+from bids_msseg.files import atomic_write
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):

@@ -2,13 +2,13 @@ import jax
 import numpy as np
 import pytest
 
-from bids_msseg.lesions.sampler import Candidates, Tie, draw_intensities, lesion_probability, run_chain
+from bids_msseg.lesions.sampler import Candidates, NIWPrior, draw_lesion_gaussian, lesion_probability, run_chain
 
 WHITE_MEAN, WHITE_COVARIANCE = np.array([0.2, -0.1], "f4"), np.array([[0.002, 0.001], [0.001, 0.003]], "f4")
 VALUES = np.random.default_rng(0).multivariate_normal([-0.2, 0.6], [[0.02, -0.01], [-0.01, 0.03]], 64).T.astype("f4")
 CANDIDATES = Candidates(VALUES, np.full(64, 3, "i4"), np.full(64, 0.1, "f4"), np.full(64, -2.0, "f4"))
 LESIONS = np.arange(64) < 20
-draw_many = jax.jit(jax.vmap(draw_intensities, in_axes=(0, None, None, None)))
+draw_many = jax.jit(jax.vmap(draw_lesion_gaussian, in_axes=(0, None, None, None)))
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
@@ -20,7 +20,7 @@ def test_drawn_intensities_have_the_conditionals_moments(diagonal):
     # An inverse-Wishart's mean is its scale over (freedom - dimensions - 1).
     expected = scale * np.eye(2) / (count + nu - 3 - 2) if diagonal else scale / (count + nu - 4 - 3)
 
-    tie = Tie(WHITE_MEAN, WHITE_COVARIANCE, nu, diagonal)
+    tie = NIWPrior(WHITE_MEAN, WHITE_COVARIANCE, nu, diagonal)
     _, means, covariances = jax.device_get(
         draw_many(jax.random.split(jax.random.key(0), 40_000), tie, CANDIDATES, LESIONS)
     )
@@ -37,7 +37,7 @@ def test_the_lesion_probability_follows_bayes_rule():
 
 def test_a_chain_runs_exactly_the_sweeps_asked_for_and_follows_its_seed():
     def chain(burn_in, samples, seed=0):
-        tie = Tie(WHITE_MEAN, WHITE_COVARIANCE, 12.0, True)
+        tie = NIWPrior(WHITE_MEAN, WHITE_COVARIANCE, 12.0, True)
         return np.asarray(run_chain(np.array([0, seed], "u4"), tie, CANDIDATES, None, LESIONS, burn_in, samples))
 
     np.testing.assert_allclose(5 * chain(0, 5), 2 * chain(0, 2) + 3 * chain(2, 3), atol=1e-5)

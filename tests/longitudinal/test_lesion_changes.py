@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from bids_msseg.images.grid import Grid
+from bids_msseg.longitudinal.change_detection import PairComparison, agreed_lesions, credible
 from bids_msseg.longitudinal.intensity_matching import matched_difference
 from bids_msseg.longitudinal.lesion_changes import CHANGES, Against, Visit, follow_lesions
-from bids_msseg.longitudinal.lesion_evidence import Evidence, agreed_lesions, credible
 
 GRID = Grid((40, 20, 20), np.eye(4))
 VOXELS = np.argwhere(np.ones(GRID.shape))
@@ -77,8 +77,10 @@ def test_sessions_without_lesions_or_without_a_comparison():
 
 def test_masks_agree_unless_the_images_differ():
     own, other = np.array([0.8, 0.2, 0.7, 0.9]), np.array([0.4, 0.0, 1.0, 0.0])
-    evidence = Evidence(np.array([0, 1, 0, 0]), np.array([0, 0, 1, 0]), other, np.array([1, 1, 1, 0], bool), "FLAIR")
-    assert agreed_lesions(own, [evidence]) == pytest.approx([0.6, 1, 0, 0.9])
+    comparisons = PairComparison(
+        np.array([0, 1, 0, 0]), np.array([0, 0, 1, 0]), other, np.array([1, 1, 1, 0], bool), "FLAIR"
+    )
+    assert agreed_lesions(own, [comparisons]) == pytest.approx([0.6, 1, 0, 0.9])
 
 
 def test_only_a_lesion_is_left_once_contrast_and_shading_are_matched():

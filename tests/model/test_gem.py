@@ -24,14 +24,14 @@ def draw_scan():
     field = np.asarray(bias.evaluate(jnp.asarray(coefficients), jnp.asarray(points)))
     patterns = random.choice([1, 2, 3], COUNT, p=[0.1, 0.1, 0.8])
     values = ((means[gaussian] + noise).T + field) * (patterns >> np.arange(2)[:, None] & 1)
-    sample = gem.Sample(*(jnp.asarray(part) for part in (points, values, patterns, np.full(COUNT, 8.0))))
+    sample = gem.VoxelSample(*(jnp.asarray(part) for part in (points, values, patterns, np.full(COUNT, 8.0))))
     return sample, jnp.asarray(priors), field
 
 
 def objective(intensities, sample, priors):
     likelihoods, scale = gem.class_likelihoods(LAYOUT, intensities, sample)
     evidence = jnp.log((priors * likelihoods).sum(axis=0) + gem.LIKELIHOOD_FLOOR) + scale
-    return gem.parameter_cost(LAYOUT, intensities) - sample.weights @ evidence
+    return gem.parameter_cost(LAYOUT, intensities) - sample.volumes @ evidence
 
 
 @pytest.fixture(scope="module", params=[True, False], ids=["diagonal", "full"])
@@ -114,8 +114,8 @@ def test_no_degenerate_sample_makes_the_intensities_non_finite(seed):
         values[1] = values[0]
     if random.random() < 0.4:
         priors[random.integers(3)] = 0
-    sample = sample._replace(values=jnp.asarray(values.clip(-7, 3)), weights=sample.weights * 100)
+    sample = sample._replace(values=jnp.asarray(values.clip(-7, 3)), weights=sample.volumes * 100)
     start = gem.initial_intensities(LAYOUT, sample, priors)
     progress = gem.converge(LAYOUT, sample, priors, start, seed % 2 == 0, True, 30, -np.inf)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(progress))
-    assert np.linalg.eigvalsh(progress.intensities.gaussians.covariances).min() > 0.9 * mixture.LEAST_SPREAD**2
+    assert np.linalg.eigvalsh(progress.intensities.gaussians.covariances).min() > 0.9 * mixture.LEAST_SD**2

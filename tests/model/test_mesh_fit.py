@@ -3,14 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from bids_msseg.compilation import store
 from bids_msseg.model import blocks, deformation, mesh_fit, warping
 from bids_msseg.model.location import locate, prepare
 from bids_msseg.model.mesh import interpolate
-from bids_msseg.programs import store
 from tests.model.toy_mesh import SIDE, cube_mesh, jiggled, volumes
 
 METRIC = np.array([[0.9, 0.1, 0.0], [-0.05, 1.1, 0.1], [0.0, -0.1, 0.8]])
-prior_cost = jax.jit(deformation.cost_and_forces)
+prior_cost = jax.jit(deformation.cost_and_derivatives)
 
 
 @pytest.fixture(autouse=True)
@@ -53,27 +53,27 @@ def test_deformation_gradient_matches_finite_differences(float64):
     assert_matches_finite_differences(lambda moved: prior_cost(rest, moved, mesh.tetrahedra)[0], gradient, positions)
 
 
-def data_cost(mesh, evidence, positions, cells):
+def data_cost(mesh, data_term, positions, tets):
     """The paper's, written plainly."""
-    nodes = np.asarray(mesh.tetrahedra)[cells]
+    nodes = np.asarray(mesh.tetrahedra)[tets]
     corners = np.concatenate([np.asarray(positions)[nodes], np.ones((len(nodes), 4, 1))], axis=2)
-    points = np.column_stack([evidence.points.T, np.ones(len(nodes))])
+    points = np.column_stack([data_term.points.T, np.ones(len(nodes))])
     weights = np.linalg.solve(corners.swapaxes(1, 2), points[..., None])
-    return -evidence.weights @ np.log(
-        ((weights * evidence.priors[nodes]).sum(axis=1) * evidence.likelihoods).sum(axis=1)
+    return -data_term.volumes @ np.log(
+        ((weights * data_term.priors[nodes]).sum(axis=1) * data_term.likelihoods).sum(axis=1)
     )
 
 
 def test_data_gradient_matches_finite_differences(float64):
     mesh, points, random = cube_mesh(), random_points(), np.random.default_rng(4)
     priors = random.dirichlet(np.ones(3), len(mesh.nodes))
-    evidence = mesh_fit.Evidence(priors, points, random.uniform(0.5, 2, 2048), random.uniform(0.3, 1, (2048, 3)))
+    data_term = mesh_fit.DataTerm(priors, points, random.uniform(0.5, 2, 2048), random.uniform(0.3, 1, (2048, 3)))
     positions = jiggled(mesh, 0.4)
-    cells, weights = locate(mesh, prepare(mesh, positions), points)
+    tets, weights = locate(mesh, prepare(mesh, positions), points)
     # The cost has a kink where a point lies on a face.
-    evidence = evidence._replace(weights=evidence.weights * (weights.min(axis=1) > 1e-3))
-    gradient = jax.jit(mesh_fit.data_forces)(mesh, evidence, positions, cells)[0][:, :3]
-    assert_matches_finite_differences(lambda moved: data_cost(mesh, evidence, moved, cells), gradient, positions)
+    data_term = data_term._replace(weights=data_term.volumes * (weights.min(axis=1) > 1e-3))
+    gradient = jax.jit(mesh_fit.data_derivatives)(mesh, data_term, positions, tets)[0][:, :3]
+    assert_matches_finite_differences(lambda moved: data_cost(mesh, data_term, moved, tets), gradient, positions)
 
 
 def test_the_mesh_follows_a_border_without_folding_or_leaving_its_box():
@@ -81,18 +81,18 @@ def test_the_mesh_follows_a_border_without_folding_or_leaving_its_box():
     left = np.asarray(mesh.nodes[:, 0] < SIDE * 0.4, np.float32)
     seen_left = np.asarray(points[0] < SIDE * 0.55, np.float32)
     likelihoods = np.stack([seen_left, 1 - seen_left], axis=1) + 1e-2
-    evidence = mesh_fit.Evidence(np.stack([left, 1 - left], axis=1), points, np.ones(2048, np.float32), likelihoods)
+    data_term = mesh_fit.DataTerm(np.stack([left, 1 - left], axis=1), points, np.ones(2048, np.float32), likelihoods)
     rest = deformation.at_rest(mesh.nodes, mesh.tetrahedra, np.eye(3, dtype=np.float32), 0.001)
-    cells = locate(mesh, prepare(mesh, mesh.nodes), points).cells
+    tets = locate(mesh, prepare(mesh, mesh.nodes), points).tets
 
-    solution = mesh_fit.Motion(mesh.nodes, jnp.zeros_like(mesh.nodes), cells, jnp.zeros(()))
+    solution = mesh_fit.Motion(mesh.nodes, jnp.zeros_like(mesh.nodes), tets, jnp.zeros(()))
     for rate in (0.4, 0.2, 0.05):
-        solution = mesh_fit.deform(mesh, rest, evidence, solution, 50, rate)
+        solution = mesh_fit.deform(mesh, rest, data_term, solution, 50, rate)
 
     location = locate(mesh, prepare(mesh, solution.positions), points)
-    predicted = interpolate(jnp.asarray(evidence.priors), mesh.tetrahedra, location)[:, 0] > 0.5
+    predicted = interpolate(jnp.asarray(data_term.priors), mesh.tetrahedra, location)[:, 0] > 0.5
     assert np.mean(predicted == seen_left) > 0.95
-    assert np.mean(location.cells == solution.cells) > 0.97
+    assert np.mean(location.tets == solution.tets) > 0.97
     assert volumes(solution.positions, mesh.tetrahedra).min() > 0
     np.testing.assert_array_equal(solution.positions[~mesh.mobile], mesh.nodes[~mesh.mobile])
 

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 from bids_msseg.model import mixture
-from bids_msseg.model.drainage import nearest_through
-from bids_msseg.model.partial_volume import Roles, Tissues, blend_log_densities, fluid_likeness, pure_fluid, unmix
+from bids_msseg.model.csf_spaces import nearest_through
+from bids_msseg.model.partial_volume import ClassNumbers, Roles, blend_log_densities, likeness_to_csf, pure_csf, unmix
 
-TISSUES = Tissues(white=0, gray=1, csf=2, ventricle=2)
+PRIOR_CHANNELS = ClassNumbers(white=0, gray=1, csf=2, ventricle=2)
 # The labels are white matter, gray matter and fluid.
 ROLES = Roles(*np.float32([[0, 0, 1], [1, 0, 0], [0, 1, 0], [0, 0, 1]]))
 LEVELS = {"T1w": (1.0, 0.7, 0.15), "T2w": (1.0, 1.4, 3.0), "FLAIR": (1.0, 1.2, 0.12)}
@@ -37,8 +37,8 @@ def test_thin_and_thick_fluid_get_their_true_volume(width, names):
         jnp.ones(3), jnp.asarray(means), jnp.asarray(spreads[:, :, None] ** 2 * np.eye(len(names)))
     )
     likelihoods = np.exp(mixture.log_densities(gaussians, values, patterns)).T
-    fluid = pure_fluid(values, patterns, priors[:, 2], means[0])
-    blends = np.exp(blend_log_densities(gaussians, TISSUES, fluid, values, patterns))
+    csf = pure_csf(values, patterns, priors[:, 2], means[0])
+    blends = np.exp(blend_log_densities(gaussians, PRIOR_CHANNELS, csf, values, patterns))
 
     shares, _ = unmix(ROLES, priors, np.eye(3), likelihoods.T, blends, np.zeros(len(share)))
 
@@ -54,12 +54,12 @@ def test_thin_and_thick_fluid_get_their_true_volume(width, names):
     [(0.15, 0.12, 3, 1), (0.15, 1.6, 3, 0), (0.6, 1.6, 3, 0), (0.15, 1.6, 1, 1), (0.6, 0.1, 1, 0), (0.15, 0.12, 0, 0)],
 )
 def test_only_what_is_fluid_in_every_contrast_is_like_fluid(t1w, flair, pattern, likeness):
-    gray, fluid = np.log([[0.7, 1.2], [0.15, 0.12]])
-    assert fluid_likeness(np.log([[t1w], [flair]]), np.array([pattern]), gray, fluid)[0] == likeness
+    gray, csf = np.log([[0.7, 1.2], [0.15, 0.12]])
+    assert likeness_to_csf(np.log([[t1w], [flair]]), np.array([pattern]), gray, csf)[0] == likeness
 
 
 def test_a_contrast_without_fluid_contrast_rules_out_no_lesion():
-    assert fluid_likeness(np.log([[1.3]]), np.array([1]), np.log([1.0]), np.log([1.1]))[0] == 0
+    assert likeness_to_csf(np.log([[1.3]]), np.array([1]), np.log([1.0]), np.log([1.1]))[0] == 0
 
 
 def test_a_pocket_joins_the_space_that_it_opens_into():

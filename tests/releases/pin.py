@@ -1,7 +1,7 @@
 """Pin the checked-out release: `python -m tests.releases.pin SCRATCH` writes `tests/releases/<version>/`.
 
 The archive holds a simulated longitudinal study with all that the release made of it, parcels and the user's regions
-among it, and a toy atlas folder with trained networks. Images in standard space are too large, so only their names stay.
+among it, and a toy atlas folder with trained networks. Of the large images in standard space, only the names stay.
 The study records the path of SCRATCH, so choose one that says nothing about the machine.
 """
 
@@ -23,9 +23,9 @@ from bids_msseg.atlas.store import (
     LESION_NETWORK,
     AtlasLevel,
     atlas_identity,
+    ensemble_weights,
     load_atlas,
     save_atlas,
-    unet_members,
     with_unet,
 )
 from bids_msseg.cli import app, tools
@@ -38,6 +38,8 @@ from tests.training.toy_atlas import toy_atlas
 # Label, group, age, ml of lesion and the share of the brain that is lost in a year.
 PEOPLE = (("01", "control", 31, 0, 0.002), ("02", "control", 52, 0, 0.005))
 PEOPLE += (("03", "patient", 35, 9, 0.02), ("04", "patient", 49, 16, 0.03))
+# Only these have a second visit, since each session of a joint fit weighs a megabyte.
+FOLLOWED = ("01", "04")
 VOXEL_MM = 6.0
 LATTICE_CELLS = 15
 PARTICIPANT = ("participant", "--longitudinal")
@@ -67,8 +69,10 @@ def simulate_study(atlas, root):
     _write(root / "participants.tsv", f"participant_id\tgroup\tage\n{rows}")
     _write(root / "dataset_description.json", json.dumps({"Name": "Simulated heads", "BIDSVersion": "1.10.0"}))
     for seed, (label, _, _, lesion_ml, loss) in enumerate(PEOPLE):
-        _write(root / f"sub-{label}/sub-{label}_sessions.tsv", "session_id\tdays_from_baseline\nses-1\t0\nses-2\t365\n")
-        for year in (0, 1):
+        years = (0, 1) if label in FOLLOWED else (0,)
+        visits = "".join(f"ses-{year + 1}\t{365 * year}\n" for year in years)
+        _write(root / f"sub-{label}/sub-{label}_sessions.tsv", f"session_id\tdays_from_baseline\n{visits}")
+        for year in years:
             head = simulate_scan(
                 atlas, seed=seed, voxel_mm=VOXEL_MM, lesion_ml=lesion_ml * (1 + year / 4), atrophy=loss * year
             )
@@ -104,12 +108,12 @@ def on_lattice(atlas):
 
 def compressible_toy_atlas():
     toy = toy_atlas()
-    network = {name: np.resize(np.float32([0.01, 0.02, 0.03]), each.shape) for name, each in toy.network.items()}
-    toy = replace(toy, network=network)
+    network = {name: np.resize(np.float32([0.01, 0.02, 0.03]), each.shape) for name, each in toy.vae.items()}
+    toy = replace(toy, vae=network)
     for part in (LESION_NETWORK, CHANGE_NETWORK):
         models = [
             {name: np.resize(np.float32([0.01, -0.02, 0.01 * number]), each.shape) for name, each in model.items()}
-            for number, model in enumerate(unet_members(toy, part))
+            for number, model in enumerate(ensemble_weights(toy, part))
         ]
         toy = with_unet(toy, part, models)
     return toy

@@ -11,7 +11,7 @@ import bids_msseg
 from bids_msseg.cli import parser, tools
 
 # Their keys name inputs, sessions or stages, and are no part of the format.
-_OPEN_ENDED = ("StageSeconds", "FittedTogether", "Scanner", "Levels")
+_OPEN_ENDED = ("StageSeconds", "FittedTogether", "Scanner", "Levels", "Checksums")
 
 
 def command_lines():

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bids_msseg.atlas.store import atlas_identity, load_atlas
+from bids_msseg.atlas.store import LESION_NETWORK, atlas_identity, ensemble_weights, load_atlas
 from bids_msseg.cli import app
+from bids_msseg.lesions.change_input import PAIR_CHANNELS
+from bids_msseg.lesions.network_input import CHANNELS
+from bids_msseg.lesions.unet import predict
 from bids_msseg.segmentation.trained import load_trained
-from tests.releases.pin import PARTICIPANT, PEOPLE, analyse
+from tests.releases.pin import IN_SPACE, PARTICIPANT, PEOPLE, SURFACE, analyse, regions_option
 from tests.releases.surface import command_lines, output_lines, python_lines
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/stored.tar.xz"))
@@ -36,8 +39,8 @@ def participants_files(output):
     return {path: path.read_bytes() for path in output.glob("sub-*/**/*") if path.is_file()}
 
 
-def test_the_first_release_is_pinned():
-    assert RELEASES[0].name == "0.1.0"
+def test_every_release_is_pinned():
+    assert [release.name for release in RELEASES] == ["0.1.0", "0.2.0"]
 
 
 @each_release
@@ -57,8 +60,12 @@ def test_stored_derivatives_open_whole_and_stay_unchanged(stored):
     assert lines(stored / "outputs.txt") - output_lines(output) == set()
     for label, *_ in PEOPLE:
         page = (output / f"sub-{label}.html").read_text()
-        assert "cannot be read" not in page
-        assert "Whole-Brain" in page or "Whole brain" in page
+        assert "is damaged" not in page
+        followed = (output / f"sub-{label}/sub-{label}_changes.tsv").exists()
+        assert ("Whole-Brain" in page or "Whole brain" in page) == followed
+        assert ("Frontal lobe" in page) == any(output.glob(f"sub-{label}/*/anat/*_seg-DK_volumes.tsv"))
+    assert "damaged" not in (output / "group/volumes.tsv").read_text()
+    assert "is damaged" not in (output / "group/report.html").read_text()
     for name in MEASURED:
         old, new = (pd.read_csv(folder / f"{name}.tsv", sep="\t") for folder in (stored / "released", output / "group"))
         assert len(old)
@@ -70,10 +77,17 @@ def test_a_stored_atlas_folder_opens_under_its_identity(stored):
     folder = stored / "atlas"
     atlas = load_atlas(folder)
     assert atlas_identity(folder) == (stored / "atlas_identity.txt").read_text()
-    for part, arrays in (("coarse", atlas.coarse._asdict()), ("fine", atlas.fine._asdict()), ("shape", atlas.network)):
+    for part, arrays in (("coarse", atlas.coarse._asdict()), ("fine", atlas.fine._asdict()), ("shape", atlas.vae)):
         with np.load(folder / f"{part}.npz") as saved:
             for name in saved.files:
-                np.testing.assert_array_equal(atlas.network_affine if name == "affine" else arrays[name], saved[name])
+                np.testing.assert_array_equal(atlas.vae_affine if name == "affine" else arrays[name], saved[name])
+    for path in folder.glob("*_network.npz"):
+        with np.load(path) as saved:
+            for number, weights in enumerate(ensemble_weights(atlas, path.name)):
+                np.testing.assert_equal(weights, {name: saved[name][number] for name in saved.files})
+        channels = CHANNELS if path.name == LESION_NETWORK else PAIR_CHANNELS
+        inputs = np.ones((2, 32, 32, channels), "f4")
+        assert np.isfinite(predict(ensemble_weights(atlas, path.name), inputs.__getitem__, inputs.shape[:3])).all()
     assert load_trained(folder).cranium.any()
 
 
@@ -84,9 +98,12 @@ def test_a_new_run_writes_every_released_file_column_and_key(stored, hasty, monk
         "bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *arguments: work(*arguments)
     )
     study, output = stored / "study", stored / "new"
-    assert app.main([str(study), str(output), *PARTICIPANT, "--participant-label", "04"]) == 0
+    in_space = stored / "outputs_in_space.txt"
+    options = [*IN_SPACE, *regions_option(study)] if in_space.exists() else ["--participant-label", "04"]
+    assert app.main([str(study), str(output), *PARTICIPANT, *options]) == 0
     released = {line for line in lines(stored / "outputs.txt") if not line.startswith(("group/", "sub-"))}
     released |= {line for line in lines(stored / "outputs.txt") if line.startswith("sub-04")}
+    released |= {SURFACE, *lines(in_space)} if in_space.exists() else set()
     assert released - output_lines(output) == set()
 
     # A study may hold results of several releases.

@@ -135,6 +135,11 @@ def write_phantom(scan, orientation="RAS", lesions=True, **options):
         "means": np.log([[100, 100], [60, 60]]),
         "covariances": np.stack([0.01 * np.eye(2)] * 2),
         "bias_coefficients": bias,
+        "gaussian_weights": np.ones(2),
+        "node_positions": np.zeros((4, 3)),
+        "atlas_to_world": np.eye(4),
+        "candidate_voxels": np.flatnonzero(labels == 99),
+        "candidate_labels": np.full((labels == 99).sum(), 41),
         "candidate_probability": probability[labels == 99],
         "candidate_atlas_mm": nib.affines.apply_affine(PHANTOM_AFFINE, np.argwhere(labels == 99)),
     }

@@ -12,8 +12,9 @@ from bids_msseg.derivatives.saved import SavedScan, read_change_table
 from bids_msseg.reports.participant import write_participant_report
 from bids_msseg.settings import Settings
 from bids_msseg.workflow.participant.comparison import update_changes
-from bids_msseg.workflow.participant.fitting import Job
+from bids_msseg.workflow.participant.job import Job, TrainedParts
 from tests.reports.studies import PHANTOM_AFFINE, RIGHT_LESION, phantom_labels, write_phantom
+from tests.workflow.fakes import NETWORKS
 
 
 def write_session(scan, shift_mm, tesla, healthy=False):
@@ -33,7 +34,7 @@ def write_session(scan, shift_mm, tesla, healthy=False):
     }
     write_fit(
         scan.path("fit.npz"),
-        scan.fit_group("") | {f"compared_{name}": np.array(each) for name, each in compared.items()},
+        scan.fit().arrays() | {f"compared_{name}": np.array(each) for name, each in compared.items()},
     )
     for suffix, white in (("dseg.nii.gz", 41), ("desc-preproc_T1w.nii.gz", 100)):
         image = scan.image(suffix)
@@ -50,7 +51,9 @@ def write_session(scan, shift_mm, tesla, healthy=False):
 def test_a_new_lesion_is_found_across_motion_and_pictured_with_a_warning_about_the_scanner(tmp_path):
     write_session(SavedScan(tmp_path, "01", "1"), -9, 1.5, healthy=True)
     write_session(SavedScan(tmp_path, "01", "2"), 10, 3)
-    job = Job(bids_dir=tmp_path, output_dir=tmp_path, settings=Settings(), atlas="", overwrite=False)
+    job = Job(
+        bids_dir=tmp_path, output_dir=tmp_path, settings=Settings(), trained=TrainedParts("", NETWORKS), overwrite=False
+    )
     update_changes([Scan("01", "1"), Scan("01", "2")], job)
     new, other = read_change_table(ChangeFiles(tmp_path, "01").lesions)
     assert (new["change"], other["change"]) == ("new", "stable")

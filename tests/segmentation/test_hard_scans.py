@@ -65,13 +65,13 @@ def test_labels_that_the_intensities_contradict_are_measured(healthy, hasty):
     with computing(Settings()):
         scan, fit = fit_scan(healthy.images, Settings())
         labelling = label_voxels(scan, fit)
-    fluid, nothing = np.isin(labelling.labels, VENTRICLES), np.zeros(len(labelling.labels), bool)
+    csf, nothing = np.isin(labelling.labels, VENTRICLES), np.zeros(len(labelling.labels), bool)
     assert max(contradictions(scan.voxels, labelling, nothing).values()) < 0.2
-    assert contradictions(scan.voxels, labelling, fluid)["ContradictedLesions"] > 0.6
-    as_caudate = labelling._replace(labels=np.where(fluid, labels_of("Caudate")[0], labelling.labels))
+    assert contradictions(scan.voxels, labelling, csf)["ContradictedLesions"] > 0.6
+    as_caudate = labelling._replace(labels=np.where(csf, labels_of("Caudate")[0], labelling.labels))
     assert contradictions(scan.voxels, as_caudate, nothing)["ContradictedCaudate"] > 0.5
 
-    grid, centre = scan.voxels.grid, scan.voxels.indices[:, fluid].mean(axis=1)
+    grid, centre = scan.voxels.grid, scan.voxels.indices[:, csf].mean(axis=1)
     gliosis = ball(grid, centre, 25)[scan.voxels.mask]
     sulci = scan.voxels.indices[0] % round(21 / grid.spacing[0]) == 0
     infarct = labelling._replace(labels=np.where(gliosis, np.where(sulci, 24, 3), labelling.labels))

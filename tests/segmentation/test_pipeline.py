@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bids_msseg import InputError, Settings, segment
-from bids_msseg.programs.compiling import watch_compilation
+from bids_msseg.compilation.jit import watch_compilation
 from bids_msseg.registration.transforms import shift, turn
 from bids_msseg.segmentation.identity import misnamed
 from bids_msseg.simulation.artefacts import with_fill

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bids_msseg.atlas.shape_layers import DECODED, DECODED_OFFSET, DECODER, ENCODER, GRID
-from bids_msseg.lesions.network import convolve, decode_through, encode_through
+from bids_msseg.atlas.vae_layers import DECODED, DECODED_OFFSET, DECODER, ENCODER, GRID
+from bids_msseg.lesions.vae import convolve, decode_through, encode_through
 from bids_msseg.runtime import jax_device
 from bids_msseg.training import bound
 from bids_msseg.training.ascent import ascend, begin, clip, random_weights, with_moments_of
@@ -39,11 +39,9 @@ def test_a_crop_gives_what_the_whole_network_gives_there(atlas, mask, crop):
         mean, spread, _ = bound.encode(weights, crop, False)
         return mean, spread, bound.decode(weights, mean, crop, False)[0][0]
 
-    mean, spread, logits = on_the_grid(atlas.network, mask)
+    mean, spread, logits = on_the_grid(atlas.vae, mask)
     scored = tuple(slice(4 * first + 9, 4 * first + 32) for first in ORIGIN)
-    for found, expected in zip(
-        on_the_crop(atlas.network, crop), (mean, spread, np.asarray(logits)[scored]), strict=True
-    ):
+    for found, expected in zip(on_the_crop(atlas.vae, crop), (mean, spread, np.asarray(logits)[scored]), strict=True):
         np.testing.assert_allclose(found, expected, atol=5e-3)
     target = mask[tuple(slice(first, first + size) for first, size in zip(DECODED_OFFSET, DECODED, strict=True))]
     np.testing.assert_array_equal(bound.scored_part(Batch(mask[None]))[0], target)

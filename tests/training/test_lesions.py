@@ -4,7 +4,7 @@ import pytest
 
 from bids_msseg import Settings, segment
 from bids_msseg.atlas.cache import atlas_folder
-from bids_msseg.atlas.store import LESION_NETWORK, atlas_identity, load_atlas, unet_members
+from bids_msseg.atlas.store import LESION_NETWORK, atlas_identity, ensemble_weights, load_atlas
 from bids_msseg.cli.tools import main
 from bids_msseg.errors import InputError
 from bids_msseg.simulation.implants import Kind, draw_lesions, lesion_shapes
@@ -19,12 +19,12 @@ SHAPES = lesion_shapes([np.pad(np.ones((4, 5, 6), bool), 1)])
 
 
 def example(thickness_mm=1.0):
-    view = white_matter((14, 40, 40))._replace(thickness_mm=thickness_mm)
-    truth = np.zeros(view.sampled.shape, "f4")
+    network_input = white_matter((14, 40, 40))._replace(thickness_mm=thickness_mm)
+    truth = np.zeros(network_input.sampled.shape, "f4")
     truth[5:9, 17:23, 17:23] = 1
-    view.images[truth > 0] += np.float32([-0.3, 0.7, 1.0])
+    network_input.images[truth > 0] += np.float32([-0.3, 0.7, 1.0])
     places = {"lesion": np.array([[7, 20, 20]]), "brain": np.array([[0, 0, 39], [13, 30, 5]])}
-    return Example(view, truth, np.full(truth.shape, Kind.WHITE), view.sampled, None, places)
+    return Example(network_input, truth, np.full(truth.shape, Kind.WHITE), network_input.sampled, None, places)
 
 
 def train(folder, steps):
@@ -33,7 +33,7 @@ def train(folder, steps):
 
 
 def test_implants_stay_out_of_fluid():
-    kinds = np.where(np.indices((20, 20, 20))[0] < 10, Kind.WHITE, Kind.FLUID)
+    kinds = np.where(np.indices((20, 20, 20))[0] < 10, Kind.WHITE, Kind.CSF)
     for seed in range(10):
         share, severity = draw_lesions(np.random.default_rng(seed), SHAPES, kinds, np.ones(kinds.shape))
         assert share[10:].max() < 0.5 < share.max()
@@ -53,10 +53,10 @@ def test_a_patchs_lesions_are_where_its_truth_says(thickness_mm):
 
 
 def test_a_lesion_pulls_only_the_cortex_beside_it_and_priors_still_add_up():
-    view, lesion = white_matter((12, 32, 32)), np.zeros((12, 32, 32), "f4")
-    view.anatomy[:, :10, :, :2] = 0, 1
+    network_input, lesion = white_matter((12, 32, 32)), np.zeros((12, 32, 32), "f4")
+    network_input.anatomy[:, :10, :, :2] = 0, 1
     lesion[4:8, 10:14, 4:8] = lesion[4:8, 24:28, 4:8] = 1
-    pulled = pull_gray_over(np.random.default_rng(0), view, lesion).anatomy
+    pulled = pull_gray_over(np.random.default_rng(0), network_input, lesion).anatomy
     assert pulled[5, 10, 5, 1] > 0.4
     assert pulled[:, 20:, :, 1].max() == pulled[:, 10:, 16:, 1].max() == 0
     np.testing.assert_allclose(pulled[..., :4].sum(axis=-1), 1, atol=1e-6)
@@ -112,8 +112,8 @@ def test_fine_tuning_writes_an_atlas_whose_network_is_used(simulated, atlas, has
 
     assert main(["train-lesions", str(dataset), str(new), "--start", "atlas", "--steps", "10"]) == 0
 
-    tuned, shipped = load_atlas(new), unet_members(atlas, LESION_NETWORK)
-    for after, before in zip(unet_members(tuned, LESION_NETWORK), shipped, strict=True):
+    tuned, shipped = load_atlas(new), ensemble_weights(atlas, LESION_NETWORK)
+    for after, before in zip(ensemble_weights(tuned, LESION_NETWORK), shipped, strict=True):
         assert 0 < max(np.abs(after[name] - each).max() for name, each in before.items()) < 0.01
     assert tuned.provenance["Training"][-1]["Scans"][0]["Name"] == "sub-01_label-L_mask.nii.gz"
     assert atlas_identity(new) != atlas_identity(atlas_folder(None))

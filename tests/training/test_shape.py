@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 
-from bids_msseg.atlas.shape_layers import GRID
 from bids_msseg.atlas.store import load_atlas
+from bids_msseg.atlas.vae_layers import GRID
 from bids_msseg.cli.tools import main
 from bids_msseg.images.grid import Grid
 from bids_msseg.registration.transforms import shift, turn
 from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.training import shape
-from bids_msseg.training.masks import ROTATIONS, Mask, draw_batch, read_masks, split, whole
+from bids_msseg.training.masks import ROTATIONS, TrainingMask, draw_batch, read_masks, split, whole
 from tests.training.toy_atlas import FIRST_VOXEL, save_image
 from tests.workflow.fakes import AFFINE, SHAPE
 
@@ -75,7 +75,7 @@ def test_a_stopped_run_resumes_exactly_and_keeps_its_best_epoch(trainer, tmp_pat
 
     straight, resumed = load_atlas(tmp_path / "straight"), load_atlas(tmp_path / "new")
     assert trainer.steps == 6
-    assert resumed.network[BIAS] == straight.network[BIAS] == trainer.weights[4] != trainer.weights[6]
+    assert resumed.vae[BIAS] == straight.vae[BIAS] == trainer.weights[4] != trainer.weights[6]
     (record,) = resumed.provenance["Training"]
     assert (record["BestEpoch"], record["HeldOutBounds"], len(record["HeldOutMasks"])) == (2, trainer.bounds, 1)
     assert trainer.run() == 2
@@ -86,7 +86,7 @@ def test_a_network_that_learns_nothing_is_a_failure(trainer, tmp_path, base, cap
     trainer.bounds = [-8e9, -9e9]
     assert trainer.run("--start", "atlas", "--epochs", 1) == 1
     assert "no better than a constant" in capsys.readouterr().err
-    np.testing.assert_equal(load_atlas(tmp_path / "new").network, load_atlas(base).network)
+    np.testing.assert_equal(load_atlas(tmp_path / "new").vae, load_atlas(base).vae)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,9 @@ def test_masks_in_their_own_space_follow_the_saved_registrations(study, base, tm
 
 def test_each_mask_is_turned_ten_degrees_each_way_about_each_axis():
     offset, middle = np.array([30, -25, 20]), (np.array(GRID) - 1) / 2
-    mask = Mask(None, np.pad(np.ones((7, 7, 7), bool), 1), Grid((9, 9, 9), NETWORK.affine @ shift(middle + offset - 4)))
+    mask = TrainingMask(
+        None, np.pad(np.ones((7, 7, 7), bool), 1), Grid((9, 9, 9), NETWORK.affine @ shift(middle + offset - 4))
+    )
     assert {*ROTATIONS} == {tuple(angle * axis) for angle in (-10, 0, 10) for axis in np.eye(3, dtype=int)}
     for example, degrees in enumerate(ROTATIONS):
         batch = draw_batch([mask], np.array([example]), NETWORK, 170, np.random.default_rng(example))
@@ -119,7 +121,9 @@ def test_each_mask_is_turned_ten_degrees_each_way_about_each_axis():
 
 def test_a_person_is_never_on_both_sides_of_the_split(tmp_path):
     masks = [
-        Mask(tmp_path / f"sub-{person}_ses-{visit}_mask.nii", None, None) for person in range(5) for visit in "abc"
+        TrainingMask(tmp_path / f"sub-{person}_ses-{visit}_mask.nii", None, None)
+        for person in range(5)
+        for visit in "abc"
     ]
     training, held_out = split(masks, 0.4, np.random.default_rng(0))
     assert (len(training), len(held_out)) == (9, 6)

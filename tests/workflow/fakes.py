@@ -19,6 +19,7 @@ from bids_msseg.cli.app import main
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import as_nifti
 from bids_msseg.result import Quality, Segmentation
+from bids_msseg.saved_fit import LesionVoxels, Parameters, SavedFit
 from bids_msseg.workflow.participant.mapping import Mapped
 
 SHAPE = (12, 14, 10)
@@ -28,6 +29,7 @@ WHITE_LEVEL = 500.0
 SHIFT_MM = 2.0
 # Probability 0.8 in the core, and 0.4 in the rest of the rim.
 RIM, CORE = np.s_[3:7, 4:9, 3:7], np.s_[4:6, 5:8, 4:6]
+NETWORKS = {"lesion_network": "a" * 64, "change_network": "b" * 64}
 REPOSITORY = Path(__file__).parents[2]
 
 
@@ -110,18 +112,22 @@ def _fit(contrasts, labels, probability):
     count, candidates = len(contrasts), np.flatnonzero(probability)
     coefficients = np.zeros((count, 5, 6, 5), np.float32)
     coefficients[:, 0, 0, 0] = np.log(2)
-    return {
-        "contrasts": np.array(contrasts),
-        "class_names": np.array(["gray", "white"]),
-        "gaussian_class": np.array([0, 1]),
-        "gaussian_mm3": np.array([9.0, 5.0]),
-        "means": np.log([[10.0] * count, [WHITE_LEVEL / 2] * count]),
-        "covariances": np.stack([1e-4 * np.eye(count)] * 2),
-        "bias_coefficients": coefficients,
-        "candidate_voxels": candidates,
-        "candidate_probability": probability.ravel()[candidates],
-        "candidate_labels": labels.ravel()[candidates],
-    }
+    parameters = Parameters(
+        contrasts=np.array(contrasts),
+        class_names=np.array(["gray", "white"]),
+        gaussian_class=np.array([0, 1]),
+        gaussian_weights=np.ones(2),
+        gaussian_mm3=np.array([9.0, 5.0]),
+        means=np.log([[10.0] * count, [WHITE_LEVEL / 2] * count]),
+        covariances=np.stack([1e-4 * np.eye(count)] * 2),
+        bias_coefficients=coefficients,
+        node_positions=np.zeros((4, 3)),
+        atlas_to_world=np.eye(4),
+    )
+    places = 2.0 * np.argwhere(probability)
+    return SavedFit(
+        parameters, LesionVoxels(candidates, probability.flat[candidates], labels.flat[candidates], places)
+    ).arrays()
 
 
 def _unchanged(result, others):
@@ -134,7 +140,7 @@ def _unchanged(result, others):
 
 def _fake_report(output_dir, participant):
     path = output_dir / f"sub-{participant}.html"
-    path.write_text("report")
+    path.write_text("<html>A stand-in for the report</html>")
     return path
 
 
@@ -167,6 +173,8 @@ def install(monkeypatch):
     monkeypatch.setitem(vars(bids_msseg), "segment", segment)
     monkeypatch.setattr("bids_msseg.atlas.cache.atlas_folder", lambda folder: folder)
     monkeypatch.setattr("bids_msseg.atlas.store.atlas_identity", str)
+    monkeypatch.setattr("bids_msseg.atlas.store.check_atlas", id)
+    monkeypatch.setattr("bids_msseg.atlas.store.network_digests", lambda _: NETWORKS)
     monkeypatch.setattr("bids_msseg.workflow.participant.mapping.prepare_mapping", lambda *_, **__: Mapped())
     monkeypatch.setattr("bids_msseg.runtime.release_memory", lambda: None)
     # Importing the real one would double the time that a process takes to start.

@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 from scipy import ndimage
 
-from bids_msseg.atlas.labels import labels_of
+from bids_msseg.atlas.labels import MAIN_STRUCTURES, labels_of
 from bids_msseg.cli.tools import main
 from bids_msseg.derivatives.formats import write_image, write_transform
-from bids_msseg.derivatives.measures import MAIN_STRUCTURES
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.statistics.agreement import held_out_thresholds, lesion_agreement, summarise
 from tests.reports.studies import PHANTOM_AFFINE, RIGHT_LESION, phantom_labels, read_result, write_phantom

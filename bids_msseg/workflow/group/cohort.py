@@ -11,31 +11,33 @@ from bids_msseg.atlas.parcels import cortical_regions, cortical_structures
 from bids_msseg.dataset.tables import column_name
 from bids_msseg.dataset.variables import is_age_range
 from bids_msseg.derivatives.measures import STRUCTURES, label_names, measure_columns, read_measures, region_column
-from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.derivatives.saved import REPAIR, UNUSABLE, DamagedFile, SavedScan
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.description import REGIONS
 from bids_msseg.statistics.design import Sample
-from bids_msseg.workflow.group.roster import Roster
+from bids_msseg.workflow.group.participants_table import ParticipantsTable
 from bids_msseg.workflow.group.variables import UNRECORDED
 
 DEFAULT_COVARIATES = ("age", "sex", "icv")
 # These do not change what is measured.
 _INCIDENTAL_SETTINGS = {"atlas_dir", "device", "random_seed", "save_probabilities"}
+_WEIGHTS = "the weights of the "
 
 
-def read_scans(roster: Roster) -> pd.DataFrame:
+def read_scans(participants_table: ParticipantsTable) -> pd.DataFrame:
     """A row for each scan of the roster. Failed and missing scans have no measures."""
-    rows = [_read_scan(scan) for scan in roster.scans]
+    rows = [_read_scan(scan) for scan in participants_table.scans]
     scans = pd.DataFrame(rows, columns=list(dict.fromkeys([*measure_columns(), *(key for row in rows for key in row)])))
     if not rows or not scans["usable"].any():
         found = ", ".join(f"{count} {status}" for status, count in Counter(row["qc_status"] for row in rows).items())
-        where = roster.scans[0].root if rows else "The output folder"
-        raise InputError(f"{where} has no usable result ({found or 'no scans'}). Run the participant level first.")
+        where = participants_table.scans[0].root if rows else "The output folder"
+        problem = f"{where} has no usable result ({found or 'no scans'}). Run the participant level first."
+        raise InputError(" ".join([problem, *damage_cautions(scans)] if rows else [problem]))
     return scans
 
 
 def choose_covariates(
-    roster: Roster, scans: pd.DataFrame, asked: Sequence[str] | None, group_column: str | None
+    participants_table: ParticipantsTable, scans: pd.DataFrame, asked: Sequence[str] | None, group_column: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """Each scan's covariates, and a note on each default that cannot be used."""
     names = list(dict.fromkeys(map(column_name, DEFAULT_COVARIATES if asked is None else asked)))
@@ -43,21 +45,33 @@ def choose_covariates(
         raise InputError(f"{group_column} is both the group column and a covariate. Leave it out of --covariates.")
     covariates, notes = pd.DataFrame(index=scans.index), []
     for name in names:
-        column = "gender" if name == "sex" and "sex" not in roster.columns and "gender" in roster.columns else name
+        column = (
+            "gender"
+            if name == "sex" and "sex" not in participants_table.columns and "gender" in participants_table.columns
+            else name
+        )
         if column == group_column:
             continue
-        if name == "icv" or (name == "scanner" and name not in roster.columns):
+        if name == "icv" or (name == "scanner" and name not in participants_table.columns):
             values = scans["icv_mm3" if name == "icv" else name].replace(UNRECORDED, None)
         else:
-            known = asked is not None or column in roster.columns
-            values = pd.Series(roster.variable(column) if known else None, scans.index, object).infer_objects()
+            known = asked is not None or column in participants_table.columns
+            values = pd.Series(
+                participants_table.variable(column) if known else None, scans.index, object
+            ).infer_objects()
         if values[scans["usable"]].notna().any():
             covariates[name] = values
         elif asked is None:
-            notes.append(f"Volumes are not adjusted for {name}: {roster.source.name} does not give it.")
+            notes.append(f"Volumes are not adjusted for {name}: {participants_table.source.name} does not give it.")
         else:
-            raise InputError(f"{roster.source} gives {name} for no one with a result. Fill it in, or leave it out.")
-    ages = zip(roster.scans, roster.cells("age") if "age" in roster.columns else [], strict=False)
+            raise InputError(
+                f"{participants_table.source} gives {name} for no one with a result. Fill it in, or leave it out."
+            )
+    ages = zip(
+        participants_table.scans,
+        participants_table.cells("age") if "age" in participants_table.columns else [],
+        strict=False,
+    )
     if ranged := {scan.participant for scan, cell in ages if cell and is_age_range(cell)}:
         notes.append(f"The ages of {len(ranged)} participants are ranges, so their midpoints are used.")
     return covariates, notes
@@ -72,7 +86,7 @@ def exclusions(scans: pd.DataFrame, covariates: pd.DataFrame, groups: pd.Series 
         if pd.notna(scan.exclusion):
             reasons.append(f"excluded: {scan.exclusion}")
         elif not scan.usable:
-            reasons.append("failed" if scan.qc_status == "fail" else "no result")
+            reasons.append({"fail": "failed", "damaged": "damaged files"}.get(scan.qc_status, "no result"))
         elif scan.participant_id in counted:
             reasons.append("later session")
         elif gaps.any():
@@ -122,6 +136,10 @@ def lesion_measures(scans: pd.DataFrame) -> pd.DataFrame:
     ).astype(float)
 
 
+def damage_cautions(scans: pd.DataFrame) -> list[str]:
+    return [f"A scan is left out: {reasons}" for reasons in scans.loc[scans["qc_status"] == "damaged", "qc_reasons"]]
+
+
 def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
     """What is missing from the sample, and what differs within it other than the brains."""
     lost = scans[~scans["participant_id"].isin(scans.loc[scans["analysed"], "participant_id"])]
@@ -144,7 +162,9 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
                 else ""
             )
         )
-    processing = pd.DataFrame(list(chosen["processing"]), chosen.index).fillna(UNRECORDED)
+    processing = pd.DataFrame(list(chosen["processing"]), chosen.index)
+    # A scan that lacks a network's weights differs in its settings or its version, which is said already.
+    processing = processing.fillna({name: UNRECORDED for name in processing if not name.startswith(_WEIGHTS)})
     for name, values in processing.loc[:, processing.nunique() > 1].items():
         if sample.groups is not None:
             values = values + " in " + sample.groups
@@ -153,23 +173,22 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
 
 
 def _read_scan(scan: SavedScan) -> dict[str, Any]:
-    quality = scan.quality()
-    row = {
+    quality, results = scan.quality(), {}
+    if quality["Status"] not in UNUSABLE:
+        try:
+            processing = _processing(provenance := scan.provenance())
+            results = read_measures(scan, quality) | {name: processing[name] for name in ("contrasts", "scanner")}
+            results |= {"processing": processing, "provenance": provenance}
+        except DamagedFile as error:
+            quality, results = {"Status": "damaged", "Reasons": [error.sentence, REPAIR]}, {}
+    return {
         "participant_id": f"sub-{scan.participant}",
         "session_id": scan.session and f"ses-{scan.session}",
         "qc_status": quality["Status"],
         "qc_reasons": " ".join(quality["Reasons"]) or None,
-        "usable": quality["Status"] in ("pass", "warn"),
-    }
-    if not row["usable"]:
-        return row
-    processing = _processing(scan.provenance())
-    return (
-        row
-        | read_measures(scan, quality)
-        | {name: processing[name] for name in ("contrasts", "scanner")}
-        | {"processing": processing}
-    )
+        "qc_reason_count": len(quality["Reasons"]),
+        "usable": quality["Status"] not in UNUSABLE,
+    } | results
 
 
 def _processing(provenance: dict[str, Any]) -> dict[str, str]:
@@ -183,4 +202,10 @@ def _processing(provenance: dict[str, Any]) -> dict[str, str]:
         "how sessions were fitted": "together" if "FittedTogether" in provenance else "alone",
         "atlas": str(provenance["Atlas"]),
         "bids-msseg version": str(provenance["Versions"].get("bids-msseg")),
-    } | {f"the setting {key}": str(value) for key, value in settings.items()}
+        **{f"the setting {key}": str(value) for key, value in settings.items()},
+        **{_weights_of(name): digest[:8] for name, digest in provenance.get("Networks", {}).items()},
+    }
+
+
+def _weights_of(network: str) -> str:
+    return f"{_WEIGHTS}{network.replace('_', ' ')}"

@@ -5,26 +5,33 @@ from collections import defaultdict
 import pandas as pd
 
 from bids_msseg.dataset.times import SHORTEST_DAYS, allows_rate
-from bids_msseg.derivatives.change_files import ChangeFiles
+from bids_msseg.derivatives.change_files import REMEASURE, ChangeFiles
 from bids_msseg.derivatives.saved import read_change_table, saved_sessions
 from bids_msseg.statistics.design import Sample
 from bids_msseg.statistics.rates import Slopes, personal_slopes
-from bids_msseg.workflow.group.roster import Roster
+from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
 
-def follow_up(roster: Roster, scans: pd.DataFrame, sample: Sample) -> tuple[Slopes | None, list[str]]:
+def follow_up(
+    participants_table: ParticipantsTable, scans: pd.DataFrame, sample: Sample
+) -> tuple[Slopes | None, list[str]]:
     """The rates of those who have any, and cautions. `scans` has a row for each of the roster's."""
-    saved = roster.scans
+    saved = participants_table.scans
     files = {person: ChangeFiles(saved[person].root, saved[person].participant) for person in sample.volumes.index}
-    records = {person: record for person, own in files.items() if (record := own.record())}
+    damage = {person: " ".join(found) for person, own in files.items() if (found := own.damage())}
+    cautions = [f"A participant's rates are left out: {found} {REMEASURE}" for found in damage.values()]
+    records = {person: record for person, own in files.items() if person not in damage and (record := own.record())}
     if not records:
-        return None, []
+        return None, cautions
     row_of = {
         scan: row for row, scan in enumerate(saved) if scans.at[row, "usable"] and pd.isna(scans.at[row, "exclusion"])
     }
     sessions, columns = [], {}
     for person, record in records.items():
-        times, timeline = saved_sessions(files[person], record), roster.timelines.get(saved[person].participant)
+        times, timeline = (
+            saved_sessions(files[person], record),
+            participants_table.timelines.get(saved[person].participant),
+        )
         columns[person] = record["TimeFrom"]
         # The study's tables may have been corrected since the changes were saved.
         if timeline and (timeline.column or timeline.notes):
@@ -38,9 +45,11 @@ def follow_up(roster: Roster, scans: pd.DataFrame, sample: Sample) -> tuple[Slop
     visits = pd.DataFrame(sessions, columns=["person", "years", *sample.volumes]).set_index("person")
     followed = sample.among(visits.index.unique())
     if visits.empty:
-        return None, [f"There are no atrophy rates: they need two timed sessions at least {SHORTEST_DAYS} days apart."]
-    cautions = []
-    if left_out := len(sample.volumes) - len(followed.volumes):
+        return None, [
+            *cautions,
+            f"There are no atrophy rates: they need two timed sessions at least {SHORTEST_DAYS} days apart.",
+        ]
+    if left_out := len(sample.volumes) - len(followed.volumes) - len(damage):
         cautions.append(
             f"Atrophy rates leave out {left_out} of the participants, for lack of two timed sessions that were "
             f"fitted together and are at least {SHORTEST_DAYS} days apart."

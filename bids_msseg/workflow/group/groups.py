@@ -10,7 +10,7 @@ from bids_msseg.dataset.tables import column_name
 from bids_msseg.dataset.times import TIME_COLUMNS
 from bids_msseg.dataset.variables import as_categories
 from bids_msseg.errors import InputError
-from bids_msseg.workflow.group.roster import Roster
+from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
 # The surest names come first.
 _CONTROLS = (
@@ -31,22 +31,26 @@ class Groups(NamedTuple):
     cautions: list[str]
 
 
-def choose_groups(roster: Roster, column: str | None, reference: str | None) -> Groups:
+def choose_groups(participants_table: ParticipantsTable, column: str | None, reference: str | None) -> Groups:
     name = column_name(column or "group")
-    if name == "none" and name not in roster.columns:
+    if name == "none" and name not in participants_table.columns:
         if reference:
             raise InputError("--reference-group would have no effect with --group-column none. Leave one of them out.")
         return Groups(None, None, [])
     unasked = column is None and reference is None
-    if unasked and (name not in roster.columns or len(_levels(roster, name)) < 2):
-        return Groups(None, None, list(_other_columns(roster)))
-    groups = pd.Series(roster.variable(name) if name == "sex" else as_categories(roster.cells(name)), dtype=object)
-    position = {label: index for index, label in enumerate(roster.listed)}
-    lines = pd.Series([position.get(scan.participant) for scan in roster.scans], dtype=float)
+    if unasked and (name not in participants_table.columns or len(_levels(participants_table, name)) < 2):
+        return Groups(None, None, list(_other_columns(participants_table)))
+    groups = pd.Series(
+        participants_table.variable(name) if name == "sex" else as_categories(participants_table.cells(name)),
+        dtype=object,
+    )
+    position = {label: index for index, label in enumerate(participants_table.listed)}
+    lines = pd.Series([position.get(scan.participant) for scan in participants_table.scans], dtype=float)
     levels = list(groups[lines.sort_values(kind="stable").index].dropna().unique())
     if not 2 <= len(levels) <= _MOST_GROUPS:
         raise InputError(
-            f"Column {name!r} of {roster.source} has {len(levels)} different values among the selected participants. "
+            f"Column {name!r} of {participants_table.source} has {len(levels)} different values among the selected "
+            "participants. "
             f"Give --group-column a column that names 2 to {_MOST_GROUPS} groups, or `none`."
         )
     if reference:
@@ -55,7 +59,7 @@ def choose_groups(roster: Roster, column: str | None, reference: str | None) -> 
     possible = next(filter(None, tiers), levels)
     caution = (
         f"{possible[0]} is taken as the reference group only because it comes before {', '.join(possible[1:])} in "
-        f"{roster.source.name}. Every sign depends on that: choose it with --reference-group."
+        f"{participants_table.source.name}. Every sign depends on that: choose it with --reference-group."
     )
     return Groups(groups.rename(name), possible[0], [caution] * (len(possible) > 1))
 
@@ -82,15 +86,16 @@ def named_group(typed: str, levels: list[str], option: str, column: str) -> str:
     return matches[0]
 
 
-def _levels(roster: Roster, column: str) -> list[str]:
-    return list(dict.fromkeys(filter(None, as_categories(roster.cells(column)))))
+def _levels(participants_table: ParticipantsTable, column: str) -> list[str]:
+    return list(dict.fromkeys(filter(None, as_categories(participants_table.cells(column)))))
 
 
-def _other_columns(roster: Roster) -> Iterator[str]:
-    most = min(_MOST_GROUPS, max(len({scan.participant for scan in roster.scans}) // 2, 2))
-    levels = {name: _levels(roster, name) for name in sorted(roster.columns - _NO_GROUPS)}
+def _other_columns(participants_table: ParticipantsTable) -> Iterator[str]:
+    most = min(_MOST_GROUPS, max(len({scan.participant for scan in participants_table.scans}) // 2, 2))
+    levels = {name: _levels(participants_table, name) for name in sorted(participants_table.columns - _NO_GROUPS)}
     if possible := [f"{name} ({', '.join(own)})" for name, own in levels.items() if 2 <= len(own) <= most]:
         yield (
-            f"No groups are compared, as {roster.source.name} has no column `group` that names any. These could hold "
+            f"No groups are compared, as {participants_table.source.name} has no column `group` that names any. "
+            "These could hold "
             f"groups: {'; '.join(possible)}. Choose one with --group-column, or give `--group-column none`."
         )

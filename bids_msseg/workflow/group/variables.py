@@ -9,17 +9,17 @@ from bids_msseg.dataset.entities import listed
 from bids_msseg.dataset.tables import column_name, read_table
 from bids_msseg.dataset.variables import as_categories, as_variable, refuse_codes
 from bids_msseg.errors import InputError
-from bids_msseg.workflow.group.roster import Roster
+from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
 SITE_COLUMNS = ("site", "site_id", "centre", "center", "hospital", "scanner", "scanner_id")
 UNRECORDED = "not recorded"
 FEWEST_SCORES = 3
 
 
-def read_scores(roster: Roster, asked: Sequence[str]) -> pd.DataFrame:
-    scores = pd.DataFrame(index=range(len(roster.scans)))
+def read_scores(participants_table: ParticipantsTable, asked: Sequence[str]) -> pd.DataFrame:
+    scores = pd.DataFrame(index=range(len(participants_table.scans)))
     for name in dict.fromkeys(map(column_name, asked)):
-        cells = roster.cells(name)
+        cells = participants_table.cells(name)
         # A scale such as the EDSS is a number even where participants.json describes its levels.
         values = as_variable(name, cells)
         refuse_codes(name, cells)
@@ -29,11 +29,11 @@ def read_scores(roster: Roster, asked: Sequence[str]) -> pd.DataFrame:
                 "and compare categories with --group-column."
             )
         scores[name] = pd.Series(values, dtype=float)
-    check_scores(roster, scores, "")
+    check_scores(participants_table, scores, "")
     return scores
 
 
-def check_scores(roster: Roster, scores: pd.DataFrame, who: str) -> None:
+def check_scores(participants_table: ParticipantsTable, scores: pd.DataFrame, who: str) -> None:
     for name, values in scores.items():
         if values.nunique() < 2 or values.count() < FEWEST_SCORES:
             fault = (
@@ -42,27 +42,32 @@ def check_scores(roster: Roster, scores: pd.DataFrame, who: str) -> None:
                 else f"has {values.count()} values"
             )
             raise InputError(
-                f"Column {name!r} of {roster.source} {fault}{who}. Fill it in, or leave it out of --predictors."
+                f"Column {name!r} of {participants_table.source} {fault}{who}. "
+                "Fill it in, or leave it out of --predictors."
             )
 
 
-def read_sites(roster: Roster, scans: pd.DataFrame) -> pd.DataFrame:
+def read_sites(participants_table: ParticipantsTable, scans: pd.DataFrame) -> pd.DataFrame:
     """The columns that name sites, and else the scanners of the sidecars, where the analysed scans have several."""
-    sites = {name: as_categories(roster.cells(name)) for name in SITE_COLUMNS if name in roster.columns}
+    sites = {
+        name: as_categories(participants_table.cells(name))
+        for name in SITE_COLUMNS
+        if name in participants_table.columns
+    }
     table = pd.DataFrame({"scanner": scans["scanner"]} | sites, scans.index).astype(object)
     known = table[scans["analysed"]].replace(UNRECORDED, None)
     return table.loc[:, known.nunique() > 1].fillna(UNRECORDED)
 
 
-def read_exclusions(roster: Roster, path: Path | None) -> tuple[pd.Series, tuple[str, ...]]:
+def read_exclusions(participants_table: ParticipantsTable, path: Path | None) -> tuple[pd.Series, tuple[str, ...]]:
     """The reason for each scan that the user leaves out, and notes on the table. No session stands for all."""
-    reasons = pd.Series(None, range(len(roster.scans)), object)
+    reasons = pd.Series(None, range(len(participants_table.scans)), object)
     if path is None:
         return reasons, ()
-    table = read_table(path, "sub", roster.everyone)
+    table = read_table(path, "sub", participants_table.everyone)
     for participant, rows in table.sessions.items():
-        own = {index: scan for index, scan in enumerate(roster.scans) if scan.participant == participant}
-        sessions = roster.everyone.get(participant)
+        own = {index: scan for index, scan in enumerate(participants_table.scans) if scan.participant == participant}
+        sessions = participants_table.everyone.get(participant)
         matched = {session: table.session_row(participant, session) for session in sessions or () if session}
         for session, row in rows.items():
             if sessions is None or (session and not any(row is other for other in matched.values())):
@@ -74,7 +79,7 @@ def read_exclusions(roster: Roster, path: Path | None) -> tuple[pd.Series, tuple
             if row := matched.get(scan.session or "") or rows.get("", {}):
                 reasons[index] = row["reason"].text if "reason" in row else "no reason given"
     notes = table.notes
-    if unseen := sorted(set(table.sessions) - {scan.participant for scan in roster.scans}):
+    if unseen := sorted(set(table.sessions) - {scan.participant for scan in participants_table.scans}):
         names = listed([f"sub-{label}" for label in unseen])
         notes += (
             f"{path.name} also excludes {names}, outside this selection. A table saved from this report lacks them.",

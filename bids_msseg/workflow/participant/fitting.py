@@ -1,12 +1,9 @@
-"""One fit, of a scan or of sessions together: skip, re-threshold or segment, and leave a record if that fails."""
+"""One fit, of a scan or of sessions together: doing what `rerun.py` decides, and leaving a record if that fails."""
 
 import logging
-import shutil
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import bids_msseg
@@ -14,12 +11,16 @@ from bids_msseg import runtime
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.change_files import ChangeFiles
+from bids_msseg.derivatives.integrity import CHECKSUMS, checksums
 from bids_msseg.derivatives.staging import ScanFiles, ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
 from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write
 from bids_msseg.settings import Settings
-from bids_msseg.workflow.participant.mapping import Mapped
-from bids_msseg.workflow.participant.provenance import THRESHOLD, Record, changes, describe_requests, finished_record
+from bids_msseg.stopping import halt_if_stopping
+from bids_msseg.workflow.participant.job import Job, report_path
+from bids_msseg.workflow.participant.provenance import THRESHOLD, Record, describe_requests
+from bids_msseg.workflow.participant.rerun import Action, Decision, decide
 
 if TYPE_CHECKING:
     from bids_msseg.result import Segmentation
@@ -27,27 +28,10 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Job:
-    """What all scans of a run share. `atlas` is the atlas's identity; loose files have no `bids_dir`."""
-
-    bids_dir: Path | None
-    output_dir: Path
-    settings: Settings
-    atlas: str
-    overwrite: bool
-    longitudinal: bool = False
-    mapped: Mapped = field(default_factory=Mapped)
-
-
 class Outcome(NamedTuple):
     name: str
     status: Literal["pass", "warn", "fail"]
     skipped: bool = False
-
-
-def report_path(output_dir: Path, participant: str) -> Path:
-    return output_dir / f"sub-{participant}.html"
 
 
 def process_together(scans: Sequence[Scan], job: Job) -> list[Outcome]:
@@ -65,6 +49,7 @@ def process_together(scans: Sequence[Scan], job: Job) -> list[Outcome]:
 
 def record_failure(scan: Scan, job: Job, reason: str) -> Outcome:
     """Leave a `fail` record: in place of a result, or beside an earlier one, which is kept."""
+    halt_if_stopping()
     logger.error("%s failed: %s", scan.name, reason, extra={"scan": scan.name, "finished": True})
     store = ScanStore(job.output_dir, scan)
     record = {"FormatVersion": FORMAT_VERSION, "Status": "fail", "Reasons": [reason]}
@@ -76,7 +61,7 @@ def record_failure(scan: Scan, job: Job, reason: str) -> Outcome:
                 write_json(store.files / "failure.json", record)
             else:
                 write_json(store.files / "qc.json", record)
-    except OSError as error:
+    except (OSError, InputError) as error:
         logger.error("%s: the failure could not be recorded: %s", scan.name, error)
     return Outcome(scan.name, "fail")
 
@@ -107,53 +92,38 @@ def _update(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore]) -> lis
     for scan in scans:
         if scan.problem is not None:
             raise InputError(scan.problem)
-    requests = describe_requests(scans, job.settings, job.atlas, job.bids_dir)
-    reasons = [_reasons_to_fit(store.files, request, job) for store, request in zip(stores, requests, strict=True)]
-    if not any(reasons):
-        return [_refresh(scan, job, store) for scan, store in zip(scans, stores, strict=True)]
-    earlier = [own for own, store in zip(reasons, stores, strict=True) if (store.files / "dseg.json").exists()]
-    if earlier:
-        said = dict.fromkeys(reason for own in earlier for reason in own) or ["a session has no result"]
-        logger.info("%s: redoing %s, as %s", _name(scans), "all sessions" if scans[1:] else "it", " and ".join(said))
+    requests = describe_requests(scans, job)
+    decisions = decide(scans, requests, job)
+    if decisions[0].action is not Action.SEGMENT:
+        return [_refresh(*each, job) for each in zip(scans, stores, decisions, strict=True)]
+    if reasons := decisions[0].reasons:
+        which = f"all sessions of {_name(scans)}" if len(scans) > 1 else _name(scans)
+        logger.info("Segmenting %s again because %s.", which, " and ".join(reasons))
     _segment(scans, job, stores, requests)
     return [True] * len(scans)
 
 
-def _reasons_to_fit(files: ScanFiles, request: Record, job: Job) -> list[str]:
-    if (earlier := finished_record(files)) is None:
-        return ["files are missing"]
-    if job.overwrite:
-        return ["--overwrite asks"]
-    changed = changes(earlier, request)
-    return [] if set(changed) == {THRESHOLD} else list(changed.values())
-
-
-def _refresh(scan: Scan, job: Job, store: ScanStore) -> bool:
+def _refresh(scan: Scan, store: ScanStore, decision: Decision, job: Job) -> bool:
     """Update a result whose fit still stands. Returns whether any file had to change."""
-    earlier = read_json_object(store.files / "dseg.json")
-    if (old := earlier["Settings"][THRESHOLD]) != (new := job.settings.threshold):
-        logger.info("%s: %s changed from %s to %s, relabelling it without a new fit", scan.name, THRESHOLD, old, new)
-    elif remap := not job.mapped.is_answered_by(earlier):
-        logger.info("%s: other regions or spaces are asked for, writing them without a new fit", scan.name)
-    if old != new or remap:
-        _rewrite(scan, job, store, earlier)
+    if decision.action is Action.REWRITE:
+        logger.info("Rewriting %s without a new fit because %s.", scan.name, " and ".join(decision.reasons))
+        _rewrite(scan, job, store)
+    else:
+        logger.info("%s: already done with these inputs and settings, skipping it", scan.name)
+    if decision.action is Action.ANNOTATE:
+        report_path(job.output_dir, scan.participant).unlink(missing_ok=True)
+        (store.files / "failure.json").unlink(missing_ok=True)
         _update_notes(store.files, scan)
-        return True
-    logger.info("%s: already done with these inputs and settings, skipping it", scan.name)
-    had_failed = (store.files / "failure.json").exists()
-    (store.files / "failure.json").unlink(missing_ok=True)
-    return _update_notes(store.files, scan) or had_failed
+    return decision.action is not Action.SKIP
 
 
-def _update_notes(files: ScanFiles, scan: Scan) -> bool:
-    """Make the scan's notes, and no earlier ones, warnings of its verdict. Returns whether that changed it."""
+def _update_notes(files: ScanFiles, scan: Scan) -> None:
+    """Make the scan's notes, and no earlier ones, warnings of its verdict."""
     quality = read_json_object(files / "qc.json")
-    if (earlier := quality.get("Notes", [])) == list(scan.notes):
-        return False
-    reasons = [*(reason for reason in quality["Reasons"] if reason not in earlier), *scan.notes]
-    status = "fail" if quality["Status"] == "fail" else "warn" if reasons else "pass"
-    write_json(files / "qc.json", quality | {"Status": status, "Reasons": reasons, "Notes": scan.notes})
-    return True
+    if (earlier := quality.get("Notes", [])) != list(scan.notes):
+        reasons = [*(reason for reason in quality["Reasons"] if reason not in earlier), *scan.notes]
+        status = "fail" if quality["Status"] == "fail" else "warn" if reasons else "pass"
+        write_json(files / "qc.json", quality | {"Status": status, "Reasons": reasons, "Notes": scan.notes})
 
 
 def _segment(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore], requests: Sequence[Record]) -> None:
@@ -163,11 +133,11 @@ def _segment(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore], reque
     for scan in scans:
         for contrast, choice in scan.images.items():
             logger.info("%s: %s is %s (%s)", scan.name, contrast, choice.path.name, choice.reason)
-    from bids_msseg.programs.compiling import forget_programs, watch_compilation
+    from bids_msseg.compilation.jit import forget_executables, watch_compilation
 
-    # Many sizes of image pile up programs.
+    # Many sizes of image pile up executables.
     if runtime.release_memory():
-        forget_programs()
+        forget_executables()
     device = runtime.jax_device(job.settings.device)
     with watch_compilation() as compilation:
         results = _fit(scans, job.settings, announce)
@@ -200,7 +170,6 @@ def _write(files: ScanFiles, scan: Scan, result: "Segmentation", record: Record)
     from bids_msseg.workflow.participant.outputs import OutputWriter, describe_grid
 
     OutputWriter(files, scan, record).write(result)
-    _update_notes(files, scan)
     for contrast, choice in scan.images.items():
         record["Inputs"][contrast] |= describe_grid(choice.path)
     seconds = result.stage_seconds | {"writing": time.perf_counter() - started}
@@ -208,20 +177,22 @@ def _write(files: ScanFiles, scan: Scan, result: "Segmentation", record: Record)
     record["PeakMemoryMB"] = runtime.peak_memory_mb()
 
 
-def _rewrite(scan: Scan, job: Job, store: ScanStore, earlier: Record) -> None:
+def _rewrite(scan: Scan, job: Job, store: ScanStore) -> None:
     from bids_msseg.derivatives.saved import SavedScan
     from bids_msseg.workflow.participant.outputs import OutputWriter
 
+    earlier = read_json_object(store.files / "dseg.json")
     record = earlier | {"Settings": earlier["Settings"] | {THRESHOLD: job.settings.threshold}}
     with store.replacing() as files:
         for name in (name for name in record["Outputs"] if not files.is_mapped(name)):
-            shutil.copyfile(store.files.folder / name, files.folder / name)
+            atomic_write(files.folder / name, (store.files.folder / name).read_bytes())
         if record != earlier:
             OutputWriter(files, scan, record).rethreshold(SavedScan(job.output_dir, scan.participant, scan.session))
         _finish(files, scan, job, record)
 
 
 def _finish(files: ScanFiles, scan: Scan, job: Job, record: Record) -> None:
+    _update_notes(files, scan)
     if job.mapped.standard:
         from bids_msseg.workflow.participant.mapped_outputs import write_mapped
 
@@ -229,7 +200,8 @@ def _finish(files: ScanFiles, scan: Scan, job: Job, record: Record) -> None:
         write_mapped(files, record, job.mapped, job.settings)
         record["StageSeconds"]["standard space"] = round(time.perf_counter() - started, 2)
     record = record | {"Mapped": job.mapped.describe()}
-    write_json(files / "dseg.json", record | {"Outputs": sorted(path.name for path in files.folder.iterdir())})
+    names = sorted(path.name for path in files.folder.iterdir())
+    write_json(files / "dseg.json", record | {"Outputs": names, CHECKSUMS: checksums(files.folder, names)})
     # Should the run stop before it draws a new report, no report is better than that of another result.
     report_path(job.output_dir, scan.participant).unlink(missing_ok=True)
     ChangeFiles(job.output_dir, scan.participant).remove()

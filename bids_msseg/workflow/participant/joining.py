@@ -1,13 +1,25 @@
-"""Which of a participant's sessions share a fit under --longitudinal."""
+"""Which of a participant's sessions share a fit under --longitudinal, and which are then compared."""
 
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 
+from bids_msseg.dataset.entities import folder_labels
 from bids_msseg.dataset.scan import Scan
+from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.dataset.tables import Table
+from bids_msseg.dataset.times import read_if_present, read_timeline
 from bids_msseg.derivatives.staging import ScanStore
 from bids_msseg.errors import InputError
-from bids_msseg.workflow.participant.fitting import Job
-from bids_msseg.workflow.participant.provenance import describe_request, finished_record, input_identity
+from bids_msseg.workflow.participant.job import Job
+from bids_msseg.workflow.participant.provenance import (
+    TOGETHER,
+    Record,
+    describe_request,
+    input_identity,
+    saved_record,
+    shared_part,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -24,19 +36,44 @@ def joinable(scans: Sequence[Scan], job: Job) -> list[Scan]:
     return [scan for scan in scans if job.longitudinal and scan.session and scan.problem is None]
 
 
-def lacks_changes(scans: Sequence[Scan], job: Job) -> bool:
-    """Whether the changes between one participant's sessions are still to be measured."""
-    if not job.longitudinal or len(scans) < 2:
-        return False
-    from bids_msseg.workflow.participant.comparison import changes_are_current
+def sessions_to_compare(scans: Sequence[Scan], job: Job) -> Record | None:
+    """The sessions to compare, in order, with their times. Those that failed their quality check are left out."""
+    usable = [
+        scan
+        for scan in _fitted_together(scans, job)
+        if read_json_object(ScanStore(job.output_dir, scan).files / "qc.json")["Status"] != "fail"
+    ]
+    if len(usable) < 2 or job.bids_dir is None:
+        return None
+    participant, labels = usable[0].participant, [scan.session for scan in usable if scan.session]
+    years, column, notes = read_timeline(job.bids_dir, participant, labels, _people(job.bids_dir, participant))
+    sessions = [{"Session": f"ses-{label}", "Years": time} for label, time in years.items()]
+    return {"Sessions": sessions, "TimeFrom": column} | ({"TimeNotes": list(notes)} if notes else {})
 
-    return not changes_are_current(scans, job)
+
+def _people(bids_dir: Path, participant: str) -> Table:
+    """It seldom holds times, so a fault in it is left for the group level to refuse."""
+    try:
+        return read_if_present(bids_dir / "participants.tsv", "sub", folder_labels(bids_dir, "sub-"))
+    except InputError as error:
+        logger.warning("sub-%s: no times are taken from the participants table. %s", participant, error)
+        return Table((), {})
+
+
+def _fitted_together(scans: Sequence[Scan], job: Job) -> list[Scan]:
+    """The scans whose saved results are all of those of one joint fit."""
+    records = [(scan, saved_record(ScanStore(job.output_dir, scan).files)) for scan in scans]
+    fits = [(scan, shared_part(record)) for scan, record in records if record and TOGETHER in record]
+    for _, fit in fits:
+        if len(same := [scan for scan, other in fits if other == fit]) == len(fit[TOGETHER]):
+            return same
+    return []
 
 
 def _is_readable(scan: Scan, job: Job) -> bool:
     try:
-        earlier = finished_record(ScanStore(job.output_dir, scan).files)
-        request = describe_request(scan, job.settings, job.atlas, job.bids_dir)
+        earlier = saved_record(ScanStore(job.output_dir, scan).files)
+        request = describe_request(scan, job)
         if earlier is None or input_identity(earlier) != input_identity(request):
             _read(scan, job)
     except InputError as error:

@@ -3,10 +3,11 @@
 import logging
 import traceback
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 from bids_msseg import runtime
 from bids_msseg.dataset.entities import folder_labels, listed, select_labels
@@ -14,49 +15,29 @@ from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.folder import describe_dataset, save_surface
 from bids_msseg.derivatives.staging import exclusive
 from bids_msseg.errors import InputError
-from bids_msseg.programs import store
 from bids_msseg.settings import Settings
-from bids_msseg.workflow.participant import mapping
-from bids_msseg.workflow.participant.fitting import Job, Outcome, process_together, record_failure, report_path
-from bids_msseg.workflow.participant.joining import joinable, lacks_changes, split_into_fits
+from bids_msseg.stopping import halt_if_stopping
+from bids_msseg.workflow.participant.fitting import Outcome, process_together, record_failure
+from bids_msseg.workflow.participant.job import Job, describe_job, report_path
+from bids_msseg.workflow.participant.joining import joinable, split_into_fits
+from bids_msseg.workflow.participant.rerun import changes_are_due, report_is_due
 from bids_msseg.workflow.participant.workers import Worker, WorkerDied, map_on_workers
 from bids_msseg.workflow.resources import Limits, plan_workers
 
 logger = logging.getLogger(__name__)
 
 
-def prepare_job(
-    bids_dir: Path | None,
-    output_dir: Path,
-    settings: Settings,
-    *,
-    overwrite: bool,
-    longitudinal: bool = False,
-    output_space: bool = False,
-    regions: Mapping[str, Path] | None = None,
-) -> Job:
-    """Check what every scan needs, so that a wrong call ends before the first of them."""
-    from bids_msseg.atlas.cache import atlas_folder
+def prepare_job(bids_dir: Path | None, output_dir: Path, settings: Settings, **options: Any) -> Job:
+    """Check what every scan needs, and write the output folder's top-level files. `options` are `describe_job`'s."""
     from bids_msseg.atlas.standard import load_standard
-    from bids_msseg.atlas.store import atlas_identity
 
     if settings.device == "gpu":
         runtime.require_gpu()
-    atlas = atlas_identity(folder := atlas_folder(settings.atlas_dir))
-    mapped = mapping.prepare_mapping(folder, output_space, regions or {})
+    job = describe_job(bids_dir, output_dir, settings, **options)
     describe_dataset(output_dir, bids_dir)
-    store.keep_with(output_dir)
-    if mapped.standard:
-        save_surface(output_dir, load_standard(mapped.standard).surface)
-    return Job(
-        bids_dir=bids_dir,
-        output_dir=output_dir,
-        settings=settings,
-        atlas=atlas,
-        overwrite=overwrite,
-        longitudinal=longitudinal,
-        mapped=mapped,
-    )
+    if job.mapped.standard:
+        save_surface(output_dir, load_standard(job.mapped.standard).surface)
+    return job
 
 
 def run_participants(scans: Sequence[Scan], job: Job, limits: Limits) -> bool:
@@ -73,10 +54,10 @@ def run_participants(scans: Sequence[Scan], job: Job, limits: Limits) -> bool:
     else:
         results = map_on_workers(partial(_on_worker, job), participants.values(), count=count, cores=cores)
         outcomes = [outcome for result in results for outcome in result]
-    unreported = [label for label in participants if not report_path(job.output_dir, label).exists()]
+    unreported = [label for label in participants if report_is_due(label, job)]
     warn_of_odd_contrasts(scans)
     done = _summarise(outcomes, unreported, job.output_dir)
-    if unmeasured := [label for label, own in participants.items() if lacks_changes(own, job)]:
+    if unmeasured := [label for label, own in participants.items() if changes_are_due(own, job)]:
         logger.error("No changes for: %s. The log says why.", ", ".join(unmeasured))
     return done and not unmeasured
 
@@ -100,11 +81,11 @@ def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> It
         for outcome in process_together(fit, job):
             changed |= not outcome.skipped
             yield outcome
-    if lacks_changes(scans, job):
+    if changes_are_due(scans, job):
         from bids_msseg.workflow.participant.comparison import update_changes
 
         update_changes(scans, job)
-    if changed or not report_path(job.output_dir, participant).exists():
+    if changed or report_is_due(participant, job):
         _draw_report(job.output_dir, participant)
 
 
@@ -130,6 +111,7 @@ def _on_worker(job: Job, worker: Worker, scans: Sequence[Scan]) -> list[Outcome]
                 outcomes.append(outcome)
             return outcomes
         except WorkerDied as error:
+            halt_if_stopping()
             if not (left := remaining()):
                 logger.error("sub-%s: the report could not be drawn. %s", participant, error)
                 return outcomes

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bids_msseg.errors import InputError
-from bids_msseg.workflow.participant.provenance import file_digest
+from bids_msseg.files import file_digest
 
 logger = logging.getLogger(__name__)
 
@@ -36,16 +36,18 @@ class Mapped(NamedTuple):
 
 
 def prepare_mapping(atlas: Path, output_space: bool, regions: Mapping[str, Path]) -> Mapped:
-    from bids_msseg.atlas.standard import load_standard, standard_file
+    from bids_msseg.atlas.standard import load_standard
+    from bids_msseg.atlas.standard_cache import standard_file
     from bids_msseg.dataset.regions import check_space, names_table, read_regions
 
     try:
-        template = load_standard(standard := standard_file(atlas)).template
+        standard = standard_file(atlas)
     except InputError as error:
         if output_space or regions:
             raise
         logger.warning("The cortical parcels are left out. %s", error)
         return Mapped()
+    template = load_standard(standard).template
     for path in regions.values():
         check_space(path, read_regions(path), template)
         for note in names_table(path)[1]:

@@ -24,8 +24,8 @@ from bids_msseg.images.loading import load_volume, read_grid
 from bids_msseg.images.volume import Volume, as_nifti
 from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
 from bids_msseg.lesions.filling import fill_lesions
-from bids_msseg.programs.threads import together
 from bids_msseg.result import Quality, Segmentation
+from bids_msseg.threads import together
 
 VOLUME_COLUMNS = {
     "index": {"Description": "FreeSurfer label number; n/a for the intracranial volume"},
@@ -34,7 +34,6 @@ VOLUME_COLUMNS = {
     "label_volume_mm3": {"Description": "Volume of the voxels that have this label in the dseg image", "Units": "mm^3"},
     "reliable": RELIABLE,
 }
-_CANDIDATES = ("candidate_voxels", "candidate_probability", "candidate_labels")
 
 
 class OutputWriter:
@@ -70,10 +69,9 @@ class OutputWriter:
 
     def rethreshold(self, earlier: SavedScan) -> None:
         """Write what a new fit would, from the earlier one."""
-        fit, old, volumes = earlier.fit(*_CANDIDATES), earlier.image("dseg.nii.gz"), earlier.volumes()
+        lesions, old, volumes = earlier.fit().lesions, earlier.image("dseg.nii.gz"), earlier.volumes()
         numbers = np.array(old.dataobj)
-        is_lesion = fit["candidate_probability"] > self.threshold
-        numbers.flat[fit["candidate_voxels"]] = np.where(is_lesion, LESION, fit["candidate_labels"])
+        numbers.flat[lesions.voxels] = np.where(lesions.probability > self.threshold, LESION, lesions.labels)
         labels, intracranial = _image_like(old, numbers), volumes.pop(INTRACRANIAL)
         number_of = {label.name: number for number, label in label_table().items()}
         self._write_labels(labels, {number_of[name]: volume for name, volume in volumes.items()}, intracranial)

@@ -1,22 +1,28 @@
 """Worker processes, so that scans run side by side and a crash takes only one of them with it."""
 
+import contextlib
 import logging
 import logging.handlers
 import multiprocessing
-import os
 import queue
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
+from bids_msseg.stopping import on_stop, stop
 from bids_msseg.workflow.resources import set_up_process
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+# A worker that has not ended this long after it was dismissed is killed. Docker waits 10 seconds, and Slurm 30.
+GRACE_SECONDS = 8.0
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class WorkerDied(Exception):
@@ -48,12 +54,19 @@ class Worker:
                 raise CancelledError from None
             raise WorkerDied(_cause_of_death(process.exitcode)) from None
 
-    def close(self) -> None:
+    def dismiss(self) -> None:
+        """Ask the process to end, once it has finished any file that it is writing."""
         with self._starting:
             self._closed = True
             if self._process is not None:
-                self._process.kill()
-                self._process.join()
+                self._lifeline.close()
+
+    def close(self) -> None:
+        self.dismiss()
+        if self._process is not None:
+            self._process.join(GRACE_SECONDS)
+            self._process.kill()
+            self._process.join()
 
     def _started(self) -> BaseProcess:
         with self._starting:
@@ -63,11 +76,26 @@ class Worker:
                 # JAX's threads do not survive a fork.
                 context = multiprocessing.get_context("spawn")
                 self._pipe, far_end = context.Pipe()
-                process = context.Process(target=_serve, args=(far_end, self._cores))
-                process.start()
+                far_lifeline, self._lifeline = context.Pipe(duplex=False)
+                process = context.Process(target=_serve, args=(far_end, far_lifeline, self._cores))
+                with _signals_blocked():
+                    process.start()
                 self._process = process
                 far_end.close()
+                far_lifeline.close()
             return self._process
+
+
+@contextlib.contextmanager
+def _signals_blocked() -> Iterator[None]:
+    """A process that starts within the block inherits this, so no signal can end it before it ignores them."""
+    # Starting this helper unblocks them, so it has to come first.
+    resource_tracker.ensure_running()
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 def map_on_workers(
@@ -86,12 +114,17 @@ def map_on_workers(
         finally:
             idle.put(worker)
 
-    with ThreadPoolExecutor(count) as threads:
+    def close_all() -> None:
+        for worker in workers:
+            worker.dismiss()
+        for worker in workers:
+            worker.close()
+
+    with on_stop(close_all), ThreadPoolExecutor(count) as threads:
         try:
             return list(threads.map(run, tasks))
         finally:
-            for worker in workers:
-                worker.close()
+            close_all()
 
 
 def _cause_of_death(exit_code: int | None) -> str:
@@ -110,12 +143,13 @@ class _Sender(logging.handlers.QueueHandler):
             self._pipe.send(record)
 
 
-def _serve(pipe: Connection, cores: int) -> None:
+def _serve(pipe: Connection, lifeline: Connection, cores: int) -> None:
     # A terminal or a scheduler signals every process. The parent alone decides, so a stop is not taken for a crash.
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in _SIGNALS:
         signal.signal(number, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
     set_up_process(cores)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    threading.Thread(target=_stop_with, args=(lifeline,), daemon=True).start()
     sender = _Sender(pipe)
     logger = logging.getLogger("bids_msseg")
     logger.setLevel(logging.DEBUG)
@@ -127,7 +161,7 @@ def _serve(pipe: Connection, cores: int) -> None:
         sender.enqueue(StopIteration)
 
 
-def _exit_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
+def _stop_with(lifeline: Connection) -> None:
+    """Nothing is ever sent on it. It closes when the parent dismisses this worker, or dies."""
+    lifeline.poll(None)
+    stop(1)

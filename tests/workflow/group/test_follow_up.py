@@ -8,14 +8,21 @@ from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.settings import Settings
 from bids_msseg.workflow.group.level import run_group
 from bids_msseg.workflow.participant import comparison
-from bids_msseg.workflow.participant.fitting import Job
+from bids_msseg.workflow.participant.job import Job, TrainedParts
 from tests.reports.studies import read_result, write_person, write_rows
+from tests.workflow.fakes import NETWORKS
 
 
 def test_rates_reach_the_group_table_and_report(tmp_path, monkeypatch):
     monkeypatch.setattr("bids_msseg.workflow.group.cohort.STRUCTURES", ("Thalamus",))
     bids, output, noise = tmp_path / "bids", tmp_path / "out", np.random.default_rng(0)
-    job = Job(bids_dir=bids, output_dir=output, settings=Settings(lesions=False), atlas="", overwrite=False)
+    job = Job(
+        bids_dir=bids,
+        output_dir=output,
+        settings=Settings(lesions=False),
+        trained=TrainedParts("", NETWORKS),
+        overwrite=False,
+    )
     people = {str(number): ("control", "patient")[number % 2] for number in range(9)}
     write_rows(bids / "participants.tsv", [{"participant_id": name, "group": group} for name, group in people.items()])
     for name, group in people.items():

@@ -1,12 +1,14 @@
+import re
+
 import pandas as pd
 import pytest
 
 from bids_msseg.dataset.discovery import Query, find_scans
 from bids_msseg.settings import Settings
-from bids_msseg.workflow.participant.fitting import Job
+from bids_msseg.workflow.participant.job import Job, TrainedParts
 from bids_msseg.workflow.participant.workers import WorkerDied
 from bids_msseg.workflow.slurm import unfinished_participants
-from tests.workflow.fakes import write_image
+from tests.workflow.fakes import NETWORKS, write_image
 
 SESSIONS = ("sub-01_ses-1_T1w", "sub-01_ses-2_T1w")
 FLAG = "--longitudinal"
@@ -36,7 +38,7 @@ def test_a_new_or_changed_session_refits_all_and_says_so(study, capsys, change, 
     change(study)
     assert (study.run(FLAG), len(study.calls)) == (0, 2)
     assert "sub-01_ses-1" in study.calls[1]
-    assert f"redoing all sessions, as {said}" in capsys.readouterr().err
+    assert re.search(f"Segmenting all sessions of sub-01 again because .*{said}", capsys.readouterr().err)
 
 
 def test_an_unreadable_session_fails_alone_and_causes_no_refit(study):
@@ -91,7 +93,7 @@ def test_changes_do_not_outlive_their_results(study, capsys):
     assert not any("ses-3" in name for name in change_files(study))
     assert study.run("--session-label", 1) == 0
     assert (change_files(study), fitted_with(study, 1)) == ([], [])
-    assert "is now to be fitted alone" in capsys.readouterr().err
+    assert "is no longer fitted together" in capsys.readouterr().err
 
 
 def test_a_bad_time_loses_no_fit_and_leaves_work_for_slurm(study, capsys):
@@ -100,7 +102,7 @@ def test_a_bad_time_loses_no_fit_and_leaves_work_for_slurm(study, capsys):
             bids_dir=study.dataset,
             output_dir=study.output,
             settings=Settings(),
-            atlas="None",
+            trained=TrainedParts("None", NETWORKS),
             overwrite=False,
             longitudinal=True,
         )

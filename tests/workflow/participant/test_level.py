@@ -8,7 +8,7 @@ import nibabel as nib
 import pytest
 
 from bids_msseg.cli import tools
-from tests.workflow.fakes import contents, write_image
+from tests.workflow.fakes import NETWORKS, contents, write_image
 
 
 def test_sessions_are_never_merged(study):
@@ -65,11 +65,12 @@ def test_a_skipped_scan_of_failed_quality_still_counts_as_failed(study):
     ("change", "options", "said"),
     [
         (lambda study: write_image(study.dataset / "sub-01/anat/sub-01_T1w.nii.gz", seed=9), (), "T1w image changed"),
-        (lambda study: study.add("sub-01_T1w", "sub-01_FLAIR"), (), "FLAIR image changed"),
-        (lambda study: (study.anat / "sub-01_volumes.tsv").unlink(), (), "files are missing"),
+        (lambda study: study.add("sub-01_T1w", "sub-01_FLAIR"), (), "again because the FLAIR image was added."),
+        (lambda study: (study.anat / "sub-01_volumes.tsv").unlink(), (), "sub-01_volumes.tsv is missing"),
         (id, ("--covariance", "full", "--lesion-threshold", 0.6), "covariance changed from diagonal to full"),
         (id, ("--atlas-dir", "another"), "the atlas changed"),
-        (id, ("--save-probabilities",), "probabilities were not saved"),
+        (id, ("--save-probabilities",), "--save-probabilities was added"),
+        (id, ("--no-lesions",), "Segmenting sub-01 again because --no-lesions was added.\n"),
         (id, ("--overwrite",), "--overwrite"),
     ],
 )
@@ -79,6 +80,23 @@ def test_a_rerun_redoes_what_changed_and_says_why(study, capsys, change, options
     assert study.run(*options) == 0
     assert len(study.calls) == 2
     assert said in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("network", "options", "fits"),
+    [
+        ("lesion_network", (), 4),
+        ("lesion_network", ("--lesion-model", "paper"), 2),
+        ("change_network", (), 2),
+        ("change_network", ("--longitudinal",), 2),
+    ],
+)
+def test_new_weights_redo_the_scans_that_used_the_old(study, capsys, monkeypatch, network, options, fits):
+    study.add("sub-01_ses-1_T1w", "sub-01_ses-2_T1w").run(*options)
+    used = network in study.json("dseg.json", "sub-01_ses-1")["Networks"]
+    monkeypatch.setitem(NETWORKS, network, "c" * 64)
+    assert (study.run(*options), len(study.calls)) == (0, fits)
+    assert (f"the weights of the {network.replace('_', ' ')} changed" in capsys.readouterr().err) == used
 
 
 def test_a_rerun_removes_stale_outputs_but_not_the_users_files(study):

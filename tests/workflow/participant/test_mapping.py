@@ -80,7 +80,7 @@ def test_without_a_template_a_scan_is_segmented_and_told_what_it_lacks(run, tmp_
     def offline(_):
         raise InputError("There is no network.")
 
-    monkeypatch.setattr("bids_msseg.atlas.standard.standard_file", offline)
+    monkeypatch.setattr("bids_msseg.atlas.standard_cache.standard_file", offline)
     assert run("--output-spaces", SPACE) == (2, 0)
     assert run() == (0, 1)
     assert "The cortical parcels are left out. There is no network." in capsys.readouterr().err

@@ -1,0 +1,1 @@
+"""Compiling functions with JAX, and keeping them for later runs."""

@@ -1,0 +1,167 @@
+"""Telling whether saved files are whole, which they may not be after an interrupted copy or on a failing disk.
+
+A result lists the SHA-256 of each of its files. Those of releases 0.1.0 and 0.2.0 have no checksums, so their tables
+are checked by their rows, against each other. Images and arrays carry a CRC of their own, and JSON that is cut short is
+no JSON.
+"""
+
+import hashlib
+import math
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from isal import igzip, isal_zlib
+from nibabel import Nifti1Header
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
+
+from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.atlas.parcels import PARCELS, cortical_regions
+from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.dataset.tables import read_columns, read_texts
+from bids_msseg.derivatives.writing import MISSING, table_text
+from bids_msseg.errors import InputError
+from bids_msseg.files import file_digest
+
+CHECKSUMS = "Checksums"
+INTRACRANIAL = "Intracranial"
+# What reading a damaged file can raise.
+DAMAGE: tuple[Any, ...] = (
+    *(OSError, ValueError, KeyError, TypeError, EOFError, OverflowError, NotImplementedError),
+    *(zipfile.BadZipFile, zlib.error, isal_zlib.error, HeaderDataError, WrapStructError),
+)
+# A column that each kind of table has.
+_ID_COLUMNS = ("name", "region", "to_session")
+_NUMBER = re.compile(r"[+-]?\d+[.,]?\d*(e[+-]?\d+)?", re.IGNORECASE)
+
+TextRows = list[dict[str, str]]
+# Whether a table without a checksum has all its rows.
+RowCheck = Callable[[Path, TextRows], bool]
+
+
+def checksums(folder: Path, names: Iterable[str]) -> dict[str, str | None]:
+    """Of the named files, but for JSON, to which users may add keys of their own."""
+    return {name: file_digest(folder / name) for name in names if not name.endswith(".json")}
+
+
+def damaged_files(
+    folder: Path, record: Mapping[str, Any], has_all_rows: RowCheck, *, thorough: bool = False
+) -> Iterator[str]:
+    """A sentence on each damaged file among the record's `Outputs`. Files that were deleted are not damaged.
+
+    Unless the check is `thorough`, only the length of an image is checked, which needs no more than its two ends.
+    """
+    for name in record.get("Outputs", ()):
+        if (path := folder / name).exists():
+            try:
+                _check(path, record.get(CHECKSUMS, {}).get(name), has_all_rows, thorough)
+            except DAMAGE as error:
+                yield describe_damage(path, error)
+
+
+def describe_damage(path: Path, error: BaseException) -> str:
+    # A reader of users' files advises editing them, so its own cause is given instead.
+    error = error.__cause__ or error if isinstance(error, InputError) else error
+    if isinstance(error, KeyError):
+        cause = f"it lacks {error}"
+    else:
+        cause = getattr(error, "strerror", None) or str(error).replace(str(path), "it").partition(". ")[0]
+    return f"{path.name} is damaged ({cause.rstrip('.')})."
+
+
+def _check(path: Path, checksum: str | None, has_all_rows: RowCheck, thorough: bool) -> None:
+    if path.suffix == ".json":
+        read_json_object(path)
+    elif path.suffix == ".gz" and not thorough:
+        _check_length(path)
+    elif checksum and file_digest(path) == checksum:
+        return
+    elif path.suffix == ".gz":
+        # An image that differs but is whole was edited in a viewer. Segmenting again would lose that work.
+        _check_length(path, igzip.decompress(path.read_bytes()))
+    elif checksum:
+        if path.suffix == ".npz" or hashlib.sha256(_as_written(path).encode()).hexdigest() != checksum:
+            raise ValueError("its checksum differs from the saved one")
+    elif path.suffix == ".npz":
+        with zipfile.ZipFile(path) as archive:
+            if array := archive.testzip():
+                raise ValueError(f"{array} fails its CRC")
+    elif not _is_complete_text(path, has_all_rows):
+        raise ValueError("its end is missing")
+
+
+def _check_length(path: Path, content: bytes | None = None) -> None:
+    """A gzip file ends with the length of its content, modulo 2^32. That must cover the voxels."""
+    with igzip.open(path, "rb") as stream:
+        start = stream.read(Nifti1Header.sizeof_hdr)
+    with path.open("rb") as file:
+        file.seek(-4, 2)
+        stated = int.from_bytes(file.read(), "little")
+    if stated != (expected := _stored_bytes(start)) % 2**32 or (content is not None and len(content) != expected):
+        raise EOFError("its end is missing")
+
+
+def _stored_bytes(start: bytes) -> int:
+    header = Nifti1Header(start, check=False)
+    return int(header["vox_offset"]) + math.prod(header.get_data_shape()) * header.get_data_dtype().itemsize
+
+
+def text_rows(path: Path) -> TextRows:
+    """The cells of one of our tables, also after a spreadsheet has saved it again."""
+    return read_texts(path, *_ID_COLUMNS)
+
+
+def number(text: str) -> float:
+    return float(text.replace(MISSING, "nan").replace(",", "."))
+
+
+def _as_written(path: Path) -> str:
+    """The text as we would write it, without what a spreadsheet or another system's line ends have changed."""
+    if path.suffix != ".tsv":
+        return path.read_text()
+
+    def value(text: str) -> Any:
+        return number(text) if _NUMBER.fullmatch(text) else {"true": True, "false": False}.get(text.lower(), text)
+
+    rows = [{name: value(text) for name, text in row.items()} for row in text_rows(path)]
+    return table_text(rows, [name for name in read_columns(path, *_ID_COLUMNS) if name])
+
+
+def _is_complete_text(path: Path, has_all_rows: RowCheck) -> bool:
+    if not path.read_bytes().rstrip(b"\0").endswith(b"\n"):
+        return False
+    if path.suffix == ".tsv":
+        return has_all_rows(path, text_rows(path))
+    # The last line of an ITK transform.
+    return "FixedParameters" in path.read_text()
+
+
+def scan_has_all_rows(path: Path, rows: TextRows) -> bool:
+    """A table of the user's own regions can have any rows. No number of ours is read from it."""
+    names = [row.get("name") for row in rows]
+    if path.name.endswith(f"_seg-{PARCELS}_volumes.tsv"):
+        return set(names) >= set(cortical_regions())
+    if path.name.endswith("_lesions.tsv"):
+        mask_mm3 = mask_volume(path.with_name(path.name.replace("_lesions.tsv", "_volumes.tsv")))
+        return adds_up([row["volume_mm3"] for row in rows], mask_mm3)
+    return "_seg-" in path.name or INTRACRANIAL in names
+
+
+def mask_volume(volumes: Path) -> float | None:
+    """The lesion mask's volume according to a scan's `volumes.tsv`, unless that table is itself damaged."""
+    try:
+        rows = {row["name"]: row for row in text_rows(volumes)}
+        return number(rows[label_table()[LESION].name]["label_volume_mm3"]) if INTRACRANIAL in rows else None
+    except (InputError, KeyError, ValueError):
+        return None
+
+
+def adds_up(volumes: Sequence[str], total_mm3: float | None) -> bool:
+    """Each volume was rounded to 0.001 mm3, and the size of a voxel to float32."""
+    return (
+        total_mm3 is None or abs(sum(map(number, volumes)) - total_mm3) <= 0.002 * (len(volumes) + 1) + 1e-6 * total_mm3
+    )

@@ -1,1 +1,0 @@
-"""Compiling functions ahead of need, keeping the programs, and running them side by side."""

@@ -1,0 +1,100 @@
+"""A fitted scan as the lesion network sees it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+from nibabel.affines import from_matvec
+from scipy import ndimage
+
+from bids_msseg.atlas.labels import label_table, labels_of
+from bids_msseg.images.grid import Grid
+from bids_msseg.images.resampling import resample
+from bids_msseg.lesions.network_input import INPUT_CONTRASTS, PRIOR_CHANNELS, NetworkInput
+from bids_msseg.model.fit import Fit
+from bids_msseg.model.queries import values_where
+from bids_msseg.segmentation.labelling import Labelling
+from bids_msseg.segmentation.preparation import Prepared
+from bids_msseg.segmentation.voxels import Voxels
+from bids_msseg.threads import each
+
+CHANNEL_STRUCTURES = {
+    "white": ("Cerebral-White-Matter", "Cerebellum-White-Matter", "Brain-Stem", "VentralDC", "WM-hypointensities"),
+    "cortex": ("Cerebral-Cortex", "Cerebellum-Cortex", "Hippocampus", "Amygdala"),
+    "nuclei": ("Thalamus", "Caudate", "Putamen", "Pallidum", "Accumbens-area"),
+    "ventricle": ("Lateral-Ventricle", "Inf-Lat-Vent", "3rd-Ventricle", "4th-Ventricle", "choroid-plexus"),
+}
+# The scan's images that can serve as each of the network's contrasts.
+SOURCES = {"T1w": ("T1w", "UNIT1"), "FLAIR": ("FLAIR",), "T2w": ("T2w",)}
+# Voxels that are wider than this within a slice are divided.
+WIDEST_MM = 1.4
+PLACE_MM = 60.0
+
+
+def in_cranium(labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
+    inside = [label.number for label in label_table().values() if label.intracranial]
+    return np.isin(labelling.labels, inside, kind="table") | (labelling.parenchyma_prior > 0.5)
+
+
+def input_grid(voxels: Voxels, chosen: Bool[np.ndarray, " voxel"]) -> Grid:
+    """The working grid around the chosen voxels, with its thickest axis first, or else the axial slices."""
+    indices, spacing = voxels.indices[:, chosen], voxels.grid.spacing
+    low, high = indices.min(axis=1), indices.max(axis=1) + 1
+    thickest = int(np.argmax(spacing * [1, 1, 1.25]))
+    order = [thickest, *(axis for axis in range(3) if axis != thickest)]
+    parts = np.where((np.arange(3) == thickest) | (spacing <= WIDEST_MM), 1, np.ceil(spacing / WIDEST_MM)).astype(int)
+    to_working = from_matvec(np.diag(1 / parts)[:, order], low + (1 / parts - 1) / 2)
+    return Grid(tuple(int(size) for size in ((high - low) * parts)[order]), voxels.grid.affine @ to_working)
+
+
+def sources_of(contrasts: Sequence[str]) -> list[str | None]:
+    """The scan's image that serves as each of the network's contrasts."""
+    return [next((name for name in SOURCES[contrast] if name in contrasts), None) for contrast in INPUT_CONTRASTS]
+
+
+def from_input_grid(image: Float[np.ndarray, "slice x y"], grid: Grid, voxels: Voxels) -> Float[np.ndarray, " voxel"]:
+    """Where voxels were divided for the network, their parts are averaged again."""
+    parts = np.rint(1 / np.linalg.norm(grid.voxels_in(voxels.grid)[:3, :3], axis=0)).astype(int)
+    if parts.max() > 1:
+        image = ndimage.uniform_filter(image, parts - 1 + parts % 2)
+    return resample(image, grid, voxels.grid)[voxels.mask]
+
+
+def network_input_of(
+    scan: Prepared,
+    fit: Fit,
+    labelling: Labelling,
+    sampled: Float[np.ndarray, " voxel"],
+    sources: Sequence[str | None] = (),
+) -> tuple[NetworkInput, Grid]:
+    voxels, atlas, inside = scan.voxels, scan.trained.atlas, in_cranium(labelling)
+    grid, mask = input_grid(voxels, inside), voxels.image(inside)
+
+    def placed(values: Float[np.ndarray, " inside"], gaps: bool = False) -> Float[np.ndarray, "slice x y"]:
+        image = np.zeros(mask.shape, np.float32)
+        image[mask] = values
+        return resample(image, voxels.grid, grid, gaps=gaps)
+
+    means, class_numbers = np.asarray(fit.intensities.gaussians.means), scan.problem.class_numbers
+    images, (gray, csf) = np.zeros((len(INPUT_CONTRASTS), *grid.shape), np.float32), np.ones((2, len(INPUT_CONTRASTS)))
+    for channel, name in enumerate(sources or sources_of(voxels.contrasts)):
+        if name:
+            column = voxels.contrasts.index(name)
+            white = means[class_numbers.white, column]
+            values = np.exp(labelling.corrected[inside, column] - white) * voxels.observed(name)[inside]
+            images[channel] = placed(values, gaps=True)
+            gray[channel], csf[channel] = np.exp(
+                [means[class_numbers.gray, column] - white, fit.csf_mean[column] - white]
+            )
+
+    members = np.array(
+        [np.isin(atlas.labels, labels_of(*CHANNEL_STRUCTURES[name])) for name in PRIOR_CHANNELS], np.float32
+    )
+    table = np.column_stack(
+        [atlas.fine.probabilities @ members.T, atlas.fine.lesion_prior, atlas.fine.nodes / PLACE_MM]
+    )
+    *priors, lesion, x, y, z = values_where(scan.trained.fine, table, labelling.located)[inside].T
+    anatomy = np.array(each(placed, (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)))
+    # Without a FLAIR, the sampler's answer is too poor to be of help.
+    hint = placed(sampled[inside] * ("FLAIR" in voxels.contrasts))
+    return NetworkInput(np.moveaxis(images, 0, -1), np.moveaxis(anatomy, 0, -1), hint, gray, csf, grid.spacing[0]), grid

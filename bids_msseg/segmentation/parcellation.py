@@ -1,0 +1,50 @@
+"""Dividing a segmented scan by label images in standard space: the cortical parcels, and the user's own regions.
+
+The scan's fitted mesh takes each voxel to standard space, where it takes the label that it lands on. Only the scan's
+labels and its mesh are needed, and so no new fit.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt8
+from nibabel.affines import apply_affine
+
+from bids_msseg.atlas.labels import label_table
+from bids_msseg.atlas.parcels import HEMISPHERES
+from bids_msseg.images.grid import Grid
+from bids_msseg.registration.standard import TEMPLATE_GRID, Warp, look_up
+
+
+class Parcellator:
+    """One scan's labels, on `grid`, and its warp to standard space."""
+
+    def __init__(self, labels: Int[np.ndarray, "x y z"], grid: Grid, warp: Warp) -> None:
+        self.labels, self.grid, self.warp = labels, grid, warp
+        self._intracranial: tuple[Bool[np.ndarray, "x y z"], Float[np.ndarray, "voxel 3"]] | None = None
+
+    def cortical_parcels(self, template_parcels: UInt8[np.ndarray, "197 233 189"]) -> Int[np.ndarray, "x y z"]:
+        """FreeSurfer's number of the nearest parcel at each voxel of the cortex, and zero elsewhere."""
+        left, right = HEMISPHERES
+        cortex = (self.labels == left.cortex) | (self.labels == right.cortex)
+        voxels = apply_affine(np.linalg.inv(TEMPLATE_GRID.affine), self._in_standard_space(cortex))
+        nearest = np.rint(voxels).astype(int).clip(0, np.array(TEMPLATE_GRID.shape) - 1)
+        # The template's parcels are symmetric, so the side is the scan's own, even where the warp crosses the midline.
+        first = np.where(self.labels[cortex] == left.cortex, left.first, right.first)
+        return _painted(cortex, template_parcels[tuple(nearest.T)] + first)
+
+    def regions(self, regions: Int[np.ndarray, "i j k"], regions_grid: Grid) -> Int[np.ndarray, "x y z"]:
+        """The region at each voxel inside the skull, and zero elsewhere."""
+        if self._intracranial is None:
+            numbers = [label.number for label in label_table().values() if label.intracranial]
+            inside = np.isin(self.labels, numbers, kind="table")
+            self._intracranial = inside, self._in_standard_space(inside)
+        inside, places = self._intracranial
+        return _painted(inside, look_up(regions, regions_grid, places))
+
+    def _in_standard_space(self, chosen: Bool[np.ndarray, "x y z"]) -> Float[np.ndarray, "voxel 3"]:
+        return self.warp.to_standard(apply_affine(self.grid.affine, np.argwhere(chosen)))
+
+
+def _painted(where: Bool[np.ndarray, "x y z"], values: Int[np.ndarray, " voxel"]) -> Int[np.ndarray, "x y z"]:
+    image = np.zeros(where.shape, np.int16 if values.max(initial=0) < 2**15 else np.int32, order="F")
+    image[where] = values
+    return image

@@ -1,0 +1,157 @@
+"""What a run must redo. The participant level and the Slurm tool both ask here, and nothing here writes a file."""
+
+from collections.abc import Iterator, Sequence
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from bids_msseg.dataset.scan import Scan
+from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives import integrity
+from bids_msseg.derivatives.change_files import ChangeFiles
+from bids_msseg.derivatives.staging import ScanFiles, ScanStore
+from bids_msseg.errors import InputError
+from bids_msseg.workflow.participant.job import Job, report_path
+from bids_msseg.workflow.participant.joining import joinable, sessions_to_compare
+from bids_msseg.workflow.participant.provenance import (
+    THRESHOLD,
+    TOGETHER,
+    Record,
+    describe_requests,
+    determinants,
+    saved_record,
+)
+
+# The flags that are not named after their setting, and whether giving them makes it true.
+_SWITCHES = {
+    "lesions": ("--no-lesions", False),
+    "shape_model": ("--no-shape-model", False),
+    "lesion_masks": ("--lesion-masks", True),
+}
+
+
+class Action(Enum):
+    """From the most work to the least."""
+
+    SEGMENT = auto()
+    # Write again, from the saved fit, what depends on the threshold, the spaces and the regions.
+    REWRITE = auto()
+    # Bring the verdict up to date: its notes on the choice of images, and any record of a later run that failed.
+    ANNOTATE = auto()
+    SKIP = auto()
+
+
+class Decision(NamedTuple):
+    """Each reason completes a sentence that ends in "because". A scan without an earlier result has none."""
+
+    action: Action
+    reasons: tuple[str, ...] = ()
+
+
+def decide(scans: Sequence[Scan], requests: Sequence[Record], job: Job) -> list[Decision]:
+    """For each scan of one fit. If any session has to be segmented, all are."""
+    decisions = [
+        _decide(ScanStore(job.output_dir, scan).files, scan, request, job)
+        for scan, request in zip(scans, requests, strict=True)
+    ]
+    if not (refitted := [decision for decision in decisions if decision.action is Action.SEGMENT]):
+        return decisions
+    reasons = tuple(dict.fromkeys(reason for decision in refitted for reason in decision.reasons))
+    if not reasons and len(refitted) < len(scans):
+        reasons = ("a session has no result",)
+    return [Decision(Action.SEGMENT, reasons)] * len(scans)
+
+
+def changes_are_due(scans: Sequence[Scan], job: Job) -> bool:
+    """Whether the changes between one participant's sessions are still to be measured.
+
+    Replacing a session's result removes the changes, so of what they depend on only the times need comparing.
+    """
+    if not job.longitudinal or len(scans) < 2:
+        return False
+    files = ChangeFiles(job.output_dir, scans[0].participant)
+    try:
+        plan, record = sessions_to_compare(scans, job), files.record()
+    except InputError:
+        return True
+    if plan is None or record is None:
+        return plan is not None
+    complete = all((files.folder / name).exists() for name in record["Outputs"]) and not files.damage(thorough=True)
+    return not complete or any(record.get(key) != value for key, value in plan.items())
+
+
+def report_is_due(participant: str, job: Job) -> bool:
+    """Whatever changes a result removes the report, so one that is there and whole is current."""
+    try:
+        with report_path(job.output_dir, participant).open("rb") as page:
+            page.seek(-16, 2)
+            return b"</html>" not in page.read()
+    except OSError:
+        return True
+
+
+def has_work(scans: Sequence[Scan], job: Job) -> bool:
+    """Whether a run would do anything for the participant whose scans these are."""
+    if job.overwrite or report_is_due(scans[0].participant, job) or any(scan.problem for scan in scans):
+        return True
+    together = joinable(scans, job)
+    fits = [together, *([scan] for scan in scans if scan not in together)]
+    decisions = (decision for fit in fits for decision in decide(fit, describe_requests(fit, job), job))
+    return any(decision.action is not Action.SKIP for decision in decisions) or changes_are_due(scans, job)
+
+
+def _decide(files: ScanFiles, scan: Scan, request: Record, job: Job) -> Decision:
+    if not (files / "dseg.json").exists():
+        return Decision(Action.SEGMENT)
+    if (earlier := saved_record(files)) is None:
+        return Decision(Action.SEGMENT, (f"{(files / 'dseg.json').name} is damaged",))
+    if job.overwrite:
+        return Decision(Action.SEGMENT, ("--overwrite was given",))
+    if reasons := tuple(_differences(earlier, request)) or tuple(_faults(files, earlier)):
+        return Decision(Action.SEGMENT, reasons)
+    if (old := earlier["Settings"][THRESHOLD]) != job.settings.threshold:
+        return Decision(Action.REWRITE, (_setting_changed(THRESHOLD, old, job.settings.threshold),))
+    if not job.mapped.is_answered_by(earlier):
+        return Decision(Action.REWRITE, ("other regions or spaces are asked for",))
+    if (files / "failure.json").exists() or read_json_object(files / "qc.json").get("Notes", []) != list(scan.notes):
+        return Decision(Action.ANNOTATE)
+    return Decision(Action.SKIP)
+
+
+def _faults(files: ScanFiles, record: Record) -> Iterator[str]:
+    if missing := [name for name in record["Outputs"] if not (files.folder / name).exists()]:
+        yield f"{missing[0]} is missing" if len(missing) == 1 else f"{len(missing)} of its files are missing"
+    for sentence in integrity.damaged_files(files.folder, record, integrity.scan_has_all_rows, thorough=True):
+        yield sentence.removesuffix(".")
+
+
+def _differences(earlier: Record, request: Record) -> Iterator[str]:
+    """What was asked for otherwise, in ways that need a new fit."""
+    old, new = determinants(earlier), determinants(request)
+    changed = [name for name in old | new if old.get(name) != new.get(name) and name != THRESHOLD]
+    # Another setting or version can bring other masks or networks with it, which then go without saying.
+    if settings := [name for name in changed if name in request["Settings"]]:
+        yield from (_setting_changed(name, old.get(name), new.get(name)) for name in settings)
+        return
+    sessions = list(_session_differences(earlier.get(TOGETHER, {}), request.get(TOGETHER, {})))
+    replaced = [f"{name} changed" for name in changed if name in old and name in new]
+    yield from replaced or sessions or (f"{name} {'was added' if name in new else 'is left out'}" for name in changed)
+    if request["Settings"]["save_probabilities"] and not earlier["Settings"]["save_probabilities"]:
+        yield "--save-probabilities was added"
+
+
+def _setting_changed(name: str, old: Any, new: Any) -> str:
+    if name in _SWITCHES:
+        flag, sets_true = _SWITCHES[name]
+        return f"{flag} was {'added' if bool(new) == sets_true else 'dropped'}"
+    old, new = ("the default" if value is None else value for value in (old, new))
+    return f"--{name.replace('_', '-')} changed from {old} to {new}"
+
+
+def _session_differences(old: Record, new: Record) -> Iterator[str]:
+    if old and not new:
+        yield "it is no longer fitted together with other sessions"
+    elif new and not old:
+        yield "the sessions are now fitted together"
+    else:
+        for name in (name for name in old | new if old.get(name) != new.get(name)):
+            yield f"{name} {'was added' if name not in old else 'changed' if name in new else 'is now left out'}"
