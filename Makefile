@@ -2,7 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+# For `make figures`: the public scans, a folder for the results, and the groups to measure (default: all).
+DATA ?= ../shared/data
+OUT ?= build/figures
+ONLY ?=
+
+.PHONY: demo test lint figures
 
 demo: .venv/app-installed
 	$(BIN)/bids-msseg-tools demo demo
@@ -19,6 +24,9 @@ lint: .venv/dev-installed
 	$(BIN)/hadolint Dockerfile
 	$(BIN)/bosh validate boutiques.json
 
+figures: .venv/figures-installed
+	$(BIN)/python -m benchmarks.figures "$(DATA)" "$(OUT)" $(if $(ONLY),--only $(ONLY))
+
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
 	$(PYTHON) -m venv .venv
@@ -30,3 +38,7 @@ $(BIN)/pip:
 .venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
 	touch $@ .venv/app-installed
+
+.venv/figures-installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev,figures]'
+	touch $@ .venv/dev-installed .venv/app-installed

@@ -1,21 +1,6 @@
-"""Measure the joint fit's noise, and its answer to a known change, for docs/longitudinal.md.
+"""The joint fit's noise, and its answer to a known change. Losses and lesions are planted by another tool, bidsgate."""
 
-    pip install bidsgate==0.3.0 && python benchmarks/longitudinal.py DATA OUT EXPERIMENT ...
-
-rescan     people scanned twice, whose change should be zero
-atrophy    losses of brain and thalamus that bidsgate plants in the second scan of a real pair
-head       the same in a whole head with fresh noise and motion, and a scanner that magnifies it
-protocol   the second scan of a real pair in 3 mm slices, and with another contrast curve
-planted    new lesions that bidsgate plants in a copy with fresh noise and motion, and such a copy without any
-clinic     two patients' changes against their raters'
-catania    one patient's three visits against the differences between their manual masks
-strangers  two people given as one, which should fail the quality check
-
-Results are kept in OUT, so a run can be stopped, or shared between processes.
-"""
-
-import subprocess
-import sys
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -23,8 +8,11 @@ import nibabel as nb
 import numpy as np
 import pandas as pd
 from scipy import ndimage
-from scoring import REGIONS, data_parser, dice, labels_on, voxel_mm3
 
+from benchmarks.planted import FLAIR_CONTRASTS, plant
+from benchmarks.reuse import Bench, kept
+from benchmarks.scans import Images
+from benchmarks.scoring import REGIONS, dice, labels_on, voxel_mm3
 from bids_msseg.atlas.labels import LESION, WHOLE_BRAIN, label_table, labels_of
 from bids_msseg.cli import app
 from bids_msseg.derivatives.saved import SavedScan
@@ -40,8 +28,7 @@ CHANGED = [CHANGES[name] for name in ("new", "enlarging", "shrinking", "gone")]
 # Between two made-up sessions the head moves, and each gets noise of this share of its tissue.
 SHIFT_VOXELS, TURN_DEGREES, NOISE = (1.3, -2.4, 1.7), (3, -1, 2), 0.03
 NEAR_MM, TOUCHING = 2.0, np.ones((3, 3, 3))
-
-Images = dict[str, nb.Nifti1Image]
+SIZES_MM3 = (0, 30, 100, np.inf)
 
 
 def joint(out: Path, name: str, *sessions: Images) -> Path:
@@ -92,56 +79,60 @@ def shrunk(out: Path, images: Images, labels: nb.Nifti1Image, kind: str, falloff
     return {"T1w": nb.load(work / "T1w.nii.gz")}
 
 
-def report_recovery(title: str, kind: str, planted: pd.DataFrame, plain: pd.DataFrame | None) -> None:
+def recovered(kind: str, planted: pd.DataFrame, plain: pd.DataFrame | None = None) -> float:
+    """The share of a planted loss that is measured, beyond what the `plain` pair shows."""
     _, left, row = LOSSES[kind]
     found = planted.at[row, "change_percent"] - (0 if plain is None else plain.at[row, "change_percent"])
-    print(f"{title}, {kind}: {found:.2f}%, which is {found / (100 * (left - 1)):.2f} of the loss", flush=True)
+    return found / (100 * (left - 1))
 
 
-def rescan(data: Path, out: Path) -> None:
+def rescan(bench: Bench, out: Path) -> dict:
+    """People scanned twice, whose change should be zero."""
+    results = {}
     for person in ("1003", "1004"):
-        table = changes(joint(out, person, *oasis(data, person)))
+        table = changes(joint(out, person, *oasis(bench.data, person)))
         regions = table.loc[[label_table()[label].name for label in REGIONS]]
         sizes, lobes = regions["change_percent"].abs(), table.filter(regex="^(Left|Right)-.*-Lobe", axis=0)
-        print(
-            f"oasis {person}: 25 regions {sizes.mean():.2f}%, of which "
-            f"{(sizes <= 2 * regions['standard_error_percent']).sum()} within two standard errors; whole brain "
-            f"{table.at[WHOLE_BRAIN, 'change_percent']:+.2f}%; worst lobe {lobes['change_percent'].abs().max():.2f}%",
-            flush=True,
-        )
+        results[person] = {
+            "brain": table.at[WHOLE_BRAIN, "change_percent"],
+            "regions": sizes.mean(),
+            "within_two_errors": (sizes <= 2 * regions["standard_error_percent"]).sum(),
+            "worst_lobe": lobes["change_percent"].abs().max(),
+        }
+    return results
 
 
-def atrophy(data: Path, out: Path) -> None:
-    first, second = oasis(data, "1003")
+def atrophy(bench: Bench, out: Path) -> dict:
+    """Losses of brain and of thalamus in the second scan of a real pair."""
+    first, second = oasis(bench.data, "1003")
     plain, labels = changes(joint(out, "1003", first, second)), SavedScan(out, "1003", "2").image("dseg.nii.gz")
-    for kind in LOSSES:
-        report_recovery(
-            "oasis 1003", kind, changes(joint(out, f"1003{kind}", first, shrunk(out, second, labels, kind))), plain
-        )
+    planted = {kind: changes(joint(out, f"1003{kind}", first, shrunk(out, second, labels, kind))) for kind in LOSSES}
+    return {kind: recovered(kind, table, plain) for kind, table in planted.items()}
 
 
-def head(data: Path, out: Path) -> None:
-    images = images_in(data / "head/sub-01", "T1w")
-    first, labels = rescanned(images, -0.5), nb.load(data / "head/derivatives/samseg/sub-01/anat/sub-01_dseg.nii.gz")
-    # Its usual falloff of 12 mm takes part of the skull along.
+def head(bench: Bench, out: Path) -> dict:
+    """The same in a whole head with fresh noise and motion, and a scanner that magnifies it."""
+    images, results = images_in(bench.data / "head/sub-01", "T1w"), {}
+    first = rescanned(images, -0.5)
+    labels = nb.load(bench.data / "head/derivatives/samseg/sub-01/anat/sub-01_dseg.nii.gz")
+    # bidsgate's usual falloff of 12 mm takes part of the skull along.
     for kind, falloff_mm in (("brain", 2), ("brain", 12), ("thalamus", 12)):
         second = rescanned(shrunk(out, images, labels, kind, falloff_mm), 0.5)
-        table = changes(joint(out, f"head{kind}{falloff_mm}", first, second))
-        report_recovery(f"head, fading over {falloff_mm} mm", kind, table, None)
+        results[f"{kind} {falloff_mm}"] = recovered(kind, changes(joint(out, f"head{kind}{falloff_mm}", first, second)))
     second = rescanned(images, 0.5)["T1w"]
     magnified = {"T1w": nb.Nifti1Image(second.dataobj, np.diag([1.005, 1.005, 1.005, 1]) @ second.affine)}
-    found = changes(joint(out, "headdrift", first, magnified)).at[WHOLE_BRAIN, "change_percent"]
-    print(f"head, magnified by 1.5% in volume: whole brain {found:+.2f}%", flush=True)
+    return results | {"magnified": changes(joint(out, "headdrift", first, magnified)).at[WHOLE_BRAIN, "change_percent"]}
 
 
-def protocol(data: Path, out: Path) -> None:
-    first, second = oasis(data, "1003")
+def protocol(bench: Bench, out: Path) -> dict:
+    """The second scan of a real pair in 3 mm slices, and with another contrast curve."""
+    first, second = oasis(bench.data, "1003")
     plain, image = changes(joint(out, "1003", first, second)), nb.as_closest_canonical(second["T1w"])
-    voxels, grid = image.get_fdata(dtype="f4"), Grid(image.shape, image.affine)
+    voxels, grid, results = image.get_fdata(dtype="f4"), Grid(image.shape, image.affine), {}
     for name, (changed, own) in {"slices": in_slices(voxels, grid, 3), "curve": (voxels**1.5, grid)}.items():
         table = changes(joint(out, f"1003{name}", first, {"T1w": nb.Nifti1Image(changed, own.affine)}))
-        moved = table["change_percent"] - plain["change_percent"]
-        print(f"oasis 1003, {name}: the whole brain moves by {moved[WHOLE_BRAIN]:+.2f}%", flush=True)
+        results[name] = (table["change_percent"] - plain["change_percent"])[WHOLE_BRAIN]
+    return results
 
 
 def change_map(folder: Path, session: int, grid: nb.Nifti1Image, codes: list[int] = CHANGED) -> np.ndarray:
@@ -157,72 +148,65 @@ def patches(mask: np.ndarray, other: np.ndarray, grid: nb.Nifti1Image) -> tuple[
     return np.bincount(numbers.ravel())[1:] * voxel_mm3(grid), np.bincount(numbers[near], minlength=count + 1)[1:] > 0
 
 
-def report_detection(title: str, truth: np.ndarray, found: np.ndarray, grid: nb.Nifti1Image) -> None:
+def detection(truth: np.ndarray, found: np.ndarray, grid: nb.Nifti1Image) -> dict:
     sizes, hit = patches(truth, found, grid)
-    bands = [(low, (sizes >= low) & (sizes < high)) for low, high in pairwise((0, 30, 100, np.inf))]
-    by_size = ", ".join(f"{hit[own].sum()} of {own.sum()} from {low} mm3" for low, own in bands)
-    print(
-        f"{title}: {hit.sum()} of {len(hit)} found ({by_size}), {(~patches(found, truth, grid)[1]).sum()} false",
-        flush=True,
-    )
+    bands = [(sizes >= low) & (sizes < high) for low, high in pairwise(SIZES_MM3)]
+    false = ~patches(found, truth, grid)[1]
+    return {"drawn": [band.sum() for band in bands], "found": [hit[band].sum() for band in bands], "false": false.sum()}
 
 
-def planted(data: Path, out: Path) -> None:
-    images = images_in(data / "ljubljana/sub-07", "T1w", "FLAIR")
+def planted(bench: Bench, out: Path) -> dict:
+    """New lesions in a copy with fresh noise and motion, and such a copy without any."""
+    images, results = images_in(bench.data / "ljubljana/sub-07", "T1w", "FLAIR"), {}
     first, grid = rescanned(images, -0.5), images["FLAIR"]
-    for contrast in (0.6, 0.3):
-        if not (work := out / f"planting-{contrast}").exists():
-            command = [sys.executable, "-m", "bidsgate.cli", "inject-lesions", data / "ljubljana", "--subject", "07"]
-            subprocess.run([*command, "--out", work, "--flair-contrast", str(contrast)], check=True)
-        truth = rescanned({"": nb.load(next(work.glob("sub-07/anat/*Truth_mask.nii.gz")))}, 0.5, 0)[""].get_fdata() > 0
-        folder = joint(out, f"planted{10 * contrast:.0f}", first, rescanned(images_in(work / "sub-07", *images), 0.5))
-        report_detection(f"FLAIR contrast {contrast}", truth, change_map(folder, 2, grid), grid)
+    for contrast in FLAIR_CONTRASTS:
+        work = plant(bench, contrast)
+        truth = rescanned({"": nb.load(next(work.glob("anat/*Truth_mask.nii.gz")))}, 0.5, 0)[""].get_fdata() > 0
+        folder = joint(out, f"planted{10 * contrast:.0f}", first, rescanned(images_in(work, *images), 0.5))
+        results[str(contrast)] = detection(truth, change_map(folder, 2, grid), grid)
     found = change_map(joint(out, "copies", first, rescanned(images, 0.5)), 2, grid)
-    print(f"copies: {ndimage.label(found, TOUCHING)[1]} changes", flush=True)
+    return results | {"copies": detection(np.zeros_like(found), found, grid)}
 
 
-def clinic(data: Path, out: Path) -> None:
-    for person in ("01", "03"):
-        sessions = [images_in(each, "T1w", "FLAIR", "T2w") for each in sorted(data.glob(f"clinic/sub-{person}/ses-*"))]
-        folder = joint(out, f"clinic{person}", *sessions)
-        drawn = nb.load(next(data.glob(f"clinic/derivatives/manual/sub-{person}/ses-2/anat/*change_mask.nii.gz")))
-        report_detection(f"clinic {person}", drawn.get_fdata() > 0.5, change_map(folder, 2, drawn), drawn)
-        brain = changes(folder).loc[WHOLE_BRAIN]
-        print(
-            f"clinic {person}: whole brain {brain['change_percent']:+.2f}%, error {brain['standard_error_percent']:.2f}"
-        )
+def clinic(bench: Bench, out: Path) -> dict:
+    """Patients' changes against their raters'. One whose session fails its checks has no changes, and finds nothing."""
+    results = {}
+    for person in sorted(path.name.removeprefix("sub-") for path in bench.data.glob("clinic/sub-*")):
+        visits = sorted(bench.data.glob(f"clinic/sub-{person}/ses-*"))
+        folder = joint(out, f"clinic{person}", *(images_in(each, "T1w", "FLAIR", "T2w") for each in visits))
+        manual = SavedScan(bench.data / "clinic/derivatives/manual", person, "2")
+        drawn, clear = (nb.load(manual.path(f"desc-{kind}_mask.nii.gz")) for kind in ("change", "clearchange"))
+        compared = (folder / f"{folder.name}_changes.tsv").exists()
+        found = change_map(folder, 2, drawn) if compared else np.zeros(drawn.shape, bool)
+        results[person] = detection(drawn.get_fdata() > 0.5, found, drawn)
+        results[person] |= {"compared": compared, "clear": detection(clear.get_fdata() > 0.5, found, drawn)}
+    return results
 
 
-def catania(data: Path, out: Path) -> None:
-    folder = joint(
-        out, "catania", *(images_in(each, "T1w", "FLAIR") for each in sorted(data.glob("catania/sub-14/ses-*")))
-    )
-    drawn = [
-        nb.load(path) for path in sorted(data.glob("catania/derivatives/manual/sub-14/ses-*/anat/*label-L_mask.nii.gz"))
-    ]
+def catania(bench: Bench, out: Path) -> list[dict]:
+    """One patient's three visits against the differences between their manual masks."""
+    visits = sorted(bench.data.glob("catania/sub-14/ses-*"))
+    folder = joint(out, "catania", *(images_in(each, "T1w", "FLAIR") for each in visits))
+    manual = bench.data / "catania/derivatives/manual"
+    drawn = [nb.load(SavedScan(manual, "14", str(visit)).path("label-L_mask.nii.gz")) for visit in (1, 2, 3)]
     found = [labels_on(SavedScan(out, "catania", str(n)).image("dseg.nii.gz"), drawn[0]) == LESION for n in (1, 2, 3)]
+    lesions, rows = pd.read_table(folder / f"{folder.name}_desc-lesions_changes.tsv"), []
     for step, (earlier, later) in enumerate(pairwise(drawn)):
-        truth = (earlier.get_fdata() > 0.5) != (later.get_fdata() > 0.5)
-        on_map, in_masks = dice(truth, change_map(folder, step + 2, later)), dice(truth, found[step] != found[step + 1])
-        print(f"catania, visit {step + 2}: Dice of the change map {on_map:.3f}, of the masks {in_masks:.3f}")
+        before, after = earlier.get_fdata() > 0.5, later.get_fdata() > 0.5
+        rows.append(
+            {
+                "map_dice": dice(before != after, change_map(folder, step + 2, later)),
+                "masks_dice": dice(before != after, found[step] != found[step + 1]),
+                "new": ((lesions["change"] == "new") & (lesions["to_session"] == f"ses-{step + 2}")).sum(),
+                "raters_new": (~patches(after, before, later)[1]).sum(),
+            }
+        )
+    return rows
 
 
-def strangers(data: Path, out: Path) -> None:
-    joint(out, "strangers", oasis(data, "1000")[0], oasis(data, "1001")[0])
-    print("strangers:", SavedScan(out, "strangers", "1").quality()["Reasons"], flush=True)
-
-
-def main() -> None:
-    experiments = {
-        each.__name__: each for each in (rescan, atrophy, head, protocol, planted, clinic, catania, strangers)
+def measure(bench: Bench) -> dict:
+    out = bench.folder(__name__)
+    return {
+        experiment.__name__: kept(out / f"{experiment.__name__}.json", partial(experiment, bench, out))
+        for experiment in (rescan, atrophy, head, protocol, planted, clinic, catania)
     }
-    parser = data_parser(__doc__)
-    parser.add_argument("out", type=Path)
-    parser.add_argument("experiments", nargs="+", choices=experiments)
-    args = parser.parse_args()
-    for name in args.experiments:
-        experiments[name](args.data, args.out)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,24 +1,14 @@
-"""What the benchmarks share: their argument, and scores of label images by the measures of `evaluate`."""
-
-import argparse
-from pathlib import Path
+"""Scores of label images by the measures of `evaluate`."""
 
 import nibabel as nb
 import numpy as np
 from nibabel.processing import resample_from_to
 
-from bids_msseg.atlas.labels import LESION, labels_of
-from bids_msseg.derivatives.measures import MAIN_STRUCTURES
+from bids_msseg.atlas.labels import LESION, MAIN_STRUCTURES, labels_of
 from bids_msseg.statistics.agreement import lesion_agreement, structure_agreement
 
 # The paper's 25.
 REGIONS = labels_of(*MAIN_STRUCTURES)
-
-
-def data_parser(description: str) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path, help="the public datasets, laid out as in docs/datasets.md")
-    return parser
 
 
 def voxel_mm3(image: nb.Nifti1Image) -> float:

@@ -1,23 +1,18 @@
-"""Measure how volumes change on spoiled copies of one scan, for docs/validation.md.
-
-python benchmarks/spoiled.py DATA
-"""
+"""How volumes change when one scan is tilted, or its FLAIR has moved or is cut short."""
 
 from collections.abc import Iterator
 
 import nibabel as nb
 import numpy as np
 from nibabel.processing import resample_from_to
-from scoring import data_parser
 
-from bids_msseg import segment
+from benchmarks.reuse import Bench
+from benchmarks.scans import Images, load, segmented
 from bids_msseg.atlas.labels import LESION, labels_of
 from bids_msseg.registration.transforms import shift, turn
 
 STRUCTURES = ("Cerebral-White-Matter", "Cerebral-Cortex", "Cerebellum-Cortex", "Thalamus")
 SLAB_MM = 80
-
-Images = dict[str, nb.Nifti1Image]
 
 
 def moved(image: nb.Nifti1Image, motion: np.ndarray, scale: float = 1) -> nb.Nifti1Image:
@@ -38,23 +33,13 @@ def copies(images: Images) -> Iterator[tuple[str, Images]]:
     yield "slab", images | {"FLAIR": flair.slicer[:, :, middle - half : middle + half]}
 
 
-def volumes(images: Images) -> np.ndarray:
-    result = segment(images)
+def volumes(bench: Bench, images: Images) -> np.ndarray:
+    result = segmented(bench, images)
     structures = [sum(result.volumes[label] for label in labels_of(name)) for name in STRUCTURES]
     return np.array([*structures, np.count_nonzero(np.asarray(result.labels.dataobj) == LESION)])
 
 
-def main() -> None:
-    parser = data_parser(__doc__)
-    anat = parser.parse_args().data / "ljubljana/sub-26/anat"
-    images = {name: nb.load(anat / f"sub-26_{name}.nii.gz") for name in ("T1w", "FLAIR")}
-    clean = volumes(images)
-    print(f"| Copy | {' | '.join(STRUCTURES)} | Lesion mask |\n|---|{'---|' * len(clean)}")
-    for name, copy in copies(images):
-        print(
-            f"| {name} | " + " | ".join(f"{each:.1f}" for each in 100 * (volumes(copy) / clean - 1)) + " |", flush=True
-        )
-
-
-if __name__ == "__main__":
-    main()
+def measure(bench: Bench) -> dict:
+    images = load({name: bench.data / f"ljubljana/sub-26/anat/sub-26_{name}.nii.gz" for name in ("T1w", "FLAIR")})
+    clean = volumes(bench, images)
+    return {name: 100 * (volumes(bench, copy) / clean - 1) for name, copy in copies(images)}

@@ -1,0 +1,1 @@
+"""The measurements behind the manual's figures. `make figures` runs them: start reading at `figures.py`."""

@@ -1,0 +1,76 @@
+"""The public scans, and their segmentations with the shipped weights, which several groups of figures share."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel as nb
+import numpy as np
+
+from benchmarks.reuse import Bench, kept
+from bids_msseg import InputError, Settings, runtime, segment
+from bids_msseg.settings import DEFAULT_CONTRASTS
+
+HOSPITALS = {"Ljubljana": ("ljubljana",), "Catania": ("catania",), "Tabriz": ("tabriz", "ms3seg")}
+
+Images = dict[str, nb.Nifti1Image]
+
+
+class Patient(NamedTuple):
+    """One scan with its raters' lesions. `person` is like `catania 14`."""
+
+    hospital: str
+    person: str
+    name: str
+    images: dict[str, Path]
+    mask: Path
+
+    def only(self, *contrasts: str) -> "Patient":
+        return self._replace(images={name: self.images[name] for name in contrasts})
+
+
+class Result(NamedTuple):
+    """`labels` is None if the images were refused. `volumes` are sums of posteriors, by label."""
+
+    labels: nb.Nifti1Image | None
+    volumes: dict[int, float]
+    quality: dict
+
+
+def patients(data: Path) -> list[Patient]:
+    found = []
+    for hospital, datasets in HOSPITALS.items():
+        for dataset in datasets:
+            for mask in sorted((manual := data / dataset / "derivatives/manual").rglob("*_label-L_mask.nii.gz")):
+                scan, anat = mask.name.removesuffix("_label-L_mask.nii.gz"), mask.parent.relative_to(manual)
+                paths = {name: data / dataset / anat / f"{scan}_{name}.nii.gz" for name in DEFAULT_CONTRASTS}
+                images = {name: path for name, path in paths.items() if path.exists()}
+                person = f"{dataset} {anat.parts[0].removeprefix('sub-')}"
+                found.append(Patient(hospital, person, f"{dataset}_{scan}", images, mask))
+    return found
+
+
+def load(paths: Mapping[str, Path]) -> Images:
+    return {name: nb.load(path) for name, path in paths.items()}
+
+
+def segmented(bench: Bench, images: Images, settings: Settings | None = None) -> Result:
+    digest = hashlib.sha256(repr(settings or Settings()).encode())
+    for name, image in images.items():
+        digest.update(name.encode() + image.affine.tobytes() + np.asarray(image.dataobj).tobytes())
+    labels = bench.folder(__name__) / f"{digest.hexdigest()[:16]}.nii.gz"
+
+    def run() -> dict:
+        try:
+            result = segment(images, settings)
+        except InputError as error:
+            return {"volumes": {}, "quality": {"status": "fail", "reasons": [str(error)], "measures": {}}}
+        result.labels.to_filename(labels)
+        runtime.release_memory()
+        return {"volumes": result.volumes, "quality": asdict(result.quality)}
+
+    record = kept(labels.with_suffix(".json"), run)
+    volumes = {int(label): mm3 for label, mm3 in record["volumes"].items()}
+    return Result(nb.load(labels) if volumes else None, volumes, record["quality"])
