@@ -1,4 +1,4 @@
-"""Images, transforms and arrays on disk. The same content always gives the same bytes."""
+"""Images, transforms and arrays on disk. They carry no date, so that two runs can be compared."""
 
 import io
 import zipfile

@@ -84,7 +84,7 @@ class SavedScan:
     def _damage(self) -> list[str]:
         """Images may be deleted to save space, but the tables are the result."""
         record = self.provenance()
-        tables = [self.path("volumes.tsv"), *[self.path("lesions.tsv")] * record["Settings"]["lesions"]]
+        tables = [self.path("volumes.tsv"), *([self.path("lesions.tsv")] if record["Settings"].get("lesions") else [])]
         missing = [f"{path.name} is missing." for path in tables if not path.exists()]
         return [*missing, *integrity.damaged_files(self.folder, record, integrity.scan_has_all_rows)]
 

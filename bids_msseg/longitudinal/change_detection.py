@@ -1,4 +1,8 @@
-"""Where each session has lesion that another lacks, judged in the pair of images by the change network."""
+"""Where each session has lesion that another lacks, judged in the pair of images by the change network.
+
+Comparing two masks would count every difference of their borders. So the other session's images are carried over by the
+meshes and given the same sharpness and intensities, and a U-Net reads the difference. Each pair is judged both ways.
+"""
 
 from collections.abc import Sequence
 from itertools import permutations

@@ -1,4 +1,9 @@
-"""A scanner's drift in scale, measured on the outside of the skull, which does not change."""
+"""A scanner's drift in scale between sessions, which would otherwise be read as a change in volume.
+
+The outside of the skull does not change. So the affine between two sessions is fitted on a shell around the cranium, by
+robust Gauss-Newton steps, and its diagonal is the scanner's magnification. That estimate is shrunk towards zero as far
+as it is uncertain.
+"""
 
 from collections.abc import Sequence
 from itertools import combinations

@@ -1,6 +1,8 @@
-"""The smoothest displacement on a lattice that agrees with local measurements of it.
+"""The smoothest displacement on a lattice that agrees with local measurements of it: one step of `deformable.py`.
 
-Only bending costs anything, so a uniform loss of volume, however large its region, is not held back.
+Only bending costs anything, so a uniform loss of volume, however large its region, is not held back. The normal
+equations are solved by conjugate gradients. A cosine transform diagonalises the bending term, and serves as the
+preconditioner.
 """
 
 import jax

@@ -1,4 +1,8 @@
-"""Giving one session's image the intensities of another's."""
+"""Giving one session's image the intensities of another's, so that what is left of their difference is real change.
+
+Their quantiles are matched first, which undoes another contrast curve. The smooth ratio that remains is a difference of
+bias fields, and is divided out.
+"""
 
 import numpy as np
 from jaxtyping import Float

@@ -1,4 +1,8 @@
-"""A frame midway between a participant's sessions, which favours none of them."""
+"""A frame midway between a participant's sessions, which favours none of them.
+
+Registering every session to the first would treat that one differently, and so bias the change. Instead every pair is
+registered rigidly, both ways, the motions are averaged, and one affine places the atlas in the resulting frame.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence

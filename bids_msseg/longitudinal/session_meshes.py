@@ -1,4 +1,9 @@
-"""From the subject's mesh to each session's."""
+"""From the subject's mesh to each session's.
+
+Where sessions share a contrast, their images are registered to each other (`deformable.py`), and each session's mesh
+moves with its image. A session without that contrast is fitted to the atlas's probabilities instead, from the subject's
+mesh.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""The subject's mesh, which lies between the atlas and each session's."""
+"""The subject's mesh, which lies between the atlas and each session's.
+
+Each session is fitted to the atlas from a common start, and the subject's mesh is the mean of their nodes' positions.
+All sessions then share its errors, which therefore drop out of the changes between them.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,9 @@
-"""Change in volume, from how the anatomy itself moves between sessions, and its standard error."""
+"""Change in volume from the deformable registration of the sessions, and its standard error.
+
+A region's volume in a session, relative to the midpoint, is the mean Jacobian determinant over the region. The noise of
+that mean depends on the region's shape. It is estimated from the power spectrum of the Jacobians' differences across
+the brain, filtered by that shape.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

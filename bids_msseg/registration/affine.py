@@ -1,7 +1,8 @@
-"""The atlas's affine placement on a head of any contrast.
+"""Placing the atlas on a head of any contrast, by an affine transform. The mesh's fit starts from there.
 
-Each tissue of the atlas gets a free intensity histogram. The placement maximises the information that the placed
-atlas then gives about the image's intensities.
+Nothing is assumed about the intensities: each tissue of the atlas gets a free histogram, which EM fits for every trial
+placement. The best placement is the one at which the atlas tells most about the voxels' intensities, as in mutual
+information. A search over positions and pitches finds where to start, and L-BFGS goes on from there.
 """
 
 import itertools

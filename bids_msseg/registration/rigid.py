@@ -1,4 +1,9 @@
-"""Rigid co-registration by mutual information."""
+"""Rigid co-registration of two images of one head, by mutual information.
+
+The joint histogram is built from a fixed number of random points, with a quadratic spline as its window, so that it has
+a gradient. L-BFGS maximises the information on blurred images, from the headers' alignment and from the best of a grid
+of shifts, and then refines the better result on sharp ones.
+"""
 
 import itertools
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""From a head to standard space and back, through its fitted mesh. Points are in RAS+ mm."""
+"""From a head to standard space and back. Points are in RAS+ mm.
+
+No new registration is needed for a scan. Its fitted mesh takes each point to the atlas, and a stored displacement
+field, from one fit of the atlas to the template, takes it on from there.
+"""
 
 from functools import cache
 from typing import NamedTuple

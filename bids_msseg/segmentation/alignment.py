@@ -1,4 +1,8 @@
-"""Bringing the contrasts and the atlas together."""
+"""Bringing the contrasts and the atlas together, before the fit.
+
+The atlas is placed on one contrast that shows the whole brain, the anchor, and the others are registered rigidly to
+that one.
+"""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,7 @@
-"""Carrying the results from the working grid to the reference's own."""
+"""Carrying the results from the working grid to the reference image's own.
+
+Here the lesion probability is thresholded (the paper's gamma), and every other voxel keeps its most probable structure.
+"""
 
 import jax
 import nibabel as nb

@@ -1,4 +1,8 @@
-"""The fitted model's verdict on every voxel."""
+"""Labelling every voxel with the fitted model, as if there were no lesions (the paper's equation 2).
+
+The fit read only a subset of the voxels. Here all go through `model/posterior.py`, a chunk at a time. CSF that lies
+beyond the mesh's ventricles is then given to the space that it opens into.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar

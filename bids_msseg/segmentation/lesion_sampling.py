@@ -1,4 +1,8 @@
-"""The probability of lesion at every voxel."""
+"""The probability of lesion at every voxel.
+
+This chooses the candidate voxels, by the paper's intensity constraint and their probability without the VAE, and runs
+the Gibbs sampler of `lesions/sampler.py` on them. By default the U-Net then refines the result.
+"""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""A fitted scan as the lesion network sees it."""
+"""A fitted scan as the input of the U-Nets, on a grid of its own, and their answer back at the scan's voxels."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,7 @@
-"""The paper's steps, in order."""
+"""The paper's steps, in order: align the images, fit the model, label the structures, and sample the lesions.
+
+`segment` is the whole of it. The joint fit of several sessions, in `longitudinal/sessions.py`, calls the same steps.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager

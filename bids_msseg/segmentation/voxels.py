@@ -1,4 +1,8 @@
-"""The voxels to be labelled, on the working grid."""
+"""The voxels to be labelled: all contrasts on one working grid, as log intensities (the paper's D).
+
+The grid is the reference image's, capped near 1 mm and cropped to the head. `pose_problem` draws from it the subsets
+that the fit reads.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

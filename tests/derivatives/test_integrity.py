@@ -81,6 +81,12 @@ def test_a_rerun_names_a_damaged_file_and_repairs_it(study, capsys, ending, dama
     assert complaints(study.output, "01") == ""
 
 
+def test_a_verdict_that_is_json_but_no_verdict_is_repaired(study):
+    SavedScan(study.output, "01", "1").path("qc.json").write_text("{}")
+    assert "qc.json is damaged (it lacks 'Status')" in complaints(study.output, "01")
+    assert (study.run("--longitudinal"), complaints(study.output, "01")) == (0, "")
+
+
 def test_a_report_that_was_cut_short_is_drawn_again(study):
     whole = (page := study.output / "sub-01.html").read_bytes()
     page.write_bytes(whole[:-3])

@@ -15,15 +15,15 @@ POINTS = np.random.default_rng(0).uniform(0, 50, (3, 2**15))
 
 
 def scan(seed, *, person=0, growth=0.0, degrees=0, gain=1.0):
-    """A textured block whose middle has grown, on a turned grid, with its own shading and noise."""
+    """A textured block whose middle has grown, on a turned grid, with its own bias and noise."""
     texture = ndimage.gaussian_filter(np.random.default_rng([1, person]).normal(size=(90,) * 3), 1.5)
     grid = Grid((72,) * 3, shift(CENTRE) @ turn((0, 0, degrees)) @ shift(np.full(3, -35.5)))
     offsets = grid.affine[:3, :3] @ (np.indices(grid.shape).reshape(3, -1) - 35.5)
     reach = np.clip((28 - np.linalg.norm(offsets, axis=0)) / 14, 0, 1)
     values = ndimage.map_coordinates(texture / texture.std(), 45 + offsets * (1 + reach * growth) ** (-1 / 3), order=3)
     noise = np.random.default_rng([2, seed]).normal(0, 0.2, len(values))
-    shading = gain * np.exp((-1) ** seed * offsets[0] / 300)
-    return (shading * (10 + values + noise)).reshape(grid.shape).astype("f4"), grid
+    bias = gain * np.exp((-1) ** seed * offsets[0] / 300)
+    return (bias * (10 + values + noise)).reshape(grid.shape).astype("f4"), grid
 
 
 def match(images):
@@ -42,7 +42,7 @@ def middle_volumes(matches):
     return np.array([np.sum(volume_changes.volume_ratios(each) * ball(each, 10)) for each in matches])
 
 
-def test_growth_is_recovered_through_shading_gain_and_noise_in_any_order():
+def test_growth_is_recovered_through_bias_gain_and_noise_in_any_order():
     images = [scan(0), scan(1, growth=0.05, degrees=10, gain=1e4), scan(2, growth=0.15, degrees=-5)]
     matches = match(images)
     found = middle_volumes(matches)

@@ -83,13 +83,13 @@ def test_labels_that_the_intensities_contradict_are_measured(healthy, hasty):
 def test_no_mix_of_degenerate_intensities_gives_a_number_that_is_not_finite(simulated, hasty, seed):
     random = np.random.default_rng(seed)
 
-    def spoil(data):
+    def degrade(data):
         data = artefacts.with_fill(data, random.choice([0.01, 0.5, 1.3]))
         data = artefacts.quantised(artefacts.saturated(data, random.uniform(0, 0.3)), random.integers(3, 7))
         data[30, 30, 30] = 10 ** random.uniform(0, 12)
         return data
 
-    result = segment(changed(simulated, spoil))
+    result = segment(changed(simulated, degrade))
     assert np.isfinite([*result.volumes.values(), *result.quality.measures.values()]).all()
     assert all(np.isfinite(array).all() for array in result.fit.values() if array.dtype.kind == "f")
 

@@ -1,4 +1,4 @@
-"""`segment` on small simulated heads, clean and spoiled."""
+"""`segment` on small simulated heads, clean and degraded."""
 
 import nibabel as nb
 import numpy as np
@@ -89,9 +89,9 @@ def test_storage_pose_scale_and_air_of_one_value_do_not_change_the_volumes(simul
 @pytest.mark.slow
 def test_a_slab_a_saturated_slice_and_a_missing_face_shrink_nothing(simulated, segmented, hasty):
     t1w, flair = simulated.images.values()
-    spoiled = voxels(t1w).copy()
-    spoiled[:, 58:, :12], spoiled[:, :, 48] = 0, 60000
-    result = segment({"T1w": with_data(t1w, spoiled), "FLAIR": flair.slicer[:, :, 18:45]}, QUICK)
+    degraded = voxels(t1w).copy()
+    degraded[:, 58:, :12], degraded[:, :, 48] = 0, 60000
+    result = segment({"T1w": with_data(t1w, degraded), "FLAIR": flair.slicer[:, :, 18:45]}, QUICK)
     assert large_volumes(result) == pytest.approx(large_volumes(segmented), rel=0.08)
     assert result.quality.status == "warn"
     assert "saturated slice" in result.quality.reasons[0]

@@ -24,20 +24,20 @@ _INCIDENTAL_SETTINGS = {"atlas_dir", "device", "random_seed", "save_probabilitie
 _WEIGHTS = "the weights of the "
 
 
-def read_scans(participants_table: ParticipantsTable) -> pd.DataFrame:
-    """A row for each scan of the roster. Failed and missing scans have no measures."""
-    rows = [_read_scan(scan) for scan in participants_table.scans]
+def read_scans(study: ParticipantsTable) -> pd.DataFrame:
+    """A row for each scan of the study. Failed and missing scans have no measures."""
+    rows = [_read_scan(scan) for scan in study.scans]
     scans = pd.DataFrame(rows, columns=list(dict.fromkeys([*measure_columns(), *(key for row in rows for key in row)])))
     if not rows or not scans["usable"].any():
         found = ", ".join(f"{count} {status}" for status, count in Counter(row["qc_status"] for row in rows).items())
-        where = participants_table.scans[0].root if rows else "The output folder"
+        where = study.scans[0].root if rows else "The output folder"
         problem = f"{where} has no usable result ({found or 'no scans'}). Run the participant level first."
         raise InputError(" ".join([problem, *damage_cautions(scans)] if rows else [problem]))
     return scans
 
 
 def choose_covariates(
-    participants_table: ParticipantsTable, scans: pd.DataFrame, asked: Sequence[str] | None, group_column: str | None
+    study: ParticipantsTable, scans: pd.DataFrame, asked: Sequence[str] | None, group_column: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """Each scan's covariates, and a note on each default that cannot be used."""
     names = list(dict.fromkeys(map(column_name, DEFAULT_COVARIATES if asked is None else asked)))
@@ -45,31 +45,23 @@ def choose_covariates(
         raise InputError(f"{group_column} is both the group column and a covariate. Leave it out of --covariates.")
     covariates, notes = pd.DataFrame(index=scans.index), []
     for name in names:
-        column = (
-            "gender"
-            if name == "sex" and "sex" not in participants_table.columns and "gender" in participants_table.columns
-            else name
-        )
+        column = "gender" if name == "sex" and "sex" not in study.columns and "gender" in study.columns else name
         if column == group_column:
             continue
-        if name == "icv" or (name == "scanner" and name not in participants_table.columns):
+        if name == "icv" or (name == "scanner" and name not in study.columns):
             values = scans["icv_mm3" if name == "icv" else name].replace(UNRECORDED, None)
         else:
-            known = asked is not None or column in participants_table.columns
-            values = pd.Series(
-                participants_table.variable(column) if known else None, scans.index, object
-            ).infer_objects()
+            known = asked is not None or column in study.columns
+            values = pd.Series(study.variable(column) if known else None, scans.index, object).infer_objects()
         if values[scans["usable"]].notna().any():
             covariates[name] = values
         elif asked is None:
-            notes.append(f"Volumes are not adjusted for {name}: {participants_table.source.name} does not give it.")
+            notes.append(f"Volumes are not adjusted for {name}: {study.source.name} does not give it.")
         else:
-            raise InputError(
-                f"{participants_table.source} gives {name} for no one with a result. Fill it in, or leave it out."
-            )
+            raise InputError(f"{study.source} gives {name} for no one with a result. Fill it in, or leave it out.")
     ages = zip(
-        participants_table.scans,
-        participants_table.cells("age") if "age" in participants_table.columns else [],
+        study.scans,
+        study.cells("age") if "age" in study.columns else [],
         strict=False,
     )
     if ranged := {scan.participant for scan, cell in ages if cell and is_age_range(cell)}:

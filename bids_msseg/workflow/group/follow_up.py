@@ -12,11 +12,9 @@ from bids_msseg.statistics.rates import Slopes, personal_slopes
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
 
-def follow_up(
-    participants_table: ParticipantsTable, scans: pd.DataFrame, sample: Sample
-) -> tuple[Slopes | None, list[str]]:
-    """The rates of those who have any, and cautions. `scans` has a row for each of the roster's."""
-    saved = participants_table.scans
+def follow_up(study: ParticipantsTable, scans: pd.DataFrame, sample: Sample) -> tuple[Slopes | None, list[str]]:
+    """The rates of those who have any, and cautions. `scans` has a row for each of the study's."""
+    saved = study.scans
     files = {person: ChangeFiles(saved[person].root, saved[person].participant) for person in sample.volumes.index}
     damage = {person: " ".join(found) for person, own in files.items() if (found := own.damage())}
     cautions = [f"A participant's rates are left out: {found} {REMEASURE}" for found in damage.values()]
@@ -30,7 +28,7 @@ def follow_up(
     for person, record in records.items():
         times, timeline = (
             saved_sessions(files[person], record),
-            participants_table.timelines.get(saved[person].participant),
+            study.timelines.get(saved[person].participant),
         )
         columns[person] = record["TimeFrom"]
         # The study's tables may have been corrected since the changes were saved.

@@ -31,26 +31,25 @@ class Groups(NamedTuple):
     cautions: list[str]
 
 
-def choose_groups(participants_table: ParticipantsTable, column: str | None, reference: str | None) -> Groups:
+def choose_groups(study: ParticipantsTable, column: str | None, reference: str | None) -> Groups:
     name = column_name(column or "group")
-    if name == "none" and name not in participants_table.columns:
+    if name == "none" and name not in study.columns:
         if reference:
             raise InputError("--reference-group would have no effect with --group-column none. Leave one of them out.")
         return Groups(None, None, [])
     unasked = column is None and reference is None
-    if unasked and (name not in participants_table.columns or len(_levels(participants_table, name)) < 2):
-        return Groups(None, None, list(_other_columns(participants_table)))
+    if unasked and (name not in study.columns or len(_levels(study, name)) < 2):
+        return Groups(None, None, list(_other_columns(study)))
     groups = pd.Series(
-        participants_table.variable(name) if name == "sex" else as_categories(participants_table.cells(name)),
+        study.variable(name) if name == "sex" else as_categories(study.cells(name)),
         dtype=object,
     )
-    position = {label: index for index, label in enumerate(participants_table.listed)}
-    lines = pd.Series([position.get(scan.participant) for scan in participants_table.scans], dtype=float)
+    position = {label: index for index, label in enumerate(study.listed)}
+    lines = pd.Series([position.get(scan.participant) for scan in study.scans], dtype=float)
     levels = list(groups[lines.sort_values(kind="stable").index].dropna().unique())
     if not 2 <= len(levels) <= _MOST_GROUPS:
         raise InputError(
-            f"Column {name!r} of {participants_table.source} has {len(levels)} different values among the selected "
-            "participants. "
+            f"Column {name!r} of {study.source} has {len(levels)} different values among the selected participants. "
             f"Give --group-column a column that names 2 to {_MOST_GROUPS} groups, or `none`."
         )
     if reference:
@@ -59,7 +58,7 @@ def choose_groups(participants_table: ParticipantsTable, column: str | None, ref
     possible = next(filter(None, tiers), levels)
     caution = (
         f"{possible[0]} is taken as the reference group only because it comes before {', '.join(possible[1:])} in "
-        f"{participants_table.source.name}. Every sign depends on that: choose it with --reference-group."
+        f"{study.source.name}. Every sign depends on that: choose it with --reference-group."
     )
     return Groups(groups.rename(name), possible[0], [caution] * (len(possible) > 1))
 
@@ -86,16 +85,15 @@ def named_group(typed: str, levels: list[str], option: str, column: str) -> str:
     return matches[0]
 
 
-def _levels(participants_table: ParticipantsTable, column: str) -> list[str]:
-    return list(dict.fromkeys(filter(None, as_categories(participants_table.cells(column)))))
+def _levels(study: ParticipantsTable, column: str) -> list[str]:
+    return list(dict.fromkeys(filter(None, as_categories(study.cells(column)))))
 
 
-def _other_columns(participants_table: ParticipantsTable) -> Iterator[str]:
-    most = min(_MOST_GROUPS, max(len({scan.participant for scan in participants_table.scans}) // 2, 2))
-    levels = {name: _levels(participants_table, name) for name in sorted(participants_table.columns - _NO_GROUPS)}
+def _other_columns(study: ParticipantsTable) -> Iterator[str]:
+    most = min(_MOST_GROUPS, max(len({scan.participant for scan in study.scans}) // 2, 2))
+    levels = {name: _levels(study, name) for name in sorted(study.columns - _NO_GROUPS)}
     if possible := [f"{name} ({', '.join(own)})" for name, own in levels.items() if 2 <= len(own) <= most]:
         yield (
-            f"No groups are compared, as {participants_table.source.name} has no column `group` that names any. "
-            "These could hold "
+            f"No groups are compared, as {study.source.name} has no column `group` that names any. These could hold "
             f"groups: {'; '.join(possible)}. Choose one with --group-column, or give `--group-column none`."
         )

@@ -1,4 +1,4 @@
-"""The study's scores, sites and exclusions, for each scan of the roster."""
+"""The study's scores, sites and exclusions, for each scan of the study."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,10 +16,10 @@ UNRECORDED = "not recorded"
 FEWEST_SCORES = 3
 
 
-def read_scores(participants_table: ParticipantsTable, asked: Sequence[str]) -> pd.DataFrame:
-    scores = pd.DataFrame(index=range(len(participants_table.scans)))
+def read_scores(study: ParticipantsTable, asked: Sequence[str]) -> pd.DataFrame:
+    scores = pd.DataFrame(index=range(len(study.scans)))
     for name in dict.fromkeys(map(column_name, asked)):
-        cells = participants_table.cells(name)
+        cells = study.cells(name)
         # A scale such as the EDSS is a number even where participants.json describes its levels.
         values = as_variable(name, cells)
         refuse_codes(name, cells)
@@ -29,11 +29,11 @@ def read_scores(participants_table: ParticipantsTable, asked: Sequence[str]) -> 
                 "and compare categories with --group-column."
             )
         scores[name] = pd.Series(values, dtype=float)
-    check_scores(participants_table, scores, "")
+    check_scores(study, scores, "")
     return scores
 
 
-def check_scores(participants_table: ParticipantsTable, scores: pd.DataFrame, who: str) -> None:
+def check_scores(study: ParticipantsTable, scores: pd.DataFrame, who: str) -> None:
     for name, values in scores.items():
         if values.nunique() < 2 or values.count() < FEWEST_SCORES:
             fault = (
@@ -42,32 +42,27 @@ def check_scores(participants_table: ParticipantsTable, scores: pd.DataFrame, wh
                 else f"has {values.count()} values"
             )
             raise InputError(
-                f"Column {name!r} of {participants_table.source} {fault}{who}. "
-                "Fill it in, or leave it out of --predictors."
+                f"Column {name!r} of {study.source} {fault}{who}. Fill it in, or leave it out of --predictors."
             )
 
 
-def read_sites(participants_table: ParticipantsTable, scans: pd.DataFrame) -> pd.DataFrame:
+def read_sites(study: ParticipantsTable, scans: pd.DataFrame) -> pd.DataFrame:
     """The columns that name sites, and else the scanners of the sidecars, where the analysed scans have several."""
-    sites = {
-        name: as_categories(participants_table.cells(name))
-        for name in SITE_COLUMNS
-        if name in participants_table.columns
-    }
+    sites = {name: as_categories(study.cells(name)) for name in SITE_COLUMNS if name in study.columns}
     table = pd.DataFrame({"scanner": scans["scanner"]} | sites, scans.index).astype(object)
     known = table[scans["analysed"]].replace(UNRECORDED, None)
     return table.loc[:, known.nunique() > 1].fillna(UNRECORDED)
 
 
-def read_exclusions(participants_table: ParticipantsTable, path: Path | None) -> tuple[pd.Series, tuple[str, ...]]:
+def read_exclusions(study: ParticipantsTable, path: Path | None) -> tuple[pd.Series, tuple[str, ...]]:
     """The reason for each scan that the user leaves out, and notes on the table. No session stands for all."""
-    reasons = pd.Series(None, range(len(participants_table.scans)), object)
+    reasons = pd.Series(None, range(len(study.scans)), object)
     if path is None:
         return reasons, ()
-    table = read_table(path, "sub", participants_table.everyone)
+    table = read_table(path, "sub", study.everyone)
     for participant, rows in table.sessions.items():
-        own = {index: scan for index, scan in enumerate(participants_table.scans) if scan.participant == participant}
-        sessions = participants_table.everyone.get(participant)
+        own = {index: scan for index, scan in enumerate(study.scans) if scan.participant == participant}
+        sessions = study.everyone.get(participant)
         matched = {session: table.session_row(participant, session) for session in sessions or () if session}
         for session, row in rows.items():
             if sessions is None or (session and not any(row is other for other in matched.values())):
@@ -79,7 +74,7 @@ def read_exclusions(participants_table: ParticipantsTable, path: Path | None) ->
             if row := matched.get(scan.session or "") or rows.get("", {}):
                 reasons[index] = row["reason"].text if "reason" in row else "no reason given"
     notes = table.notes
-    if unseen := sorted(set(table.sessions) - {scan.participant for scan in participants_table.scans}):
+    if unseen := sorted(set(table.sessions) - {scan.participant for scan in study.scans}):
         names = listed([f"sub-{label}" for label in unseen])
         notes += (
             f"{path.name} also excludes {names}, outside this selection. A table saved from this report lacks them.",

@@ -8,6 +8,7 @@ from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives import integrity
 from bids_msseg.derivatives.change_files import ChangeFiles
+from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.staging import ScanFiles, ScanStore
 from bids_msseg.errors import InputError
 from bids_msseg.workflow.participant.job import Job, report_path
@@ -106,7 +107,7 @@ def _decide(files: ScanFiles, scan: Scan, request: Record, job: Job) -> Decision
         return Decision(Action.SEGMENT, (f"{(files / 'dseg.json').name} is damaged",))
     if job.overwrite:
         return Decision(Action.SEGMENT, ("--overwrite was given",))
-    if reasons := tuple(_differences(earlier, request)) or tuple(_faults(files, earlier)):
+    if reasons := tuple(_differences(earlier, request)) or tuple(_faults(files, earlier)) or _unreadable(scan, job):
         return Decision(Action.SEGMENT, reasons)
     if (old := earlier["Settings"][THRESHOLD]) != job.settings.threshold:
         return Decision(Action.REWRITE, (_setting_changed(THRESHOLD, old, job.settings.threshold),))
@@ -122,6 +123,12 @@ def _faults(files: ScanFiles, record: Record) -> Iterator[str]:
         yield f"{missing[0]} is missing" if len(missing) == 1 else f"{len(missing)} of its files are missing"
     for sentence in integrity.damaged_files(files.folder, record, integrity.scan_has_all_rows, thorough=True):
         yield sentence.removesuffix(".")
+
+
+def _unreadable(scan: Scan, job: Job) -> tuple[str, ...]:
+    """Whatever makes the readers refuse a result must be repaired here, since that is what they advise."""
+    quality = SavedScan(job.output_dir, scan.participant, scan.session).quality()
+    return (quality["Reasons"][0].removesuffix("."),) if quality["Status"] == "damaged" else ()
 
 
 def _differences(earlier: Record, request: Record) -> Iterator[str]:
