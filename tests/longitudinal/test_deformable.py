@@ -83,7 +83,11 @@ def test_standard_errors_cover_the_noise_and_are_larger_for_small_regions():
         volume_changes.Tracked(each, volume_changes.volume_ratios(each), 0, np.zeros(1))
         for each in match([scan(0), scan(1)])
     ]
-    regions = {WHOLE_BRAIN: ball(pair[0].match, 22), "large": ball(pair[0].match, 12), "small": ball(pair[0].match, 5)}
+    regions = {
+        WHOLE_BRAIN: ball(pair[0].registration, 22),
+        "large": ball(pair[0].match, 12),
+        "small": ball(pair[0].match, 5),
+    }
     errors = volume_changes.standard_errors(*pair, regions)
     assert 0 < errors["large"] < errors["small"] < 0.02
     for name, weights in regions.items():

@@ -114,7 +114,7 @@ def test_no_degenerate_sample_makes_the_intensities_non_finite(seed):
         values[1] = values[0]
     if random.random() < 0.4:
         priors[random.integers(3)] = 0
-    sample = sample._replace(values=jnp.asarray(values.clip(-7, 3)), weights=sample.volumes * 100)
+    sample = sample._replace(values=jnp.asarray(values.clip(-7, 3)), volumes=sample.volumes * 100)
     start = gem.initial_intensities(LAYOUT, sample, priors)
     progress = gem.converge(LAYOUT, sample, priors, start, seed % 2 == 0, True, 30, -np.inf)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(progress))

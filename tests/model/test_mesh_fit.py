@@ -71,7 +71,7 @@ def test_data_gradient_matches_finite_differences(float64):
     positions = jiggled(mesh, 0.4)
     tets, weights = locate(mesh, prepare(mesh, positions), points)
     # The cost has a kink where a point lies on a face.
-    data_term = data_term._replace(weights=data_term.volumes * (weights.min(axis=1) > 1e-3))
+    data_term = data_term._replace(volumes=data_term.volumes * (weights.min(axis=1) > 1e-3))
     gradient = jax.jit(mesh_fit.data_derivatives)(mesh, data_term, positions, tets)[0][:, :3]
     assert_matches_finite_differences(lambda moved: data_cost(mesh, data_term, moved, tets), gradient, positions)
 

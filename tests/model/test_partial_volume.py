@@ -6,7 +6,7 @@ from bids_msseg.model import mixture
 from bids_msseg.model.csf_spaces import nearest_through
 from bids_msseg.model.partial_volume import ClassNumbers, Roles, blend_log_densities, likeness_to_csf, pure_csf, unmix
 
-PRIOR_CHANNELS = ClassNumbers(white=0, gray=1, csf=2, ventricle=2)
+PRIOR_CHANNELS = ClassNumbers(white=0, gray=1, outer_csf=2, ventricle=2)
 # The labels are white matter, gray matter and fluid.
 ROLES = Roles(*np.float32([[0, 0, 1], [1, 0, 0], [0, 1, 0], [0, 0, 1]]))
 LEVELS = {"T1w": (1.0, 0.7, 0.15), "T2w": (1.0, 1.4, 3.0), "FLAIR": (1.0, 1.2, 0.12)}
