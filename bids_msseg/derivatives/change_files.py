@@ -16,7 +16,7 @@ from bids_msseg.derivatives.writing import FORMAT_VERSION, check_format_version
 from bids_msseg.errors import InputError
 
 MAP = "desc-change_dseg"
-REMEASURE = "Run the participant level with --longitudinal again, which measures the changes without a new fit."
+REMEASURE = "Run the participant level with --longitudinal again, which repairs it."
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The sentences for a paper's methods that say how scans were segmented. They come from each result's own record."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bids_msseg.derivatives.folder import PIPELINE
@@ -13,7 +13,7 @@ _FIRST_RELEASE = "0.1.0"
 
 def segmentation_methods(records: Sequence[Provenance]) -> str:
     """One paragraph for one or many scans. What holds for only some of them says for how many."""
-    parts: tuple[Callable[[Provenance], str], ...] = (_software, _alignment, _fit, _sessions, _lesions, _volumes)
+    parts = (_software, _alignment, _fit, _sessions, _lesions, _changes, _volumes)
     return " ".join(
         sentence if count == len(records) else f"In {count} of the {len(records)} scans, {_uncapitalised(sentence)}"
         for part in parts
@@ -52,15 +52,16 @@ def _fit(record: Provenance) -> str:
 def _sessions(record: Provenance) -> str:
     if "FittedTogether" not in record:
         return ""
-    sentence = (
+    return (
         "The participant's sessions were fitted together, each with its own deformation of a subject-specific mesh, "
         "found by deformable registration of the sessions' images."
     )
-    if record["Settings"]["lesions"] and _version(record) != _FIRST_RELEASE:
-        sentence += (
-            f" Changes in lesions were detected by a U-Net trained on simulated pairs{_weights(record, 'change')}."
-        )
-    return sentence
+
+
+def _changes(record: Provenance) -> str:
+    if "FittedTogether" not in record or not record["Settings"]["lesions"] or _version(record) == _FIRST_RELEASE:
+        return ""
+    return f"Changes in lesions were detected by a U-Net trained on simulated pairs{_weights(record, 'change')}."
 
 
 def _lesions(record: Provenance) -> str:

@@ -1,5 +1,6 @@
 """The page of one participant, drawn from saved derivatives alone."""
 
+import logging
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL, Frame
 from bids_msseg.reports.surface import paint_surface
 from bids_msseg.reports.viewer import LISTED_LESIONS, Backdrop, draw_planes
 
+logger = logging.getLogger(__name__)
+
 # A sphere of 3 mm, the least that the McDonald criteria count as a lesion.
 COUNTED_MM3 = 14
 
@@ -31,12 +34,15 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
         raise InputError(f"{output_dir} has no results for sub-{participant}. Run the participant level first.")
     described, files = [_describe(scan) for scan in scans], ChangeFiles(Path(output_dir), participant)
     change_damage = files.damage()
-    whole = not change_damage and all(each["quality"]["Status"] != "damaged" for each in described)
+    damage = [" ".join(each["quality"]["Reasons"]) for each in described if each["quality"]["Status"] == "damaged"]
+    damage += [" ".join([*change_damage, REMEASURE])] if change_damage else []
+    for sentences in damage:
+        logger.warning("%s", sentences)
     page = render(
         "participant.html",
         title=f"sub-{participant}",
         scans=described,
-        changes=describe_changes(Path(output_dir), participant) if whole else None,
+        changes=None if damage else describe_changes(Path(output_dir), participant),
         change_damage=[*change_damage, REMEASURE] if change_damage else [],
         diverging=DIVERGING,
         counted_mm3=COUNTED_MM3,
