@@ -12,6 +12,7 @@ import sys
 import tempfile
 from itertools import product
 from pathlib import Path
+from unittest import mock
 
 import nibabel as nb
 import numpy as np
@@ -23,6 +24,7 @@ from bids_msseg.atlas.store import LESION_NETWORK, ensemble_weights, load_atlas
 from bids_msseg.compilation import store
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample, resample_labels
+from bids_msseg.lesions import sparse_plan
 from bids_msseg.lesions.network_input import CHANNELS
 from bids_msseg.lesions.unet import predict
 from bids_msseg.registration.transforms import turn
@@ -47,9 +49,12 @@ def rehearse() -> None:
     for contrasts, stripped, voxel_mm in SCANS:
         head = simulate_scan(atlas, seed=1, voxel_mm=voxel_mm, contrasts=contrasts)
         kept = np.isin(head.labels.dataobj, intracranial) | (not stripped)
-        segment(
-            {name: nb.Nifti1Image(own.get_fdata() * kept, own.affine) for name, own in head.images.items()}, SETTINGS
-        )
+        images = {name: nb.Nifti1Image(own.get_fdata() * kept, own.affine) for name, own in head.images.items()}
+        segment(images, SETTINGS)
+        if len(contrasts) > 1 and not stripped:
+            # A real scan in thin slices can have more candidates for lesion than a simulated head.
+            with mock.patch.object(sparse_plan, "SMALLEST_CAPACITY", 2 * sparse_plan.SMALLEST_CAPACITY):
+                segment(images, SETTINGS)
     with computing(SETTINGS):
         for width in IMAGE_WIDTHS:
             image = np.ones((width,) * 3, "f4")

@@ -1,8 +1,8 @@
 """A hash of a function as it stands in memory: its code, and every helper and constant that the code can reach.
 
-JAX keys its own cache on a function's trace, and tracing takes a quarter of a scan's time. This hash takes
-milliseconds, and changes whenever the trace could. It reads the live objects and not the source files, so it also
-notices a constant that a script has set. Comments and line numbers are no part of it.
+JAX keys its own cache on a function's trace, which is slow to make. This hash is quick, and changes whenever the trace
+could. It reads the live objects and not the source files, so it also notices a constant that a script has set. Comments
+and line numbers are no part of it. A test checks that it covers all the code that a trace runs.
 
 Objects of other packages enter by name, and `jit.py` adds those packages' versions.
 """
