@@ -85,8 +85,8 @@ def test_standard_errors_cover_the_noise_and_are_larger_for_small_regions():
     ]
     regions = {
         WHOLE_BRAIN: ball(pair[0].registration, 22),
-        "large": ball(pair[0].match, 12),
-        "small": ball(pair[0].match, 5),
+        "large": ball(pair[0].registration, 12),
+        "small": ball(pair[0].registration, 5),
     }
     errors = volume_changes.standard_errors(*pair, regions)
     assert 0 < errors["large"] < errors["small"] < 0.02

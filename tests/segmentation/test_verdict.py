@@ -36,12 +36,12 @@ def test_large_confluent_lesions_are_no_infarct(verdict):
     assert verdict(SolidBlockMl=5).status == "pass"
 
 
-def test_clinical_slices_warn_only_where_fluid_and_lesions_are_both_bright(verdict, segmented):
+def test_clinical_slices_warn_only_where_csf_and_lesions_are_both_bright(verdict, segmented):
     measures = {name.replace("FLAIR", "T2w"): value for name, value in segmented.quality.measures.items()}
     measures |= {"GrayT2w": 1.3, "FluidT2w": 3.0}
     assert verdict(SliceThicknessMm=6).status == judge(measures, ["T2w"], []).status == "pass"
     (reason,) = judge(measures | {"SliceThicknessMm": 6}, ["T2w"], []).reasons
-    assert "pass for fluid" in reason
+    assert "pass for CSF" in reason
 
 
 def test_one_stripped_contrast_makes_intracranial_volume_unreliable(verdict):
