@@ -14,7 +14,10 @@ from pathlib import Path
 
 from bids_msseg.workflow.resources import set_up_process, usable_cores
 
-GROUPS = ("structures", "motion", "planted", "paper", "stress", "regions", "longitudinal", "lesions", "speed")
+GROUPS = (
+    *("structures", "ventricles", "motion", "planted", "paper", "stress", "damage"),
+    *("regions", "longitudinal", "lesions", "speed"),
+)
 
 
 def main() -> None:

@@ -240,6 +240,62 @@ def stress(results: list[dict]) -> Figures:
     }
 
 
+def ventricles(results: dict) -> Figures:
+    rows = pd.DataFrame(results["rows"])
+    worst, drawn = rows.loc[rows["bright_ml"].idxmax()], rows[rows["name"].str.contains("T1w")].dropna(subset="dice")
+    wide = [
+        [
+            f"Ventricles widened to {row['expected']['ventricles']:.0f} ml, in `{row['name']}`",
+            f"{row['found']['ventricles']:.0f} ml, with {row['found']['lesions']:.1f} ml of lesion for "
+            f"{row['expected']['lesions']:.1f}; verdict `{row['status']}`",
+        ]
+        for row in results["wide"]
+    ]
+    return {
+        "bright": Table(
+            [f"{len(rows)} runs: each patient's FLAIR, alone and with the other contrasts", ""],
+            [
+                [
+                    "Lateral ventricle that is 1.3 times as bright as white matter",
+                    f"{rows['bright_ml'].median():.2f} ml in the median, and at most {worst['bright_ml']:.2f} ml",
+                ],
+                ["Verdicts", ", ".join(f"{count} `{name}`" for name, count in rows["status"].value_counts().items())],
+                [
+                    "Dice of Tabriz's ventricles with their rater's",
+                    " and ".join(f"{each:.2f}" for each in drawn["dice"]),
+                ],
+                *wide,
+            ],
+            "nothing was trained for this, but the model of CSF was chosen on clinic 19, Tabriz, Ljubljana 26, oasis "
+            "and widened heads. The limits of the verdict were set so that most of these scans pass.",
+            "brightness is relative to the median of white matter, in the bias-corrected FLAIR. The choroid plexus is "
+            "bright by nature, and is not counted.",
+        )
+    }
+
+
+def damage(results: list[dict]) -> Figures:
+    def verdict(row: dict) -> str:
+        return f"`{row['status']}`" + {True: ", and names it", False: ", and does not name it", None: ""}[row["named"]]
+
+    def largest(errors: dict[str, float]) -> str:
+        return _signed(max(errors.values(), key=abs), 0) if errors else "None"
+
+    return {
+        "verdicts": Table(
+            ["Damage", "Head", "Verdict", "Largest error among the marked structures", "Among the others"],
+            [
+                [row["case"], row["head"], verdict(row), largest(row["marked"]), largest(row["unmarked"])]
+                for row in results
+            ],
+            "the limits were set on other heads with other damage, and on the undamaged scans of all these heads but "
+            "Mindboggle 02.",
+            "each is one scan, with simulated damage. An error is the change in the volume of one of the paper's 25 "
+            "regions, against the undamaged scan. Alternating slices are levelled, and so should pass.",
+        )
+    }
+
+
 def motion(results: dict) -> Figures:
     names = {
         "tilted": "Pitched 30 degrees, origin 1.2 m away, axes reordered, intensities rescaled",

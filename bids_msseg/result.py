@@ -1,22 +1,29 @@
 """What a segmentation consists of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
 from nibabel import Nifti1Image
 
+# A volume is unreliable if more than this share of it is cut off or abnormal. Two scans of it differ by about as much.
+UNRELIABLE_SHARE = 0.015
+
 
 @dataclass(frozen=True)
 class Quality:
-    """The verdict on one scan, the reasons for anything but a pass, and the measures behind them."""
+    """The verdict on one scan, the reasons for anything but a pass, and the measures behind them.
+
+    unreliable_structures: those that this scan does not show reliably, by their names, each with the reason.
+    """
 
     status: Literal["pass", "warn", "fail"]
     reasons: tuple[str, ...]
     measures: dict[str, float]
     skull_stripped: dict[str, bool]
     intracranial_volume_reliable: bool
+    unreliable_structures: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,6 +40,22 @@ class LesionVoxels(NamedTuple):
     atlas_mm: Float[np.ndarray, "voxel 3"]
 
 
+# No image shows it; the far side of the head is folded onto it; it is like no tissue; it is a solid block of cortex.
+TROUBLES = ("missing", "folded", "outlier", "block")
+
+
+class TroubleCells(NamedTuple):
+    """The cells of the brain, about 3 mm wide, whose labels cannot be trusted.
+
+    world_mm: their centres, in the reference's space. kinds: indices into `TROUBLES`.
+    cortex_mm3: how much cerebral cortex the atlas expects in each.
+    """
+
+    world_mm: Float[np.ndarray, "cell 3"]
+    kinds: Int[np.ndarray, " cell"]
+    cortex_mm3: Float[np.ndarray, " cell"]
+
+
 class Tracking(NamedTuple):
     """A session's deformable registration to the midpoint of all sessions.
 
@@ -71,7 +87,13 @@ class Comparisons(NamedTuple):
 
 
 # An array is stored under its record's prefix and its field's name, but for these names of released formats.
-_PREFIXES: dict[Any, str] = {Parameters: "", LesionVoxels: "candidate_", Tracking: "tracked_", Comparisons: "compared_"}
+_PREFIXES: dict[Any, str] = {
+    Parameters: "",
+    LesionVoxels: "candidate_",
+    Tracking: "tracked_",
+    Comparisons: "compared_",
+    TroubleCells: "trouble_",
+}
 _STORED_AS = {
     "csf": "fluid",
     "tracked_position": "tracked_index",
@@ -81,12 +103,13 @@ _STORED_AS = {
 
 
 class SavedFit(NamedTuple):
-    """Only a session of a joint fit has the last two."""
+    """Only a session of a joint fit has `tracking` and `comparisons`. Releases before 0.3.0 kept no `trouble`."""
 
     parameters: Parameters
     lesions: LesionVoxels
     tracking: Tracking | None = None
     comparisons: Comparisons | None = None
+    trouble: TroubleCells | None = None
 
     def arrays(self) -> dict[str, np.ndarray]:
         records: list[Any] = [record for record in self if record is not None]
@@ -104,12 +127,13 @@ class SavedFit(NamedTuple):
         def fields(kind: Any) -> dict[str, np.ndarray]:
             return {field: arrays[name] for field in kind._fields if (name := _stored_name(kind, field)) in arrays}
 
-        tracking, comparisons = fields(Tracking), fields(Comparisons)
+        tracking, comparisons, trouble = fields(Tracking), fields(Comparisons), fields(TroubleCells)
         return cls(
             Parameters(**fields(Parameters)),
             LesionVoxels(**fields(LesionVoxels)),
             Tracking(**tracking) if tracking else None,
             Comparisons(**comparisons) if comparisons else None,
+            TroubleCells(**trouble) if trouble else None,
         )
 
 

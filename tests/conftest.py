@@ -60,11 +60,10 @@ def segmented(simulated):
 @pytest.fixture
 def hasty(monkeypatch):
     """Far fewer mesh steps, for tests that need the real pipeline but not its last percent."""
-    from bids_msseg.model import fit
-    from bids_msseg.segmentation import lesion_sampling
+    from bids_msseg.model.fit import FitSettings, Schedule
+    from bids_msseg.segmentation import lesion_sampling, voxels
 
-    monkeypatch.setattr(fit, "COARSE", fit.Schedule(6, (0.4, 0.2), most_repeats=0))
-    monkeypatch.setattr(fit, "FINE", fit.Schedule(3, (0.1,), most_repeats=0))
-    monkeypatch.setattr(fit, "GEM_STEPS", 10)
-    monkeypatch.setattr(fit, "TRANSFER_EVALUATIONS", 5)
+    coarse, fine = Schedule(6, (0.4, 0.2), most_repeats=0), Schedule(3, (0.1,), most_repeats=0)
+    settings = FitSettings(coarse, fine, least_cost_drop=float("inf"), gem_steps=10, transfer_evaluations=5)
+    monkeypatch.setattr(voxels, "FitSettings", lambda: settings)
     monkeypatch.setattr(lesion_sampling, "QUICK_CHAIN", (1, 2))

@@ -17,7 +17,7 @@ from bids_msseg.registration.transforms import turn
 from bids_msseg.segmentation.pipeline import computing
 from tests.longitudinal.test_deformable import match, scan
 
-LOOPS = {"deform", "approach", "converge", "run_chain", "_descend", "_pursue"}
+LOOPS = {"deform", "_approach", "converge", "run_chain", "_descend", "_pursue"}
 HOT = LOOPS | {"locate", "classify", "_linear_tile", "stream", "_warped_tile"}
 
 

@@ -5,11 +5,12 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bids_msseg.atlas.labels import CSF, HYPOINTENSITIES, label_table, packaged_file
 from bids_msseg.atlas.store import Atlas, AtlasLevel
-from bids_msseg.model.partial_volume import Roles
+from bids_msseg.model.likelihood import Layout
+from bids_msseg.model.posterior import Hosts, hosts_of
 
 
 class Classes(NamedTuple):
@@ -20,9 +21,10 @@ class Classes(NamedTuple):
     fractions: Float[np.ndarray, "label class"]
     gaussian_class: Int[np.ndarray, " gaussian"]
 
-    def gaussian(self, name: str) -> int:
-        """The first Gaussian of a class."""
-        return int(np.argmax(self.gaussian_class == self.names.index(name)))
+    @property
+    def layout(self) -> Layout:
+        numbers = map(self.names.index, ("white", "gray", "ventricle", "csf"))
+        return Layout(tuple(self.gaussian_class.tolist()), *numbers, "lesion" in self.names)  # type: ignore[arg-type,call-arg]
 
 
 def group_labels(
@@ -47,6 +49,8 @@ def label_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.
     priors = level.probabilities[:, [atlas.labels.index(label) for label in classes.labels]]
     # A node that was wholly hypointensity becomes white matter.
     priors[priors.sum(axis=1) == 0, classes.labels.index(2)] = 1
+    # The outlier class can find CSF anywhere in the brain, which then needs a label.
+    priors[:, classes.labels.index(CSF)] += 1e-9 * (priors @ _is_tissue(classes))
     priors /= priors.sum(axis=1, keepdims=True)
     return priors * (1 - level.lesion_prior[:, None]) if "lesion" in classes.names else priors
 
@@ -58,11 +62,9 @@ def class_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.
     return priors
 
 
-def label_roles(classes: Classes) -> Roles:
-    labels = [label_table()[number] for number in classes.labels]
-    # The plexus is tissue that hangs in the CSF, though it shares the CSF's Gaussian.
-    tissue = np.array([label.parenchyma or label.structure == "choroid-plexus" for label in labels])
-    csf = np.array([label.tissue == "fluid" and label.structure != "vessel" for label in labels]) & ~tissue
-    white = classes.fractions @ np.isin(classes.names, ["white", "pallidum"])
-    cavity = [label.number == CSF for label in labels]
-    return Roles._make(np.array([csf, white, tissue - white, cavity], np.float32))
+def label_hosts(classes: Classes) -> Hosts:
+    return hosts_of(classes.layout, classes.fractions, _is_tissue(classes))
+
+
+def _is_tissue(classes: Classes) -> Bool[np.ndarray, " label"]:
+    return np.array([label_table()[number].parenchyma for number in classes.labels])

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 
 from bids_msseg.cli.console import DONE, FAILED, held_messages, log_file, run_main
 from bids_msseg.cli.options import spaces_from, start_process
@@ -40,6 +41,7 @@ def _segment(args: argparse.Namespace, settings: Settings, limits: Limits) -> in
     with held_messages() as held:
         scans = find_scans(args.bids_dir, query_from(args))
     if args.dry_run:
+        scans = [_with_headers_checked(scan) for scan in scans]
         print(_table_of_choices(scans))
         warn_of_odd_contrasts(scans)
         return FAILED if any(scan.problem for scan in scans) else DONE
@@ -80,12 +82,25 @@ def _compare(args: argparse.Namespace) -> int:
     return DONE
 
 
+def _with_headers_checked(scan: Scan) -> Scan:
+    """The scan, with the problem that a run would find in its images' headers."""
+    from bids_msseg.images.loading import read_grid
+
+    try:
+        for path in filter(None, [*scan.paths.values(), scan.lesion_mask]):
+            read_grid(path)
+    except InputError as error:
+        return replace(scan, problem=str(error))
+    return scan
+
+
 def _table_of_choices(scans: Sequence[Scan]) -> str:
     rows = [("scan", "contrast", "image", "reason")]
     for scan in scans:
         for contrast, choice in scan.images.items():
             others = ", ".join(path.name for path in choice.candidates if path != choice.path)
             rows.append((scan.name, contrast, choice.path.name, choice.reason + (f"; not {others}" if others else "")))
+        rows += [(scan.name, "n/a", path.name, f"ruled out by {reason}") for path, reason in scan.skipped.items()]
         if scan.lesion_mask is not None:
             rows.append((scan.name, "lesions", scan.lesion_mask.name, "--lesion-masks"))
         if scan.problem is not None:

@@ -34,6 +34,7 @@ _SEGMENTING_OPTIONS = (
         "overwrite",
         "output_spaces",
         "regions",
+        "skip_images",
     ),
 )
 
@@ -100,6 +101,7 @@ def query_from(args: argparse.Namespace) -> "Query":
         sessions=args.session_label,
         contrasts=args.contrasts,
         filter_file=args.bids_filter_file,
+        skip_images=args.skip_images,
         lesion_masks=args.lesion_masks,
         validate=not args.skip_bids_validation,
     )
@@ -121,6 +123,7 @@ def _add_selection_options(parser: argparse.ArgumentParser) -> None:
             help=f"only these {noun}s, with or without {prefix} (default: all)",
         )
     add("--bids-filter-file", type=Path, metavar="FILE", help="a JSON file of the entities that each image must have")
+    add("--skip-images", type=Path, metavar="FILE", help="images that are never chosen, one path or file name a line")
     add(
         "--contrasts",
         nargs="+",

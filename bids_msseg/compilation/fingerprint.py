@@ -103,6 +103,8 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 def _class_contents(cls: type) -> dict[str, Any]:
     """Methods, properties and constants, without the bookkeeping that Python adds."""
+    if issubclass(cls, Enum):
+        return {member.name: member.value for member in cls}
     return {
         name: value
         for name, value in vars(cls).items()

@@ -16,6 +16,7 @@ from bids_msseg.dataset.filters import ENTITY_KEYS, read_filters
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.selection import NEARLY_AS_MUCH, Candidate, choose
 from bids_msseg.dataset.sidecars import metadata_reader, name_parts, read_json_object
+from bids_msseg.dataset.skipped import skip_reasons
 from bids_msseg.dataset.strays import NIFTI_ENDINGS, stray_images
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS, DEFAULT_CONTRASTS
@@ -34,6 +35,7 @@ class Query:
     sessions: Sequence[str] | None = None
     contrasts: Sequence[str] | None = None
     filter_file: Path | None = None
+    skip_images: Path | None = None
     lesion_masks: Path | None = None
     validate: bool = True
 
@@ -97,6 +99,7 @@ class _ImageFinder:
         self.filters = read_filters(query.filter_file, self.contrasts) if query.filter_file else {}
         self.entities = list(Config.load("bids").entities.values())
         self.metadata = metadata_reader(root)
+        self.skip_reason = skip_reasons(root, query.skip_images)
 
     def scans_of(self, visits: list[Scan]) -> list[Scan]:
         """One participant's scans. A session of other data is no failure, but a participant with nothing is."""
@@ -105,15 +108,17 @@ class _ImageFinder:
             return [replace(scan, problem=self._lacks(scan, self.contrasts)) for scan in scans]
         for scan in scans:
             if not (scan.images or scan.problem):
-                logger.warning("%s is left out: %s", scan.name, " ".join([_NOTHING, *scan.notes]))
+                logger.warning("%s is left out: %s", scan.name, " ".join([_NOTHING, *scan.notes, *_skips(scan)]))
         return [scan for scan in scans if scan.images or scan.problem]
 
     def _scan(self, visit: Scan) -> Scan:
         try:
             paths = _files_in(self.root / visit.folder)
-            visit = replace(
-                visit, notes=(*stray_images(paths, visit.name, self.contrasts, bool(self.query.contrasts)),)
-            )
+            usable = (path for path in _images(paths) if name_parts(path)[-1] in self.contrasts)
+            skipped = {path: reason for path in usable if (reason := self.skip_reason(path))}
+            paths = [path for path in paths if path not in skipped]
+            notes = (*stray_images(paths, visit.name, self.contrasts, bool(self.query.contrasts)),)
+            visit = replace(visit, notes=notes, skipped=skipped)
             found = {name: [path for path in _images(paths) if name_parts(path)[-1] == name] for name in CONTRASTS}
             if not any(found[name] for name in (*self.contrasts, *DEFAULT_CONTRASTS)):
                 return visit
@@ -144,6 +149,7 @@ class _ImageFinder:
         doubts = {
             "was taken after a contrast agent, which can shift volumes": best.enhanced and contrast in ("T1w", "UNIT1"),
             "seems to be proton density. If it is, name it PDw": best.proton_density and contrast == "T2w",
+            best.spacing_doubt: best.spacing_doubt is not None,
         }
         visit = replace(
             visit, notes=(*visit.notes, *(f"{best.path.name} {doubt}." for doubt in doubts if doubts[doubt]))
@@ -160,7 +166,13 @@ class _ImageFinder:
 
     def _lacks(self, visit: Scan, contrasts: Sequence[str]) -> str:
         remedy = f"Add {visit.name}_{contrasts[0]}.nii.gz, or name the contrasts that it has with --contrasts."
-        return " ".join([f"{self.root / visit.folder} has no {' or '.join(contrasts)} image.", remedy, *visit.notes])
+        return " ".join(
+            [f"{self.root / visit.folder} has no {' or '.join(contrasts)} image.", remedy, *visit.notes, *_skips(visit)]
+        )
+
+
+def _skips(scan: Scan) -> list[str]:
+    return [f"{path.name} is ruled out by {reason}." for path, reason in scan.skipped.items()]
 
 
 def _files_in(folder: Path) -> list[Path]:

@@ -20,6 +20,7 @@ class Scan:
     """Labels are without `sub-` and `ses-`. `problem` says why the scan cannot be segmented, if it cannot.
 
     `notes` say what the user should know of the choice of images. They become warnings of the result.
+    `skipped` has the images that the user ruled out, each with the list that names it.
     """
 
     participant: str
@@ -28,6 +29,7 @@ class Scan:
     lesion_mask: Path | None = None
     problem: str | None = None
     notes: tuple[str, ...] = ()
+    skipped: dict[Path, str] = field(default_factory=dict)
 
     @property
     def folder(self) -> Path:

@@ -44,6 +44,7 @@ BRAIN_MM = (135.0, 165.0, 125.0)
 # Images that cover this share of what the best one does are as good.
 NEARLY_AS_MUCH = 0.88
 LONGEST_PD_ECHO_S = 0.04
+SAME_SPACING = 0.02
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,25 @@ class Candidate:
     def coverage(self) -> float:
         """The share of a brain that its field of view could hold."""
         return 0.0 if self.grid is None else np.minimum(self.grid.spacing * self.grid.shape / BRAIN_MM, 1).prod()
+
+    @property
+    def spacing_doubt(self) -> str | None:
+        """How the header's distance between slices contradicts the sidecar's, if it does."""
+        stated, thickness = (self.metadata.get(key) for key in ("SpacingBetweenSlices", "SliceThickness"))
+        if self.grid is None or not isinstance(stated, int | float) or not 0 < abs(stated) < math.inf:
+            return None
+        # Some scanners record the gap between slices in place of their distance.
+        readings = [abs(stated), *([stated + thickness] if isinstance(thickness, int | float) else [])]
+        if np.isclose(self.grid.spacing[:, None], readings, rtol=SAME_SPACING).any():
+            return None
+        # Voxels that are all finer than half a slice were resampled on purpose, and the sidecar was kept.
+        if self.grid.spacing.max() < abs(stated) / 2:
+            return None
+        own = min(self.grid.spacing, key=lambda size: abs(size - abs(stated)))
+        return (
+            f"has slices {own:.3g} mm apart by its header, but {abs(stated):.3g} mm by its sidecar. If the sidecar is "
+            f"right, every volume is {own / abs(stated) - 1:+.0%} off. Convert it again, or correct the sidecar"
+        )
 
     @property
     def echo_seconds(self) -> float | None:

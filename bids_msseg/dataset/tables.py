@@ -123,6 +123,11 @@ def read_texts(path: Path, *id_columns: str) -> list[dict[str, str]]:
     return [dict(zip(header, [*cells, *[""] * len(header)], strict=False)) for _, cells in records]
 
 
+def read_lines(path: Path) -> list[str]:
+    """The lines of a text file, in any of the encodings that a table may have."""
+    return _decode(path)[0].removeprefix("\ufeff").splitlines()
+
+
 def _agreed(rows: Sequence[Row]) -> Row:
     """A word, such as a group, is often written once. A number that a row lacks was not measured at that session."""
     cells = [item for row in rows for item in row.items()]

@@ -18,7 +18,10 @@ from bids_msseg.images.volume import as_nifti
 
 
 def write_image(path: Path, image: Nifti1Image, sidecar: Mapping[str, Any] | None = None) -> None:
-    atomic_write(path, igzip.compress(image.to_bytes(), compresslevel=2, mtime=0))
+    # A slice at a time, since an uncompressed copy of a large image would double its memory.
+    with igzip.IGzipFile(fileobj=(packed := io.BytesIO()), mode="wb", compresslevel=2, mtime=0) as stream:
+        image.to_stream(stream)
+    atomic_write(path, packed.getvalue())
     if sidecar is not None:
         write_json(path.with_name(path.name.replace(".nii.gz", ".json")), sidecar)
 

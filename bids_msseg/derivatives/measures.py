@@ -1,16 +1,18 @@
 """The numbers of one saved scan, as the group table and the participant's page give them."""
 
+from collections.abc import Collection
 from typing import Any
 
 from bids_msseg.atlas.labels import LESION, MAIN_STRUCTURES, label_table
-from bids_msseg.atlas.parcels import cortical_regions
+from bids_msseg.atlas.parcels import cortical_regions, cortical_structures
 from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan
 from bids_msseg.lesions.description import REGIONS
 
 STRUCTURES = (*MAIN_STRUCTURES, "Inf-Lat-Vent", "3rd-Ventricle", "4th-Ventricle", "choroid-plexus", "VentralDC")
+UNRELIABLE = "UnreliableStructures"
 RELIABLE = {
-    "Description": "False where the structure's volume correlated under 0.6 with manual labels across people, and n/a "
-    "where it was not compared."
+    "Description": "False where the structure is cut off or abnormal in this scan, or where its volume correlated "
+    "under 0.6 with manual labels across people. Otherwise n/a where it was not compared with manual labels."
 }
 
 
@@ -27,10 +29,18 @@ def label_names(structure: str) -> list[str]:
     return [label.name for label in label_table().values() if label.structure == structure]
 
 
-def is_reliable(name: str) -> bool | None:
-    """Of a label, or of a structure's two sides."""
-    verdicts = {label.reliable for label in label_table().values() if name in (label.name, label.structure)}
-    return False if False in verdicts else True if verdicts == {True} else None
+def is_reliable(name: str, damaged: Collection[str] = ()) -> bool | None:
+    """Of a label, or of a structure's two sides. `damaged` names those that a scan does not show reliably."""
+    sides = [name, *label_names(name), *cortical_structures().get(name, [])]
+    verdicts = {label.reliable for label in label_table().values() if label.name in sides}
+    return (
+        False if False in verdicts or any(side in damaged for side in sides) else True if verdicts == {True} else None
+    )
+
+
+def damaged_structures(scan: SavedScan, quality: dict[str, Any]) -> list[str]:
+    """The labels, parcels and lobes that are cut off or abnormal in this scan. Results before 0.3.0 mark none."""
+    return [*quality.get(UNRELIABLE, {}), *scan.unreliable_parcels()]
 
 
 def unreliable_structures() -> list[str]:
@@ -53,8 +63,11 @@ def measure_columns() -> dict[str, dict[str, str]]:
     for label in inside:
         doubt = " Unreliable: it does not follow manual labels." * (label.reliable is False)
         columns[label.name] = _volume(f"Sum of the voxels' shares of label {label.number}.{doubt}")
+    columns |= {name: _volume("A cortical parcel or lobe, from a volumetric mapping.") for name in cortical_regions()}
     return columns | {
-        name: _volume("A cortical parcel or lobe, from a volumetric mapping.") for name in cortical_regions()
+        "unreliable_structures": {
+            "Description": "Those that are cut off or abnormal in this scan. The statistics leave their volumes out."
+        }
     }
 
 
@@ -68,6 +81,7 @@ def read_measures(scan: SavedScan, quality: dict[str, Any]) -> dict[str, Any]:
         "icv_reliable": quality.get("IntracranialVolumeReliable", False),
         "brain_mm3": brain,
         "brain_parenchymal_fraction": brain / icv if icv > 0 else None,
+        "unreliable_structures": ", ".join(damaged_structures(scan, quality)) or None,
     }
     has_lesions = volumes.pop(label_table()[LESION].name, None) is not None
     return volumes | scan.parcel_volumes() | measures | (_lesion_totals(scan.lesions()) if has_lesions else {})

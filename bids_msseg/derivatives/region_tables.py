@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from bids_msseg.atlas.labels import LESION, label_table
 from bids_msseg.atlas.parcels import HEMISPHERES, cortical_regions
+from bids_msseg.result import UNRELIABLE_SHARE
 
 NOT_THICKNESS = "These are volumes from a volumetric mapping of the parcels, and not FreeSurfer's thickness."
 NAME_COLUMNS = {"index": {"Description": "The value in the image"}, "name": {"Description": "The region"}}
@@ -21,6 +22,7 @@ PARCEL_COLUMNS = NAME_COLUMNS | {
     "index": {"Description": "FreeSurfer label number; n/a for a lobe, which is a sum of parcels"},
     "volume_mm3": _volume(f"The hemisphere's cortex in volumes.tsv, shared out by label_volume_mm3. {NOT_THICKNESS}"),
     "label_volume_mm3": _volume("Volume of its voxels"),
+    "reliable": {"Description": "False where it is cut off or abnormal in this scan, and otherwise n/a"},
 }
 REGION_COLUMNS = NAME_COLUMNS | {
     "volume_mm3": _volume("Volume of its voxels inside the skull"),
@@ -32,8 +34,12 @@ REGION_COLUMNS = NAME_COLUMNS | {
 
 
 def parcel_rows(
-    parcels: Int[np.ndarray, " voxel"], voxel_mm3: float, volumes: Mapping[str, float]
+    parcels: Int[np.ndarray, " voxel"],
+    voxel_mm3: float,
+    volumes: Mapping[str, float],
+    troubled_mm3: Float[np.ndarray, " parcel"],
 ) -> list[dict[str, Any]]:
+    """`troubled_mm3` is how much of each parcel, by its number, is cut off or abnormal."""
     counts = np.bincount(parcels, minlength=HEMISPHERES[-1].first + 1000)
     shared = np.zeros(len(counts))
     for half in HEMISPHERES:
@@ -45,6 +51,7 @@ def parcel_rows(
             "name": name,
             "volume_mm3": round(shared[labels].sum(), 3),
             "label_volume_mm3": round(counts[labels].sum() * voxel_mm3, 3),
+            "reliable": False if troubled_mm3[labels].sum() > UNRELIABLE_SHARE * shared[labels].sum() else None,
         }
         for name, labels in cortical_regions().items()
     ]

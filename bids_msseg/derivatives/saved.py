@@ -103,6 +103,12 @@ class SavedScan:
         """Empty where there are no parcels."""
         return read_volumes(self.path(name)) if self.has(name := f"seg-{PARCELS}_volumes.tsv") else {}
 
+    def unreliable_parcels(self) -> list[str]:
+        if not self.has(name := f"seg-{PARCELS}_volumes.tsv"):
+            return []
+        with _reading(self.path(name)) as path:
+            return [row["name"] for row in text_rows(path) if row.get("reliable") == "false"]
+
     def lesions(self) -> list[dict[str, Any]]:
         numeric = ("volume_mm3", "x_mm", "y_mm", "z_mm", "mean_probability")
         with _reading(self.path("lesions.tsv")) as path:

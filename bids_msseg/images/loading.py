@@ -55,7 +55,8 @@ def load_volume(
 def read_grid(path: Path) -> Grid:
     """The grid that `load_volume` would give, from the header alone."""
     with _errors_naming(str(path)), _open(path) as stream:
-        return parse_header(stream.read(HEADER_BYTES), []).grid
+        _check_size(path, header := parse_header(stream.read(HEADER_BYTES), []))
+        return header.grid
 
 
 @contextmanager

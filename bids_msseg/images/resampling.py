@@ -21,6 +21,7 @@ from bids_msseg.threads import each
 
 TILE = 64
 SMALLEST_SOURCE = 2**19
+HUGE_GRID = 2**25
 
 
 class Raster(NamedTuple):
@@ -30,13 +31,19 @@ class Raster(NamedTuple):
     shape: Int[Array, "3"]
 
 
+def untouched_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros in fresh pages, of which those that are never written cost no memory."""
+    count = math.prod(shape)
+    pages = mmap.mmap(-1, max(count * np.dtype(dtype).itemsize, 1), mmap.MAP_PRIVATE)
+    return np.frombuffer(pages, dtype, count).reshape(shape)
+
+
 def as_raster(data: Shaped[np.ndarray, "x y z ..."], capacity: int = SMALLEST_SOURCE) -> Raster:
     count = data.shape[0] * data.shape[1] * data.shape[2]
     while capacity < count:
         capacity *= 4 if capacity < 2**23 else 2
-    # On a CPU, JAX takes over aligned memory without a copy, and the part that is never written costs nothing.
-    shape = (capacity, *data.shape[3:])
-    rows = np.frombuffer(mmap.mmap(-1, math.prod(shape) * data.itemsize, mmap.MAP_PRIVATE), data.dtype).reshape(shape)
+    # On a CPU, JAX takes over such aligned memory without a copy.
+    rows = untouched_zeros((capacity, *data.shape[3:]), data.dtype)
     rows[:count].reshape(data.shape)[...] = data
     return Raster(jax.device_put(rows), jax.device_put(np.array(data.shape[:3], np.int32)))
 
@@ -170,8 +177,13 @@ def _warped_tile(
     return jnp.where(inside(image.shape, voxels), total, 0).reshape((TILE,) * 3)
 
 
+def _result(target: Grid, dtype: Any) -> np.ndarray:
+    """Fresh pages are slower than the heap's, and pay only where most of a grid is air."""
+    return (untouched_zeros if math.prod(target.shape) > HUGE_GRID else np.zeros)(target.shape, dtype)
+
+
 def _by_tiles(kernel: Callable[..., Array], arguments: tuple, source: Grid, target: Grid, dtype: Any) -> np.ndarray:
-    result = np.zeros(target.shape, dtype)
+    result = _result(target, dtype)
     matrix = target.voxels_in(source)
     tile_corners = Grid((TILE,) * 3, np.eye(4)).corners()
 
@@ -194,7 +206,7 @@ def _copy_if_aligned(data: np.ndarray, source: Grid, target: Grid) -> np.ndarray
     if drift.max() > 0.02 or not (np.abs(whole[:, :3]).sum(axis=0) == 1).all():
         return None
     axes = np.abs(whole[:, :3]).argmax(axis=0)
-    view, result = data.transpose(axes), np.zeros(target.shape, data.dtype)
+    view, result = data.transpose(axes), _result(target, data.dtype)
     window = []
     for axis, source_axis in enumerate(axes):
         offset = whole[source_axis, 3]

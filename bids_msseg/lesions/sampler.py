@@ -10,7 +10,7 @@ The result is the mean of step 3's probabilities over the sweeps.
 
 Two things depart from the paper. The sampler runs only on candidates, the voxels that could be lesion at the point
 estimate without the VAE. As f_i <= 1, only a different draw of theta_les could add another, which is neglected. And the
-density of a healthy voxel includes the blends of `model/partial_volume.py`.
+density of a healthy voxel includes the blends and the outliers of `model/likelihood.py`.
 """
 
 from typing import NamedTuple
@@ -95,7 +95,7 @@ def draw_lesion_gaussian(
     bartlett += jnp.where(tie.diagonal, 0, jnp.tril(for_factor, -1))
     factor = jax.scipy.linalg.solve_triangular(bartlett, root.T, lower=True).T
     drawn_mean = centre + factor @ for_mean / jnp.sqrt(count + tie.nu)
-    return Gaussians(jnp.ones(1, mean.dtype), drawn_mean[None], (factor @ factor.T)[None])
+    return Gaussians(drawn_mean[None], (factor @ factor.T)[None])
 
 
 def sweep(

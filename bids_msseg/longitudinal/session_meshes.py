@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from bids_msseg.atlas.classes import class_priors
 from bids_msseg.atlas.labels import CSF, label_table
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.longitudinal.deformable import Registration, register_sessions
@@ -123,7 +124,8 @@ def _remove_differential_bias(
 ) -> list[Session]:
     """Take from each scan the bias field that the others lack, which would move its borders between tissues."""
     scan, (points, atlas_mm3) = sessions[0].scan, probes
-    tissue = np.asarray(scan.levels[1].priors) @ np.isin(scan.classes.names, SOLID_CLASSES)
+    atlas = scan.trained.atlas
+    tissue = class_priors(atlas, atlas.fine, scan.classes) @ np.isin(scan.classes.names, SOLID_CLASSES)
     table = np.column_stack([tissue, *(session.fit.positions for session in sessions)])
     tissue, *places = np.split(values_at(scan.trained.fine, subject, table, points).T, range(1, table.shape[1], 3))
     values = np.array([_corrected_at(session, contrast, own) for session, own in zip(sessions, places, strict=True)])

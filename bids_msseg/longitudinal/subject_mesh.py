@@ -22,22 +22,23 @@ def fit_subject(
     common, mesh = problems[0], levels[0][1].mesh
     start, rest = fit.transfer(common, levels[0][0].mesh, _mean_positions(coarse), mesh), fit.rest_shape(common, mesh)
     fits = [
-        fit.fit_level(problem, fine, problem.dense, rest, start, own.intensities, fit.FINE)
+        fit.fit_level(problem, fine, problem.dense, rest, start, own.intensities, problem.settings.fine)
         for problem, (_, fine), own in zip(problems, levels, coarse, strict=True)
     ]
-    loose = fit.rest_shape(common, mesh, stiffness=fit.TRANSFER_STIFFNESS)
-    return approach(mesh, loose, start, _mean_positions(fits), fit.TRANSFER_EVALUATIONS), fits
+    loose = fit.rest_shape(common, mesh, stiffness=common.settings.transfer_stiffness)
+    return approach(mesh, loose, start, _mean_positions(fits), common.settings.transfer_evaluations), fits
 
 
 def move_to(problem: Problem, level: Level, start: Fit, positions: Float[Array, "node 3"]) -> Fit:
     """A session's fit with its mesh at `positions`, and its Gaussians and bias field estimated there."""
-    return fit.fit_intensities(problem, level, positions, start.intensities)._replace(gain=start.gain)
+    moved = fit.fit_intensities(problem, level, positions, start.intensities)
+    return moved._replace(gain=start.gain, outcome=start.outcome)
 
 
 def fit_under(problem: Problem, level: Level, start: Fit, subject: Float[Array, "node 3"]) -> Fit:
     """A session's fit to the atlas's probabilities, deformed from the subject's mesh and not from the atlas's."""
     rest = fit.rest_shape(problem, level.mesh, subject)
-    return fit.fit_level(problem, level, problem.dense, rest, subject, start.intensities, fit.FINE)
+    return fit.fit_level(problem, level, problem.dense, rest, subject, start.intensities, problem.settings.fine)
 
 
 def _mean_positions(fits: Sequence[Fit]) -> Float[Array, "node 3"]:

@@ -1,9 +1,9 @@
 """The generative model of Cerri et al. 2021 (sections 2 and 3), and its fit to one scan. Arrays in, arrays out.
 
-Read `fit.py` first. It alternates the two halves of the paper's first appendix:
+Read `likelihood.py` first, and then `fit.py`. That alternates the two halves of the paper's first appendix:
 
     the mesh (theta_l)          mesh.py, deformation.py, mesh_fit.py
-    the intensities (theta_d)   mixture.py, bias.py, gem.py, and lesion_tie.py for the lesion Gaussian (theta_les)
+    the intensities (theta_d)   mixture.py, bias.py, gem.py, m_step.py, and lesion_tie.py for the lesion (theta_les)
 
 `posterior.py` then labels the voxels by equation 2. The lesion map is sampled afterwards, in `lesions/`.
 
@@ -13,7 +13,8 @@ These depart from the paper:
     mixture.py                          a voxel may lack some contrasts, and variances have a floor
     bias.py                             the bias field has a weak prior
     mesh_fit.py, lattices.py            the mesh descends with momentum, and not by L-BFGS
-    partial_volume.py, csf_spaces.py    a voxel may be part CSF, and CSF may lie beyond the mesh's ventricles
+    partial_volume.py, csf_level.py     CSF has one intensity, and a voxel may be part CSF
+    likelihood.py, csf_spaces.py        a voxel may be an outlier, and CSF may lie beyond the mesh's ventricles
 
 The paper's symbols have these names:
 
@@ -22,7 +23,7 @@ The paper's symbols have these names:
     C                      intensities.bias
     mu_k, Sigma_k          gaussians.means, gaussians.covariances
     vertex j               node j
-    alpha_j^k              priors[j, k]. With lesions it is the second appendix's alpha-tilde, lesion being the last k.
+    alpha_j^k              priors[j, k]. With lesions it is the second appendix's alpha-tilde.
     psi_j^i                location.weights[i]
     w_ik                   responsibilities[k, i], for each Gaussian and times the voxel's volume
     beta_j, rho_i          node_lesion_prior, lesion_prior

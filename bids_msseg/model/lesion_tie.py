@@ -5,7 +5,8 @@ normal-inverse-Wishart prior, as if nu voxels had been seen with white matter's 
 
     mu_les ~ N(mu_WM, Sigma_les / nu)        Sigma_les ~ IW(kappa nu Sigma_WM, nu - N - 2)
 
-for N contrasts. The lesion's Gaussian is always the last.
+for N contrasts. The lesion's Gaussian is always the last. Here that prior is also cut off on the side of dark CSF,
+which would otherwise draw the Gaussian away from the lesions wherever the ventricles are wide.
 
 The updates are those of the paper's second appendix, but for its misprints, which the comments below name. A test
 checks that the gradient of the cost vanishes at their fixed point.
@@ -31,6 +32,21 @@ def tie_cost(gaussians: Gaussians, white: int) -> Float[Array, ""]:
     scatter = nu * (jnp.outer(offset, offset) + KAPPA * gaussians.covariances[white])
     return 0.5 * (
         nu * lesion_log_determinant - (nu - contrasts - 2) * white_log_determinant + jnp.sum(precision * scatter)
+    )
+
+
+def apart_from_csf(
+    gaussians: Gaussians, white: int, csf: Float[Array, " contrast"], diagonal: Array | bool
+) -> Gaussians:
+    """The nearest Gaussians that the prior allows: a lesion is tissue, so on average at most half as dark as CSF is.
+
+    `csf` is a multiple of white matter's intensity. The lesion's covariance is taken about its new mean.
+    """
+    darkest = gaussians.means[white] + jnp.log((1 + jnp.minimum(csf, 1)) / 2)
+    shift = jnp.maximum(darkest - gaussians.means[LESION_INDEX], 0)
+    return Gaussians(
+        gaussians.means.at[LESION_INDEX].add(shift),
+        gaussians.covariances.at[LESION_INDEX].add(diagonal_if(jnp.outer(shift, shift), diagonal)),
     )
 
 

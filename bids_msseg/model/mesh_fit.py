@@ -19,7 +19,6 @@ from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import deformation
 from bids_msseg.model.blocks import Block, fold_blocks
 from bids_msseg.model.deformation import Rest
-from bids_msseg.model.gem import LIKELIHOOD_FLOOR
 from bids_msseg.model.lattices import lattices, smooth_step
 from bids_msseg.model.location import next_tets
 from bids_msseg.model.mesh import Frames, Mesh, add_rows, barycentric, dot, frames, materialize, take
@@ -49,12 +48,11 @@ class DataTerm(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """The state of the descent. `tets` holds each voxel's tetrahedron, and `total_gain` how far the cost has fallen."""
+    """The state of the descent. `tets` holds each voxel's tetrahedron."""
 
     positions: Float[Array, "node 3"]
     velocity: Float[Array, "node 3"]
     tets: Int[Array, " point"]
-    total_gain: Float[Array, ""]
 
 
 def data_derivatives(
@@ -96,7 +94,7 @@ def _add_derivatives(
     # The likelihood is linear within a tetrahedron, so its slope follows from its rise along the three edges.
     corners = list(materialize(at_corners, tets).T)
     rises = [corner - corners[0] for corner in corners[1:]]
-    likelihood = dot(weights, corners) + LIKELIHOOD_FLOOR
+    likelihood = dot(weights, corners)
     slope = materialize(lambda: dot(rises, frame[:9].reshape(3, 3, -1)) / likelihood, tets)
     squared_slope = dot(slope, slope)
     cap = materialize(lambda: jnp.minimum(1, MAX_SLOPE * jax.lax.rsqrt(squared_slope + 1e-12)), tets)
@@ -130,9 +128,6 @@ def deform(mesh: Mesh, rest: Rest, data_term: DataTerm, start: Motion, steps: in
         # The step is shortened where it is too long, or would fold a tetrahedron.
         share = jnp.minimum(1, MAX_STEP_MM * jax.lax.rsqrt((step**2).sum(axis=1, keepdims=True) + 1e-12))
         share *= deformation.safe_share(mesh, motion.positions, share * step)
-        # The cost itself is never computed. Its fall is estimated as this gradient times half of the next step
-        # and half of the last, for which the momentum stands in.
-        gain = motion.total_gain - jnp.vdot(gradient, share * step + MOMENTUM * motion.velocity) / 2
-        return Motion(motion.positions + share * step, share * velocity, tets, gain)
+        return Motion(motion.positions + share * step, share * velocity, tets)
 
-    return jax.lax.fori_loop(0, steps, advance, start._replace(total_gain=jnp.zeros_like(start.total_gain)))
+    return jax.lax.fori_loop(0, steps, advance, start)

@@ -15,16 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-# Where lesions are modelled, theirs is the last Gaussian and the last class.
+# Where lesions are modelled, theirs is the last of the free Gaussians, and of the paper's classes.
 LESION_INDEX = -1
 # In logs, and not in the paper. Many equal values would otherwise shrink a variance below its rounding error.
 LEAST_SD = 0.015
 
 
 class Gaussians(NamedTuple):
-    """The paper's mu_k and Sigma_k. `weights` are those of the mixtures, and sum to one within each class."""
+    """The paper's mu_k and Sigma_k."""
 
-    weights: Float[Array, " gaussian"]
     means: Float[Array, "gaussian contrast"]
     covariances: Float[Array, "gaussian contrast contrast"]
 
@@ -143,6 +142,14 @@ def complete_moments(gaussians: Gaussians, marginals: Marginals, sums: Float[Arr
     return Moments(counts, gaussians.means + shift, (covariances + covariances.swapaxes(1, 2)) / 2)
 
 
+def expected_costs(gaussians: Gaussians, moments: Moments) -> Float[Array, " gaussian"]:
+    """Minus the log density that each Gaussian gives to voxels with its moments, up to a constant."""
+    precisions, log_determinants = invert(gaussians.covariances)
+    offsets = moments.means - gaussians.means
+    scatter = moments.covariances + offsets[:, :, None] * offsets[:, None, :]
+    return 0.5 * moments.counts * (log_determinants + jnp.sum(precisions * scatter, axis=(1, 2)))
+
+
 def floor_count(contrasts: int) -> float:
     """Each covariance has this many pseudo-observations of the identity, so that it cannot collapse.
 
@@ -162,14 +169,12 @@ def diagonal_if(matrices: Float[Array, "... n n"], diagonal: Array | bool) -> Fl
     return jnp.where(diagonal & ~np.eye(matrices.shape[-1], dtype=bool), 0, matrices)
 
 
-def maximize(moments: Moments, gaussian_class: Int[Array, " gaussian"], diagonal: Array | bool) -> Gaussians:
+def maximize(moments: Moments, diagonal: Array | bool) -> Gaussians:
     """The M-step of Gaussians that are not tied to each other."""
     counts, contrasts = moments.counts[:, None, None], moments.means.shape[1]
     floor = floor_count(contrasts)
     covariances = (counts * moments.covariances + floor * jnp.eye(contrasts, dtype=counts.dtype)) / (counts + floor)
-    shares = moments.counts + 1e-6
-    class_totals = jnp.where(gaussian_class[:, None] == gaussian_class, shares, 0).sum(axis=1)
-    return Gaussians(shares / class_totals, moments.means, diagonal_if(covariances, diagonal))
+    return Gaussians(moments.means, diagonal_if(covariances, diagonal))
 
 
 def bounded(gaussians: Gaussians) -> Gaussians:

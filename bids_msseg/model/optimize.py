@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
+
+from bids_msseg.model.outcome import Outcome, first_reason
 
 # The pairs of steps and gradients that L-BFGS remembers.
 MEMORY = 8
@@ -24,17 +26,14 @@ Objective = Callable[[Array, Any], tuple[Array, Array, Any]]
 
 
 class Solution(NamedTuple):
-    """The best point found.
-
-    `converged` is false when the budget of evaluations ran out first. It is also true when the line search gave up.
-    """
+    """The best point found, and why the search ended: an `Outcome`."""
 
     position: Float[Array, "..."]
     carry: Any
     cost: Float[Array, ""]
     first_cost: Float[Array, ""]
     evaluations: Int[Array, ""]
-    converged: Bool[Array, ""]
+    outcome: Int[Array, ""]
 
 
 class _Search(NamedTuple):
@@ -65,6 +64,9 @@ def minimize(
     lbfgs = optax.scale_by_lbfgs(memory_size=MEMORY)
     infinity, zero = jnp.array(jnp.inf, start.dtype), jnp.zeros((), start.dtype)
 
+    def outcome_after(search: _Search, reasons: dict[Outcome, Array]) -> Array:
+        return first_reason(reasons | {Outcome.OUT_OF_STEPS: search.best.evaluations + 1 >= max_evaluations})
+
     def accept(search: _Search, position: Array, cost: Array, gradient: Array, carry: Any) -> _Search:
         """Move to the trial point, and choose the next direction from there."""
         first = search.best.evaluations == 0
@@ -73,14 +75,18 @@ def minimize(
         steepest = first | ~(jnp.vdot(ascent, gradient) > 0)
         direction = jnp.where(steepest, -gradient, -jnp.asarray(ascent))
         converged = (search.best.cost - cost < tolerance) & (search.backtracks == 0)
+        outcome = outcome_after(
+            search, {Outcome.NOT_FINITE: ~jnp.isfinite(gradient).all(), Outcome.CONVERGED: converged}
+        )
         first_cost = jnp.where(first, cost, search.best.first_cost)
-        best = Solution(position, carry, cost, first_cost, search.best.evaluations + 1, converged)
+        best = Solution(position, carry, cost, first_cost, search.best.evaluations + 1, outcome)
         return _Search(best, direction, gradient, zero + 1, jnp.int32(0), history)
 
     def reject(search: _Search, *_: Any) -> _Search:
         """Stay, and try a shorter step. Give up after `MAX_BACKTRACKS`."""
-        stuck = search.backtracks >= MAX_BACKTRACKS
-        best = search.best._replace(evaluations=search.best.evaluations + 1, converged=stuck)
+        never_started, stuck = search.best.evaluations == 0, search.backtracks >= MAX_BACKTRACKS
+        outcome = outcome_after(search, {Outcome.NOT_FINITE: never_started, Outcome.STALLED: stuck})
+        best = search.best._replace(evaluations=search.best.evaluations + 1, outcome=outcome)
         return search._replace(best=best, step=search.step * BACKTRACK, backtracks=search.backtracks + 1)
 
     def attempt(search: _Search) -> _Search:
@@ -94,10 +100,7 @@ def minimize(
         good = jnp.isfinite(cost) & (cost <= search.best.cost + SUFFICIENT_DECREASE * promised)
         return jax.lax.cond(good, accept, reject, search, position, cost, gradient, carry)
 
-    def unfinished(search: _Search) -> Array:
-        return ~search.best.converged & (search.best.evaluations < max_evaluations)
-
     # The first trial has a step of zero, and so evaluates the start.
-    origin = Solution(start, carry, infinity, infinity, jnp.int32(0), jnp.array(False))
+    origin = Solution(start, carry, infinity, infinity, jnp.int32(0), jnp.int32(Outcome.RUNNING))
     search = _Search(origin, jnp.zeros_like(start), jnp.zeros_like(start), zero, jnp.int32(0), lbfgs.init(start))
-    return jax.lax.while_loop(unfinished, attempt, search).best
+    return jax.lax.while_loop(lambda search: search.best.outcome == Outcome.RUNNING, attempt, search).best

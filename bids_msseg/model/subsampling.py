@@ -9,7 +9,7 @@ scan.
 import numpy as np
 from jaxtyping import Float, Int
 
-from bids_msseg.model.gem import VoxelSample
+from bids_msseg.model.likelihood import VoxelSample
 from bids_msseg.model.queries import padded
 
 # Powers of the root of x^4 = x + 1 spread ranks evenly over a 3D lattice, so any threshold picks an even subset.

@@ -8,13 +8,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import deformation
 from bids_msseg.model.deformation import Rest
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.optimize import Objective, Solution, minimize
+from bids_msseg.model.outcome import require_finite
 
 # The turns in which single nodes are held back. A step that still folds is shortened as a whole, by the line search.
 RESTRAINT_TURNS = 6
@@ -45,15 +46,22 @@ def descend(
     return solution._replace(position=positions + units * solution.position)
 
 
-@cached_jit()
 def approach(
-    mesh: Mesh, rest: Rest, positions: Float[Array, "node 3"], targets: Float[Array, "node 3"], max_evaluations: int
+    mesh: Mesh, rest: Rest, positions: Float[Array, "node 3"], targets: Float[ArrayLike, "node 3"], max_evaluations: int
 ) -> Float[Array, "node 3"]:
     """Move the nodes towards `targets` without folding the mesh, which jumping there would."""
+    solution = _approach(mesh, rest, positions, targets, max_evaluations)
+    require_finite(solution.outcome, "moving the mesh")
+    return solution.position
 
+
+@cached_jit()
+def _approach(
+    mesh: Mesh, rest: Rest, positions: Float[Array, "node 3"], targets: Float[Array, "node 3"], max_evaluations: int
+) -> Solution:
     def objective(moved: Float[Array, "node 3"], carry: tuple) -> tuple[Array, Array, tuple]:
         cost, derivatives = deformation.cost_and_derivatives(rest, moved, mesh.tetrahedra)
         return cost + 0.5 * jnp.sum((moved - targets) ** 2), derivatives[:, :3] + moved - targets, carry
 
     curvature = 1 + deformation.cost_and_derivatives(rest, positions, mesh.tetrahedra)[1][:, 3]
-    return descend(mesh, objective, curvature, positions, (), max_evaluations, TOLERANCE * len(positions)).position
+    return descend(mesh, objective, curvature, positions, (), max_evaluations, TOLERANCE * len(positions))

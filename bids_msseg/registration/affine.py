@@ -17,8 +17,10 @@ from scipy import ndimage
 
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.grid import Grid
+from bids_msseg.images.intensities import LARGEST_BRAIN_MM3
 from bids_msseg.images.resampling import Raster, as_raster, interpolate, resample, shrink, smooth
 from bids_msseg.model.optimize import minimize
+from bids_msseg.model.outcome import require_finite
 from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_voxels, foreground, shift, turn
 from bids_msseg.threads import each
 
@@ -71,9 +73,12 @@ def place_atlas(data: Float[np.ndarray, "x y z"], grid: Grid, template: Template
     matrix, _ = min(candidates, key=lambda candidate: candidate[1])
 
     # From here on only the head counts, however much neck or air the image holds. A second pass forgets the start.
+    # Zeros outline a stripped brain. In a whole head, defacing may have left them, and they would push the atlas back.
+    stripped = np.count_nonzero(data) * grid.voxel_mm3 < LARGEST_BRAIN_MM3
     for evaluations in (25, 1):
         in_atlas = grid.moved(shift(BRAIN_CENTRE_MM) @ matrix @ shift(-centre))
         head = resample(template.head.astype(np.float32), template.grid, in_atlas) > 0.5
+        head &= (data > 0) | stripped
         if head.any():
             points = _draw(data, grid, head, centre)
             matrix = _settle(sharp, points, _refine(sharp, points, matrix, evaluations)[0])
@@ -105,7 +110,8 @@ def _search(target: _Target, points: _Points) -> list[Float[np.ndarray, "4 4"]]:
 
 
 def _refine(target: _Target, points: _Points, start: np.ndarray, evaluations: int) -> tuple[np.ndarray, float]:
-    matrix, cost = _descend(target, points, start[:3].astype(np.float32), evaluations)
+    matrix, cost, outcome = _descend(target, points, start[:3].astype(np.float32), evaluations)
+    require_finite(outcome, "placing the atlas")
     return np.vstack([np.asarray(matrix, float), [0, 0, 0, 1]]), float(cost)
 
 
@@ -157,7 +163,7 @@ def _gradient(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> 
 @cached_jit()
 def _descend(
     target: _Target, points: _Points, start: Float[Array, "3 4"], evaluations: int
-) -> tuple[Float[Array, "3 4"], Float[Array, ""]]:
+) -> tuple[Float[Array, "3 4"], Float[Array, ""], Array]:
     cost_and_gradient = jax.value_and_grad(lambda change: _cost(target, points, start + change * UNITS))
     solution = minimize(lambda change, _: (*cost_and_gradient(change), ()), start * 0, (), evaluations, 2e-3)
-    return start + solution.position * UNITS, solution.cost
+    return start + solution.position * UNITS, solution.cost, solution.outcome

@@ -20,6 +20,7 @@ from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import Raster, as_raster, interpolate, resample, shrink, smooth
 from bids_msseg.model.optimize import minimize
+from bids_msseg.model.outcome import require_finite
 from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_voxels, shift
 from bids_msseg.threads import each
 
@@ -54,12 +55,7 @@ def coregister(
     Zeros are missing, so neither a slab's edge nor a brain mask pulls on the result.
     """
     fixed, moving = each(lambda image: shrink(*image, IMAGE_MM), (fixed, moving))
-    wanted = (resample(region[0].astype(np.float32), region[1], fixed[1]) > 0.5) & (fixed[0] > 0)
-    # Points off the lattice keep interpolation from favouring whole-voxel shifts.
-    voxels = np.add(*draw_voxels(wanted if wanted.any() else fixed[0] > 0, POINTS))
-    points = apply_affine(fixed[1].affine, voxels)
-    centre = points.mean(axis=0)
-    blurred, sharp = each(lambda mm: _pose_problem(fixed, moving, voxels, centre, mm), (3.0, 1.0))
+    blurred, sharp, centre = _pose_problems(fixed, moving, region)
 
     # Matrices here act about the centre, which keeps float32 exact when the origin is far away.
     starts = [np.eye(4) if guess is None else shift(-centre) @ guess @ shift(centre)]
@@ -73,6 +69,37 @@ def coregister(
     matrix, _ = max(each(lambda start: _refine(blurred, start, 20), starts), key=lambda candidate: candidate[1])
     matrix, _ = _refine(sharp, matrix, 30)
     return shift(centre) @ matrix @ shift(-centre)
+
+
+def mirror_gain(
+    fixed: PlacedImage,
+    moving: PlacedImage,
+    region: tuple[Bool[np.ndarray, "u v w"], Grid],
+    found: Float[np.ndarray, "4 4"],
+    midplane: Float[np.ndarray, "4"],
+) -> float:
+    """The images' mutual information if one is mirrored, over that at `found`, which `coregister` gave.
+
+    `midplane` is the plane between the hemispheres, as the coefficients of x, y, z and 1 in the fixed image's mm.
+    """
+    fixed, moving = each(lambda image: shrink(*image, IMAGE_MM), (fixed, moving))
+    blurred, sharp, centre = _pose_problems(fixed, moving, region)
+    plane = midplane / np.linalg.norm(midplane[:3])
+    mirror = np.eye(4) - 2 * np.outer([*plane[:3], 0], plane)
+    as_given, mirrored = (shift(-centre) @ own @ shift(centre) for own in (found, found @ mirror))
+    return _refine(sharp, _refine(blurred, mirrored, 20)[0], 30)[1] / max(_refine(sharp, as_given, 1)[1], 1e-6)
+
+
+def _pose_problems(
+    fixed: PlacedImage, moving: PlacedImage, region: tuple[Bool[np.ndarray, "u v w"], Grid]
+) -> tuple[_Problem, _Problem, Float[np.ndarray, "3"]]:
+    """The problem on blurred images and on sharp ones, and the centre about which their matrices act."""
+    wanted = (resample(region[0].astype(np.float32), region[1], fixed[1]) > 0.5) & (fixed[0] > 0)
+    # Points off the lattice keep interpolation from favouring whole-voxel shifts.
+    voxels = np.add(*draw_voxels(wanted if wanted.any() else fixed[0] > 0, POINTS))
+    centre = apply_affine(fixed[1].affine, voxels).mean(axis=0)
+    blurred, sharp = each(lambda mm: _pose_problem(fixed, moving, voxels, centre, mm), (3.0, 1.0))
+    return blurred, sharp, centre
 
 
 def _levels(image: PlacedImage, sigma_mm: float) -> Float[np.ndarray, "x y z 2"]:
@@ -100,7 +127,8 @@ def _aim(problem: _Problem, pose: Float[np.ndarray, "4 4"]) -> Float[np.ndarray,
 
 
 def _refine(problem: _Problem, start: Float[np.ndarray, "4 4"], evaluations: int) -> tuple[np.ndarray, float]:
-    change, score = _descend(problem, _aim(problem, start), evaluations)
+    change, score, outcome = _descend(problem, _aim(problem, start), evaluations)
+    require_finite(outcome, "the co-registration")
     return start @ np.asarray(change, float), float(score)
 
 
@@ -134,11 +162,13 @@ def _score(problem: _Problem, to_voxels: Float[Array, "3 4"]) -> Float[Array, ""
 
 
 @cached_jit()
-def _descend(problem: _Problem, start: Float[Array, "3 4"], evaluations: int) -> tuple[Float[Array, "4 4"], Array]:
+def _descend(
+    problem: _Problem, start: Float[Array, "3 4"], evaluations: int
+) -> tuple[Float[Array, "4 4"], Array, Array]:
     def objective(parameters: Float[Array, "6"], _: Array) -> tuple[Array, Array, Array]:
         measure = jax.value_and_grad(lambda moved: _information(problem, start @ _motion(moved)), has_aux=True)
         (information, overlap), gradient = measure(parameters)
         return -COST_SCALE * information, -COST_SCALE * gradient, overlap
 
     solution = minimize(objective, jnp.zeros(6), jnp.zeros(()), evaluations, 2e-4)
-    return _motion(solution.position), -solution.cost * jnp.sqrt(solution.carry)
+    return _motion(solution.position), -solution.cost * jnp.sqrt(solution.carry), solution.outcome

@@ -59,12 +59,12 @@ def describe_sites(findings: Findings, names: pd.Series) -> list[dict[str, Any]]
         rows = findings.site_effects[findings.site_effects["variable"] == name].dropna(subset="p")
         levels, charts = sorted(site.unique()), []
         for structure in findings.sample.volumes.columns.intersection([WHOLE_BRAIN, "Cerebral-Cortex", "Thalamus"]):
-            ml = findings.sample.volumes[structure] / 1000
+            if (ml := findings.sample.volumes[structure].dropna() / 1000).empty:
+                continue
             chart = svg.Chart(plain_name(structure), svg.Axis.of_categories(levels), svg.Axis.around(ml, "ml", 4))
             for series, level in enumerate(levels):
-                chart.swarm(
-                    series, ml[site == level].to_numpy(), names[site == level].tolist(), ml[site == level].mean()
-                )
+                if len(own := ml[site[ml.index] == level]):
+                    chart.swarm(series, own.to_numpy(), names[own.index].tolist(), own.mean())
             charts.append(chart.svg())
         sections.append(
             {

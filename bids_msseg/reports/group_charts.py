@@ -42,12 +42,12 @@ def structure_charts(sample: Sample, names: pd.Series) -> list[Markup]:
     by_age = sample.groups is None and sample.age.nunique() > 1
     volumes = (adjusted_volumes(sample, keep="age" if by_age else None) if sample.testable else sample.volumes) / 1000
     charts = []
-    for structure in (name for name in SHOWN if name in volumes):
-        values, axis = volumes[structure], svg.Axis.around(volumes[structure], "ml", 4)
+    for structure in (name for name in SHOWN if name in volumes and volumes[name].notna().any()):
+        values, axis = volumes[structure], svg.Axis.around(volumes[structure].dropna(), "ml", 4)
         if by_age:
             chart = svg.Chart(plain_name(structure), svg.Axis.around(sample.age, "Age (years)"), axis)
             chart.points(sample.age, values, 0, names.tolist())
-            known, ends = sample.age.notna(), [sample.age.min(), sample.age.max()]
+            known, ends = sample.age.notna() & values.notna(), [sample.age.min(), sample.age.max()]
             if sample.testable and known.sum() > 2:
                 chart.line(ends, np.polyval(np.polyfit(sample.age[known], values[known], 1), ends))
         else:

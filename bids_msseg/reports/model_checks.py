@@ -22,7 +22,14 @@ from bids_msseg.reports.slices import (
 from bids_msseg.reports.viewer import Backdrop
 from bids_msseg.saved_fit import Parameters
 
-_CLASS_NAMES = {"white": "White matter", "gray": "Grey matter", "csf": "CSF", "soft": "Soft tissue"}
+_CLASS_NAMES = {
+    "white": "White matter",
+    "gray": "Grey matter",
+    "csf": "CSF",
+    "soft": "Soft tissue",
+    "white_csf": "White matter with CSF",
+    "gray_csf": "Grey matter with CSF",
+}
 _OUTLINE = ("#ffd60a", "#ffd60a", "#301400")
 # The field is smooth, and a lattice of one size is compiled once for all scans.
 _FIELD_POINTS = 32
@@ -77,7 +84,7 @@ def draw_histograms(contrasts: dict[str, Backdrop], fit: Parameters) -> tuple[li
     classes = {
         _CLASS_NAMES.get(name, name.capitalize()): fit.gaussian_class == number
         for number, name in enumerate(fit.class_names.tolist())
-        if name not in ("background", "soft")
+        if name not in ("background", "soft") and number in fit.gaussian_class
     }
     charts = []
     for at, name in enumerate(fit.contrasts.tolist()):

@@ -8,7 +8,7 @@ from typing import Any
 from bids_msseg.atlas.labels import LESION, MAIN_STRUCTURES, label_table
 from bids_msseg.atlas.parcels import cortical_structures, lobes
 from bids_msseg.derivatives.change_files import REMEASURE, ChangeFiles
-from bids_msseg.derivatives.measures import label_names, read_measures, region_column
+from bids_msseg.derivatives.measures import damaged_structures, label_names, read_measures, region_column
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, find_scans
 from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write
@@ -19,6 +19,7 @@ from bids_msseg.reports.methods import segmentation_methods
 from bids_msseg.reports.page import render
 from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL, Frame
 from bids_msseg.reports.surface import paint_surface
+from bids_msseg.reports.trouble import draw_trouble
 from bids_msseg.reports.viewer import LISTED_LESIONS, Backdrop, draw_planes
 
 logger = logging.getLogger(__name__)
@@ -63,11 +64,17 @@ def _describe(scan: SavedScan) -> dict[str, Any]:
     # A failed scan's pictures show what went wrong, but its numbers must not be used.
     numbers = None if quality["Status"] == "fail" else _numbers(measures, lesions) | {"cortex": _cortex(scan, measures)}
     figures, methods = _figures(scan, provenance, lesions), segmentation_methods([provenance])
-    return about | {"provenance": provenance, "numbers": numbers, "figures": figures, "methods": methods}
+    return about | {
+        "provenance": provenance,
+        "numbers": numbers,
+        "figures": figures,
+        "methods": methods,
+        "damaged": damaged_structures(scan, quality),
+    }
 
 
 def _numbers(measures: dict[str, Any], lesions: list[dict[str, Any]] | None) -> dict[str, Any]:
-    structures = {name: [measures[half] / 1000 for half in label_names(name)] for name in MAIN_STRUCTURES}
+    structures = {name: {half: measures[half] / 1000 for half in label_names(name)} for name in MAIN_STRUCTURES}
     if lesions is None:
         return {"measures": measures, "structures": structures, "regions": None}
     counted = [lesion["region"] for lesion in lesions if lesion["volume_mm3"] >= COUNTED_MM3]
@@ -89,7 +96,8 @@ def _cortex(scan: SavedScan, measures: dict[str, Any]) -> dict[str, Any] | None:
         if sides[0] in measures
     }
     surface = paint_surface(scan.root, {name: sum(sides) / 2 for name, sides in ml.items()}, SEQUENTIAL[::-1])
-    return {"lobes": {name: ml[name] for name in lobes()}, "surface": surface} if ml else None
+    halves = {name: dict(zip(cortical_structures()[name], ml[name], strict=True)) for name in lobes() if ml}
+    return {"lobes": halves, "surface": surface} if ml else None
 
 
 def _figures(
@@ -98,7 +106,7 @@ def _figures(
     suffixes = {name: corrected_suffix(name, provenance["Reference"]) for name in provenance["Contrasts"]}
     if not all(map(scan.has, ["dseg.nii.gz", "fit.npz", *suffixes.values()])):
         return None
-    fit = scan.fit().parameters
+    fit, *_, trouble = scan.fit()
     # Decompressing, compiling and encoding all release the interpreter, so a second thread saves time.
     with ThreadPoolExecutor(1) as pool:
         images = pool.map(scan.image, suffixes.values())
@@ -116,6 +124,7 @@ def _figures(
         "lesion_colour": label_table()[LESION].color,
         "colours": {name: colours[name] for name in (*MAIN_STRUCTURES, "VentralDC", "choroid-plexus", "CSF")},
         "alignment": model_checks.draw_alignment(frame, contrasts) if len(contrasts) > 1 else None,
+        "trouble": [] if trouble is None else draw_trouble(frame, contrasts[provenance["Reference"]], trouble),
         "bias": bias,
         "histograms": histograms,
         "histogram_keys": histogram_keys,

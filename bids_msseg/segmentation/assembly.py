@@ -10,12 +10,14 @@ from jaxtyping import Float, Int
 from nibabel.affines import apply_affine
 
 from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.resampling import resample, resample_labels
 from bids_msseg.images.volume import as_nifti
 from bids_msseg.model import bias, queries
 from bids_msseg.model.fit import Fit
+from bids_msseg.model.likelihood import all_gaussians
 from bids_msseg.result import Quality, Segmentation
-from bids_msseg.saved_fit import LesionVoxels, Parameters, SavedFit
+from bids_msseg.saved_fit import LesionVoxels, Parameters, SavedFit, TroubleCells
 from bids_msseg.segmentation.labelling import Labelling, displaced_counts, label_shares
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.voxels import in_reference
@@ -23,6 +25,8 @@ from bids_msseg.settings import Settings
 
 # The bias field is smooth enough to be computed on this many knots an axis, and interpolated.
 BIAS_KNOTS = 50
+
+_all_gaussians = cached_jit(static=1)(all_gaussians)
 
 
 def structure_volumes(scan: Prepared, fit: Fit, labelling: Labelling, lesions: np.ndarray | None) -> dict[int, float]:
@@ -43,6 +47,7 @@ def assemble(
     lesions: Float[np.ndarray, " voxel"] | None,
     volumes: dict[int, float],
     quality: Quality,
+    trouble: TroubleCells,
     settings: Settings,
     stage_seconds: dict[str, float],
 ) -> Segmentation:
@@ -50,7 +55,7 @@ def assemble(
     confidence = np.where(voxels.mask, voxels.image(labelling.confidence), np.float32(1))
     labels = resample_labels(voxels.image(labelling.labels), confidence, voxels.grid, native)
     probability = None if lesions is None else _native_lesions(scan, lesions)
-    saved = SavedFit(_parameters(scan, fit), _lesion_voxels(scan, fit, labels, probability))
+    saved = SavedFit(_parameters(scan, fit), _lesion_voxels(scan, fit, labels, probability), trouble=trouble)
     if probability is not None:
         labels[probability > settings.threshold] = LESION
 
@@ -81,26 +86,35 @@ def _image(data: np.ndarray, scan: Prepared) -> nb.Nifti1Image:
 def _native_lesions(scan: Prepared, lesions: Float[np.ndarray, " voxel"]) -> Float[np.ndarray, "x y z"]:
     if scan.given_lesions is not None:
         return (resample(*scan.given_lesions, scan.native_grid) > 0.5).astype(np.float32)
-    return np.minimum(resample(scan.voxels.image(lesions), scan.voxels.grid, scan.native_grid), 1)
+    probability = resample(scan.voxels.image(lesions), scan.voxels.grid, scan.native_grid)
+    probability[probability > 1] = 1
+    return probability
 
 
 def _parameters(scan: Prepared, fit: Fit) -> Parameters:
     """The fitted parameters, with the bias field averaging zero over the head so that correction keeps the scale."""
-    (weights, means, covariances), coefficients = jax.device_get(fit.intensities)
+    layout, intensities = scan.problem.layout, jax.device_get(fit.intensities)
+    linear = jax.device_get(_all_gaussians(layout, fit.intensities)[1])
+    # The linear Gaussians are stored as those of logs, to first order. The wide one is not fitted, and is left out.
+    relative = linear.covariances / (linear.means[:, :, None] * linear.means[:, None, :])
+    means = np.concatenate([intensities.gaussians.means, np.log(linear.means)])
+    covariances = np.concatenate([intensities.gaussians.covariances, relative])
+    kept, coefficients = np.delete(np.arange(len(layout.home_class)), layout.wide), intensities.bias
+    names, classes = np.array([*scan.classes.names, "white_csf", "gray_csf"]), layout.home_class[kept]
     sample = jax.device_get(scan.problem.sparse)
     offset = np.average(bias.evaluate(coefficients, sample.points), axis=1, weights=sample.volumes)
     coefficients = coefficients.copy()
     coefficients[:, 0, 0, 0] -= offset
-    outside = np.isin(np.array(scan.classes.names)[scan.classes.gaussian_class], ["background", "soft"])
+    outside = np.isin(names[classes], ["background", "soft"])
     return Parameters(
         contrasts=np.array(scan.voxels.contrasts),
-        class_names=np.array(scan.classes.names),
-        gaussian_class=scan.classes.gaussian_class,
-        gaussian_weights=np.asarray(weights),
-        gaussian_mm3=np.where(outside, 0, np.asarray(fit.counts)),
+        class_names=names,
+        gaussian_class=classes,
+        gaussian_weights=intensities.weights[classes, kept],
+        gaussian_mm3=np.where(outside, 0, np.asarray(fit.counts)[kept]),
         means=means + offset + scan.voxels.centres,
         covariances=np.asarray(covariances),
-        csf=fit.csf_mean + offset + scan.voxels.centres,
+        csf=np.log(linear.means[0]) + offset + scan.voxels.centres,
         bias_coefficients=np.asarray(coefficients),
         node_positions=np.asarray(fit.positions),
         atlas_to_world=np.linalg.inv(scan.transforms["atlas"]),
@@ -123,7 +137,7 @@ def places_in_atlas(scan: Prepared, fit: Fit, voxels: Int[np.ndarray, " voxel"])
 
 
 def _corrected(scan: Prepared, coefficients: Float[np.ndarray, "contrast 5 6 5"]) -> dict[str, nb.Nifti1Image]:
-    native, nodes = scan.native_grid, scan.trained.atlas.coarse.nodes
+    native, nodes = scan.contrasts[scan.reference].native.grid, scan.trained.atlas.coarse.nodes
     knots = np.indices((BIAS_KNOTS,) * 3).reshape(3, -1).T * (np.array(native.shape) - 1) / (BIAS_KNOTS - 1)
     points = apply_affine(scan.transforms["atlas"] @ native.affine, knots).clip(nodes.min(axis=0), nodes.max(axis=0))
     gains = np.exp(-bias.evaluate(coefficients, points.T), dtype=np.float32).reshape(-1, *(BIAS_KNOTS,) * 3)
@@ -145,7 +159,8 @@ def _corrected(scan: Prepared, coefficients: Float[np.ndarray, "contrast 5 6 5"]
             .T
         )
         field *= data
-        corrected[name] = _image(field, scan)
+        whole = field if native.shape == scan.native_grid.shape else resample(field, native, scan.native_grid)
+        corrected[name] = _image(whole, scan)
     return corrected
 
 

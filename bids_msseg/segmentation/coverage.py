@@ -14,7 +14,7 @@ from bids_msseg.segmentation.trained import TEMPLATE_TISSUES, Trained
 def coverage(contrasts: Mapping[str, Contrast], transforms: Transforms, trained: Trained) -> dict[str, float]:
     """The share of the brain, the scalp and the face, as the placed atlas has them, that each contrast shows.
 
-    Also how much of the brain is clipped at its maximum, and the thinnest slices.
+    Also how much of the brain is clipped at its maximum, how its slices alternate, and the thinnest slices.
     """
     tissues = dict(zip(TEMPLATE_TISSUES, np.moveaxis(trained.template.tissues, -1, 0), strict=True))
     regions = {"Brain": tissues["gray"] + tissues["white"] > 0.9, "Scalp": tissues["soft"] > 0.6}
@@ -22,7 +22,7 @@ def coverage(contrasts: Mapping[str, Contrast], transforms: Transforms, trained:
     _, forward, upward = points["Scalp"].T
     points |= {"Scalp": points["Scalp"][upward > 0], "Face": points["Scalp"][(forward > 50) & (upward < -35)]}
 
-    measures, anywhere = {}, np.zeros(len(points["Brain"]), bool)
+    measures = {}
     for name, contrast in contrasts.items():
         to_voxels = np.linalg.solve(contrast.grid.affine, transforms[name] @ np.linalg.inv(transforms["atlas"]))
         values = {}
@@ -30,13 +30,13 @@ def coverage(contrasts: Mapping[str, Contrast], transforms: Transforms, trained:
             voxels = apply_affine(to_voxels, where).T
             values[region] = ndimage.map_coordinates(contrast.data, voxels, order=0, mode="grid-constant")
         shown = {region: own > 0 for region, own in values.items()}
-        anywhere |= shown["Brain"]
         # Scalp counts only at the heights where brain is shown, so that a slab is not taken for a stripped brain.
         heights = points["Brain"][shown["Brain"], 2]
         beside_brain = shown["Scalp"][np.isin(points["Scalp"][:, 2], heights)]
         measures[f"Coverage{name}"] = shown["Brain"].mean()
         measures[f"Scalp{name}"] = beside_brain.mean() if len(beside_brain) else 0.0
         measures[f"Face{name}"] = shown["Face"].mean()
+        measures[f"SliceModulation{name}"] = contrast.slice_modulation
         measures[f"Saturated{name}"] = (values["Brain"] >= 0.999 * contrast.data.max()).mean()
     thickness = min(contrast.native.grid.spacing.max() for contrast in contrasts.values())
-    return {"Coverage": anywhere.mean(), "SliceThicknessMm": thickness, **measures}
+    return {"SliceThicknessMm": thickness, **measures}

@@ -26,11 +26,11 @@ MOST_ALIKE = 0.995
 
 
 def identity_measures(scan: Prepared, fit: Fit, labelling: Labelling) -> dict[str, float]:
-    voxels, class_numbers = scan.voxels, scan.problem.class_numbers
+    voxels, layout = scan.voxels, scan.problem.layout
     means, measures = np.asarray(fit.intensities.gaussians.means, float), {}
     for column, name in enumerate(voxels.contrasts):
-        measures[f"Gray{name}"] = math.exp(means[class_numbers.gray, column] - means[class_numbers.white, column])
-        measures[f"Fluid{name}"] = math.exp(float(fit.csf_mean[column]) - means[class_numbers.white, column])
+        measures[f"Gray{name}"] = math.exp(means[layout.gray, column] - means[layout.white, column])
+        measures[f"Fluid{name}"] = float(np.asarray(fit.intensities.csf)[column])
     for (one, first), (other, second) in combinations(enumerate(voxels.contrasts), 2):
         chosen = np.flatnonzero((labelling.parenchyma_prior > 0.5) & voxels.observed(first) & voxels.observed(second))
         pair = np.exp(labelling.corrected[chosen[::11]][:, [one, other]].T, dtype=float)

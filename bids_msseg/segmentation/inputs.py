@@ -10,10 +10,12 @@ from jaxtyping import Float
 from nibabel.spatialimages import SpatialImage
 
 from bids_msseg.errors import InputError
+from bids_msseg.images.cropping import around_head
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import restore_zero, shift_ratio_image, usable
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.resampling import shrink
+from bids_msseg.images.slice_gain import level_slices
 from bids_msseg.images.volume import Volume
 from bids_msseg.settings import CONTRASTS
 from bids_msseg.threads import each
@@ -25,13 +27,17 @@ Source = str | PathLike[str] | SpatialImage
 class Contrast:
     """One image: `native` as stored, and `data` in RAS order at no more than about 1 mm, with missing voxels at zero.
 
+    `native` is cropped if the file, whose grid is `stored_grid`, holds far more air than head.
     `saturated` marks, on the native grid in RAS order, voxels that hold tissue of unknown intensity.
+    `slice_modulation` is the depth of an alternating brightness of the slices, which has been levelled in both.
     """
 
     native: Volume
+    stored_grid: Grid
     data: Float[np.ndarray, "x y z"]
     grid: Grid
     saturated: np.ndarray | None
+    slice_modulation: float
     warnings: tuple[str, ...]
 
 
@@ -46,9 +52,11 @@ def read_contrasts(images: Mapping[str, Source]) -> dict[str, Contrast]:
 
 def _read(name: str, source: Source) -> Contrast:
     native = load_volume(source, f"the {name} image" if isinstance(source, SpatialImage) else None)
+    stored_grid, native = native.grid, around_head(native)
     native = shift_ratio_image(native) if name == "UNIT1" else restore_zero(native)
+    native, modulation = level_slices(native)
     clean, saturated = usable(native.canonical())
     data, grid = shrink(clean.data, clean.grid, 0.9)
     # Warnings end up in reports that are passed around, so they name the file without its folder.
     warnings = tuple(warning.replace(native.name, PurePath(native.name).name) for warning in clean.warnings)
-    return Contrast(native, np.ascontiguousarray(data), grid, saturated, warnings)
+    return Contrast(native, stored_grid, np.ascontiguousarray(data), grid, saturated, modulation, warnings)

@@ -9,21 +9,19 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from bids_msseg.atlas.classes import label_priors, label_roles
+from bids_msseg.atlas.classes import class_priors, label_hosts, label_priors
 from bids_msseg.atlas.labels import CSF, labels_of
 from bids_msseg.model.csf_spaces import nearest_through, open_to
 from bids_msseg.model.fit import Fit
-from bids_msseg.model.gem import VoxelSample
+from bids_msseg.model.likelihood import VoxelSample, all_priors
 from bids_msseg.model.mesh import Location
 from bids_msseg.model.posterior import Anatomy, Posterior, classify
 from bids_msseg.model.queries import Located, locations, padded
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.threads import each
 
-# CSF is out of place where the atlas gives tissue more chance than this.
-TISSUE_EXPECTED = 2 / 3
 # Whatever CSF a voxel of these holds is theirs.
 VENTRICLES = labels_of("Lateral-Ventricle", "Inf-Lat-Vent")
 
@@ -31,28 +29,25 @@ Part = TypeVar("Part")
 
 
 class Labelling(NamedTuple):
-    """The structures as if there were no lesions, and what a lesion model needs. Fields are as in `Posterior`.
-
-    `misplaced` marks CSF where the atlas has tissue. It takes the label of the CSF space that it opens into.
-    """
+    """The structures as if there were no lesions, and what a lesion model needs. Fields are as in `Posterior`."""
 
     labels: Int[np.ndarray, " voxel"]
     voxel_counts: Float[np.ndarray, " label"]
-    misplaced: Bool[np.ndarray, " voxel"]
     confidence: Float[np.ndarray, " voxel"]
     corrected: Float[np.ndarray, "voxel contrast"]
     lesion_prior: Float[np.ndarray, " voxel"]
     log_healthy: Float[np.ndarray, " voxel"]
     log_lesion: Float[np.ndarray, " voxel"]
-    csf_likeness: Float[np.ndarray, " voxel"]
+    csf_share: Float[np.ndarray, " voxel"]
+    outlier: Float[np.ndarray, " voxel"]
     parenchyma_prior: Float[np.ndarray, " voxel"]
     located: Located
 
 
 def _anatomy(scan: Prepared) -> Anatomy:
     atlas, classes = scan.trained.atlas, scan.classes
-    lesion_prior = atlas.fine.lesion_prior[:, None] * ("lesion" in classes.names)
-    tables = (label_priors(atlas, atlas.fine, classes), lesion_prior, classes.fractions, label_roles(classes))
+    of_classes = all_priors(classes.layout, class_priors(atlas, atlas.fine, classes))
+    tables = (label_priors(atlas, atlas.fine, classes), of_classes, label_hosts(classes))
     return Anatomy(scan.trained.fine.tetrahedra, *jax.device_put(tables))
 
 
@@ -65,9 +60,7 @@ def _by_chunks(
     def part(found: tuple[slice, Location]) -> Part:
         chunk, location = found
         voxels = VoxelSample._make(padded(field[..., chunk]) for field in fields)
-        posterior = classify(
-            problem.layout, problem.class_numbers, anatomy, fit.intensities, fit.csf_mean, voxels, location
-        )
+        posterior = classify(problem.layout, anatomy, fit.intensities, voxels, location)
         return use(chunk, Posterior._make(np.asarray(field)[: chunk.stop - chunk.start] for field in posterior))
 
     return each(part, located)
@@ -87,7 +80,7 @@ def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
     parts = _by_chunks(scan, fit, slice(None), located, summary)
     counts, csf_share, best, *rest = (np.concatenate(field) for field in zip(*parts, strict=True))
     labels = numbers[best]
-    misplaced = (labels == CSF) & (rest[-1] > TISSUE_EXPECTED)
+    misplaced = (labels == CSF) & (rest[Posterior._fields.index("outlier") - 1] > 0.5)
     spaces = labels * np.isin(labels, [CSF, *VENTRICLES], kind="table")
     outlets = nearest_through(scan.voxels.image(spaces), scan.voxels.image(misplaced))
     labels[misplaced] = np.where(outlets, outlets, CSF)
@@ -98,7 +91,7 @@ def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
     own = np.isin(labels, VENTRICLES, kind="table")
     moved = np.bincount(np.searchsorted(numbers, labels[own]), csf_share[own], len(numbers))
     moved[csf] -= moved.sum()
-    return Labelling(labels, counts.sum(axis=0) + moved, misplaced, *rest, located)  # type: ignore[call-arg,arg-type]
+    return Labelling(labels, counts.sum(axis=0) + moved, *rest, located)  # type: ignore[call-arg,arg-type]
 
 
 def label_shares(

@@ -47,7 +47,7 @@ def lesion_probabilities(
 def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
     """The paper's intensity constraint: above the mean of gray matter in FLAIR and T2w, wherever they are observed."""
     voxels = scan.voxels
-    gray = np.asarray(fit.intensities.gaussians.means)[scan.classes.gaussian("gray")]
+    gray = np.asarray(fit.intensities.gaussians.means)[scan.problem.layout.gray]
     allowed = np.asarray(voxels.sample.patterns) > 0
     for index, name in enumerate(voxels.contrasts):
         if name in BRIGHT_IN:
@@ -58,9 +58,7 @@ def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.nda
 def sample_lesions(scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings) -> Float[np.ndarray, " voxel"]:
     """The posterior of the paper's model. Giving either number of sweeps runs the plain chain."""
     log_odds = labelling.log_lesion - labelling.log_healthy + logit(labelling.lesion_prior)
-    possible = (
-        bright_enough(scan, fit, labelling) & (labelling.csf_likeness < 0.5) & (log_odds > logit(LEAST_CANDIDATE))
-    )
+    possible = bright_enough(scan, fit, labelling) & (log_odds > logit(LEAST_CANDIDATE))
     chain = partial(_run_chain, scan, fit, labelling, settings)
     seed, scouting_seed = np.array([[0, settings.random_seed], [1, settings.random_seed]], np.uint32)
     if settings.shape_model and settings.burn_in is None and settings.samples is None:
@@ -93,8 +91,8 @@ def _run_chain(
     fields = (labelling.corrected.T, np.asarray(voxels.sample.patterns), labelling.lesion_prior, labelling.log_healthy)
     candidates = Candidates._make(padded(field[..., chosen], room) for field in fields)
 
-    _, means, covariances = jax.device_get(fit.intensities.gaussians)
-    white = scan.classes.gaussian("white")
+    means, covariances = jax.device_get(fit.intensities.gaussians)
+    white = scan.problem.layout.white
     # Very large voxels would leave the inverse-Wishart prior without degrees of freedom.
     nu = max(PSEUDO_VOLUME_MM3 / voxels.grid.voxel_mm3, 2.0 * len(voxels.contrasts) + 4)
     tie = NIWPrior(means[white], covariances[white], float(nu), scan.problem.diagonal)

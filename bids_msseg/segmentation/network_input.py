@@ -75,18 +75,6 @@ def network_input_of(
         image[mask] = values
         return resample(image, voxels.grid, grid, gaps=gaps)
 
-    means, class_numbers = np.asarray(fit.intensities.gaussians.means), scan.problem.class_numbers
-    images, (gray, csf) = np.zeros((len(INPUT_CONTRASTS), *grid.shape), np.float32), np.ones((2, len(INPUT_CONTRASTS)))
-    for channel, name in enumerate(sources or sources_of(voxels.contrasts)):
-        if name:
-            column = voxels.contrasts.index(name)
-            white = means[class_numbers.white, column]
-            values = np.exp(labelling.corrected[inside, column] - white) * voxels.observed(name)[inside]
-            images[channel] = placed(values, gaps=True)
-            gray[channel], csf[channel] = np.exp(
-                [means[class_numbers.gray, column] - white, fit.csf_mean[column] - white]
-            )
-
     members = np.array(
         [np.isin(atlas.labels, labels_of(*CHANNEL_STRUCTURES[name])) for name in PRIOR_CHANNELS], np.float32
     )
@@ -94,6 +82,16 @@ def network_input_of(
         [atlas.fine.probabilities @ members.T, atlas.fine.lesion_prior, atlas.fine.nodes / PLACE_MM]
     )
     *priors, lesion, x, y, z = values_where(scan.trained.fine, table, labelling.located)[inside].T
+    images, (gray, csf) = np.zeros((len(INPUT_CONTRASTS), *grid.shape), np.float32), np.ones((2, len(INPUT_CONTRASTS)))
+    means, layout = np.asarray(fit.intensities.gaussians.means), scan.problem.layout
+    relative = np.exp(labelling.corrected[inside] - means[layout.white])
+    levels = np.array([np.exp(means[layout.gray] - means[layout.white]), fit.intensities.csf])
+    for channel, name in enumerate(sources or sources_of(voxels.contrasts)):
+        if name:
+            column = voxels.contrasts.index(name)
+            images[channel] = placed(relative[:, column] * voxels.observed(name)[inside], gaps=True)
+            gray[channel], csf[channel] = levels[:, column]
+
     anatomy = np.array(each(placed, (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)))
     # Without a FLAIR, the sampler's answer is too poor to be of help.
     hint = placed(sampled[inside] * ("FLAIR" in voxels.contrasts))

@@ -12,6 +12,7 @@ from bids_msseg.atlas.labels import label_table
 from bids_msseg.atlas.parcels import HEMISPHERES
 from bids_msseg.images.grid import Grid
 from bids_msseg.registration.standard import TEMPLATE_GRID, Warp, look_up
+from bids_msseg.saved_fit import TroubleCells
 
 
 class Parcellator:
@@ -25,11 +26,20 @@ class Parcellator:
         """FreeSurfer's number of the nearest parcel at each voxel of the cortex, and zero elsewhere."""
         left, right = HEMISPHERES
         cortex = (self.labels == left.cortex) | (self.labels == right.cortex)
-        voxels = apply_affine(np.linalg.inv(TEMPLATE_GRID.affine), self._in_standard_space(cortex))
-        nearest = np.rint(voxels).astype(int).clip(0, np.array(TEMPLATE_GRID.shape) - 1)
         # The template's parcels are symmetric, so the side is the scan's own, even where the warp crosses the midline.
         first = np.where(self.labels[cortex] == left.cortex, left.first, right.first)
-        return _painted(cortex, template_parcels[tuple(nearest.T)] + first)
+        return _painted(cortex, _nearest(template_parcels, self._in_standard_space(cortex)) + first)
+
+    def troubled_mm3(
+        self, template_parcels: UInt8[np.ndarray, "197 233 189"], trouble: TroubleCells | None
+    ) -> Float[np.ndarray, " parcel"]:
+        """How much of each parcel, by its number, is cut off or abnormal."""
+        (left, right), count = HEMISPHERES, HEMISPHERES[-1].first + 1000
+        if trouble is None or not len(trouble.kinds):
+            return np.zeros(count)
+        places = self.warp.to_standard(trouble.world_mm)
+        parcels = _nearest(template_parcels, places) + np.where(places[:, 0] < 0, left.first, right.first)
+        return np.bincount(parcels, trouble.cortex_mm3, count)
 
     def regions(self, regions: Int[np.ndarray, "i j k"], regions_grid: Grid) -> Int[np.ndarray, "x y z"]:
         """The region at each voxel inside the skull, and zero elsewhere."""
@@ -42,6 +52,13 @@ class Parcellator:
 
     def _in_standard_space(self, chosen: Bool[np.ndarray, "x y z"]) -> Float[np.ndarray, "voxel 3"]:
         return self.warp.to_standard(apply_affine(self.grid.affine, np.argwhere(chosen)))
+
+
+def _nearest(
+    template_parcels: UInt8[np.ndarray, "197 233 189"], places: Float[np.ndarray, "voxel 3"]
+) -> UInt8[np.ndarray, " voxel"]:
+    voxels = apply_affine(np.linalg.inv(TEMPLATE_GRID.affine), places)
+    return template_parcels[tuple(np.rint(voxels).astype(int).clip(0, np.array(TEMPLATE_GRID.shape) - 1).T)]
 
 
 def _painted(where: Bool[np.ndarray, "x y z"], values: Int[np.ndarray, " voxel"]) -> Int[np.ndarray, "x y z"]:

@@ -5,6 +5,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -14,11 +15,11 @@ from jaxtyping import Float
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
+from bids_msseg.model.outcome import Outcome
 from bids_msseg.result import Segmentation
 from bids_msseg.runtime import jax_device
 from bids_msseg.segmentation.alignment import align
 from bids_msseg.segmentation.assembly import assemble, structure_volumes
-from bids_msseg.segmentation.contradictions import contradictions
 from bids_msseg.segmentation.identity import identity_measures
 from bids_msseg.segmentation.inputs import Contrast, Source, read_contrasts
 from bids_msseg.segmentation.labelling import Labelling, label_voxels
@@ -27,7 +28,9 @@ from bids_msseg.segmentation.preparation import Prepared, prepare_scan, read_les
 from bids_msseg.segmentation.quality import measure
 from bids_msseg.segmentation.stopwatch import Stopwatch
 from bids_msseg.segmentation.trained import Trained, load_trained
-from bids_msseg.segmentation.verdict import judge
+from bids_msseg.segmentation.trouble import find_trouble
+from bids_msseg.segmentation.trouble_words import trouble_measures, trouble_warnings, unreliable_structures
+from bids_msseg.segmentation.verdict import UNFINISHED, judge
 from bids_msseg.settings import Settings
 from bids_msseg.threads import together
 
@@ -106,14 +109,18 @@ def conclude(
     with stage("results"):
         volumes = structure_volumes(scan, fit, labelling, lesions)
         warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]
-        mask = np.zeros_like(labelling.misplaced) if lesions is None else lesions > 0.5
-        fitted, contradicted, identity = together(
-            lambda: measure(scan, fit, labelling, volumes),
-            lambda: contradictions(scan.voxels, labelling, mask),
+        mask = np.zeros(len(labelling.labels), bool) if lesions is None else lesions > 0.5
+        fitted, trouble, identity = together(
+            lambda: measure(scan, fit, labelling, mask, volumes),
+            lambda: find_trouble(scan, fit, labelling, mask),
             lambda: identity_measures(scan, fit, labelling),
         )
-        quality = judge(fitted | contradicted | identity | dict(measures or {}), list(scan.contrasts), warnings)
-        return assemble(scan, fit, labelling, lesions, volumes, quality, settings, stage.seconds)
+        if fit.outcome == Outcome.OUT_OF_STEPS:
+            warnings.append(UNFINISHED)
+        measured = fitted | trouble_measures(trouble) | identity | dict(measures or {})
+        quality = judge(measured, list(scan.contrasts), [*warnings, *trouble_warnings(trouble)])
+        quality = replace(quality, unreliable_structures=unreliable_structures(trouble))
+        return assemble(scan, fit, labelling, lesions, volumes, quality, trouble.cells, settings, stage.seconds)
 
 
 @contextmanager

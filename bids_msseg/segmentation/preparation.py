@@ -12,6 +12,7 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Level, Problem
+from bids_msseg.model.likelihood import all_priors
 from bids_msseg.segmentation.alignment import Transforms
 from bids_msseg.segmentation.coverage import coverage
 from bids_msseg.segmentation.inputs import Contrast, Source
@@ -43,7 +44,7 @@ class Prepared:
 
     @property
     def native_grid(self) -> Grid:
-        return self.contrasts[self.reference].native.grid
+        return self.contrasts[self.reference].stored_grid
 
 
 def read_lesion_mask(source: Source | None, settings: Settings) -> Volume | None:
@@ -75,7 +76,7 @@ def prepare_scan(
         brain_only=all(shown[f"Scalp{name}"] < BRAIN_ONLY_SCALP for name in contrasts),
     )
     coarse, fine = (
-        Level(mesh, jax.device_put(class_priors(atlas, level, classes)))
+        Level(mesh, jax.device_put(all_priors(classes.layout, class_priors(atlas, level, classes))))
         for mesh, level in ((trained.coarse, atlas.coarse), (trained.fine, atlas.fine))
     )
     problem = pose_problem(voxels, classes, settings.covariance)

@@ -5,18 +5,32 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from bids_msseg.atlas.labels import LESION, label_table
+from bids_msseg.atlas.labels import LESION, label_table, labels_of
 from bids_msseg.images.resampling import shrink
 from bids_msseg.model import deformation
-from bids_msseg.model.fit import Fit, likelihoods, priors_at, rest_shape
+from bids_msseg.model.fit import Fit, priors_at, rest_shape
+from bids_msseg.model.likelihood import likelihoods
+from bids_msseg.registration.rigid import mirror_gain
+from bids_msseg.segmentation.alignment import cranium_in
+from bids_msseg.segmentation.artefacts import ghosting
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
 
 EDGE_MM = 2.0
 CHANCE_SHIFT_MM = 12.0
+# A contrast whose edges agree this well cannot be mirrored, which saves a registration.
+WELL_ALIGNED = 0.5
+_CHECKED = (
+    *("Cerebral-White-Matter", "Cerebral-Cortex", "Cerebellum-White-Matter", "Cerebellum-Cortex", "Brain-Stem"),
+    *("Thalamus", "Caudate", "Putamen", "Pallidum", "Hippocampus", "Lateral-Ventricle", "Lesions"),
+)
+# The name of each checked structure's measure.
+CONTRADICTED = {name: f"Contradicted{name.replace('-', '')}" for name in _CHECKED}
 
 
-def measure(scan: Prepared, fit: Fit, labelling: Labelling, volumes: dict[int, float]) -> dict[str, float]:
+def measure(
+    scan: Prepared, fit: Fit, labelling: Labelling, lesions: Bool[np.ndarray, " voxel"], volumes: dict[int, float]
+) -> dict[str, float]:
     """Every measure by the name that it has in `<scan>_qc.json`."""
     measures = {
         "AtlasFit": _atlas_fit(scan, fit),
@@ -24,7 +38,12 @@ def measure(scan: Prepared, fit: Fit, labelling: Labelling, volumes: dict[int, f
         **_distortion(scan, fit),
         "LastRoundGain": fit.gain,
         **scan.coverage,
-        **_coregistration(scan, labelling),
+        **(edges := _coregistration(scan, labelling)),
+        **_mirror_gains(
+            scan, [name for name in scan.voxels.contrasts[1:] if edges[f"EdgeAgreement{name}"] < WELL_ALIGNED]
+        ),
+        **{f"Ghosting{name}": ghosting(scan, name) for name in scan.contrasts},
+        **_contradicted(scan, labelling, lesions),
         **_plausibility(volumes),
     }
     return {name: float(value) for name, value in measures.items()}
@@ -34,10 +53,8 @@ def _atlas_fit(scan: Prepared, fit: Fit) -> float:
     """What knowing a voxel's place in the atlas tells about its intensity, in nats per voxel of the cranium."""
     sample = scan.problem.sparse
     priors = priors_at(scan.levels[1], fit.positions, sample).T
-    likelihood = np.asarray(
-        likelihoods(scan.problem.layout, scan.problem.class_numbers, fit.intensities, fit.csf_mean, sample)
-    )
-    outside = priors[:, np.isin(scan.classes.names, ["background", "soft"])].sum(axis=1)
+    likelihood = np.asarray(likelihoods(scan.problem.layout, fit.intensities, sample))
+    outside = priors[:, np.flatnonzero(np.isin(scan.classes.names, ["background", "soft"]))].sum(axis=1)
     weights = np.asarray(sample.volumes) * (outside < 0.5) + 1e-12
     anywhere = np.average(priors, axis=0, weights=weights)
     return np.average(
@@ -47,8 +64,8 @@ def _atlas_fit(scan: Prepared, fit: Fit) -> float:
 
 def _tissue_contrast(scan: Prepared, fit: Fit) -> float:
     """The distance between gray and white matter, in pooled standard deviations."""
-    _, means, covariances = jax.device_get(fit.intensities.gaussians)
-    white, gray = scan.classes.gaussian("white"), scan.classes.gaussian("gray")
+    means, covariances = jax.device_get(fit.intensities.gaussians)
+    white, gray = scan.problem.layout.white, scan.problem.layout.gray
     offset = means[white] - means[gray]
     return np.sqrt(offset @ np.linalg.solve((covariances[white] + covariances[gray]) / 2, offset))
 
@@ -79,6 +96,26 @@ def _coregistration(scan: Prepared, labelling: Labelling) -> dict[str, float]:
     return {
         f"EdgeAgreement{name}": _edge_agreement(reference, other, grid.spacing)
         for name, (other, _) in zip(voxels.contrasts[1:], others, strict=True)
+    }
+
+
+def _mirror_gains(scan: Prepared, others: list[str]) -> dict[str, float]:
+    reference, to_atlas = scan.reference, scan.transforms["atlas"]
+    images = {name: (contrast.data, contrast.grid) for name, contrast in scan.contrasts.items()}
+    region = cranium_in(scan.trained, to_atlas)
+    return {
+        f"MirrorGain{name}": mirror_gain(images[reference], images[name], region, scan.transforms[name], to_atlas[0])
+        for name in others
+    }
+
+
+def _contradicted(scan: Prepared, labelling: Labelling, lesions: Bool[np.ndarray, " voxel"]) -> dict[str, float]:
+    """The mean posterior of the outlier class in each structure. One of under 1 ml counts as that large."""
+    labels, size = np.where(lesions, LESION, labelling.labels), max(label_table()) + 1
+    outliers, counts = np.bincount(labels, labelling.outlier, size), np.bincount(labels, minlength=size)
+    return {
+        measure: outliers[labels_of(name)].sum() / max(counts[labels_of(name)].sum(), 1000 / scan.voxels.grid.voxel_mm3)
+        for name, measure in CONTRADICTED.items()
     }
 
 

@@ -24,4 +24,4 @@ def refine_lesions(
         network_input,
         resample(voxels.image(sampled), voxels.grid, grid),
     )
-    return from_input_grid(refined, grid, voxels) * (inside & (labelling.csf_likeness < 0.5))
+    return from_input_grid(refined, grid, voxels) * (inside & (labelling.csf_share < 0.5))

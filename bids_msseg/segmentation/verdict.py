@@ -5,12 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from bids_msseg.result import Quality
-from bids_msseg.segmentation.contradictions import CONTRADICTED
 from bids_msseg.segmentation.identity import misnamed
+from bids_msseg.segmentation.quality import CONTRADICTED
+from bids_msseg.segmentation.trouble_words import BRAIN_SHARE
 
 STRIPPED_BELOW = 0.5
-FULL_COVERAGE = 0.97
 BRAIN_FOUND = 0.1
+LINED_UP = 0.25
 SESSION_AGREEMENT = "SessionAgreement"
 
 
@@ -40,27 +41,17 @@ CHECKS = (
     ),
     _at_most("MeshDistortion", 0.45, 0.8, f"The atlas had to be deformed unusually far. {LOOK}"),
     _at_most("AffineAnisotropy", 1.3, 1.6, f"The head has unusual proportions. {HEADER}"),
-    _at_most("LastRoundGain", 0.003, math.inf, f"The fit was still improving when it ended. {LOOK}"),
-    _at_least("Coverage", FULL_COVERAGE, 0.6, "Part of the brain is in no image, so the volumes there are too small."),
+    _at_least("Coverage", 0.6, 0.6, "Too much of the brain is in no image. Give a scan of the whole head."),
     Check("BrainVolumeMl", (750, 1900), (450, 2500), f"The brain's volume is implausible for an adult. {HEADER}"),
     Check("GrayMatterFraction", (0.42, 0.7), (0.25, 0.85), f"The share of gray matter is implausible. {LOOK}"),
     _at_most("Asymmetry", 0.1, 0.4, f"The hemispheres differ unusually in volume. {LOOK}"),
     _at_most("LesionFraction", 0.1, 0.3, f"The lesion load is implausibly high. {LOOK}"),
-    _at_most(
-        "AbnormalMl",
-        2,
-        math.inf,
-        "Part of the brain looks like neither healthy tissue nor MS lesions. It may be a cavity, an infarct, an "
-        f"artefact or ventricles that the atlas did not quite reach. {LOOK}",
-    ),
-    _at_most(
-        "SolidBlockMl", 8, math.inf, f"Cortex or lesion forms a solid block, as in an infarct or a tumour. {LOOK}"
-    ),
     *(
         _at_most(measure, 0.3, math.inf, f"The intensities of much of the {name} contradict that label. {LOOK}")
         for name, measure in CONTRADICTED.items()
     ),
 )
+UNFINISHED = f"The atlas was still far from its place when the fit ran out of steps. {LOOK}"
 BROKEN = "The fit ended in values that are not finite, so none of its results can be used. Please report this scan."
 SESSION_CHECK = _at_least(
     SESSION_AGREEMENT, 0.55, 0.35, "It resembles none of the other sessions. Check that all are of the same person."
@@ -70,7 +61,7 @@ SESSION_CHECK = _at_least(
 def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Sequence[str]) -> Quality:
     failures: list[str] = []
     doubts = list(warnings)
-    for check in (*CHECKS, *_contrast_checks(contrasts), *[SESSION_CHECK] * (SESSION_AGREEMENT in measures)):
+    for check in (each for each in (*CHECKS, *_contrast_checks(contrasts), SESSION_CHECK) if each.measure in measures):
         value = measures[check.measure]
         low, high = check.usual
         if not low <= value <= high:
@@ -79,9 +70,15 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
             (doubts if check.possible[0] <= value <= check.possible[1] else failures).append(reason)
     names = list(misnamed(measures, contrasts))
     doubts += [reason for certain, reason in names if not certain]
-    # The other checks judge an image by its name. A fit that found no brain says nothing of its tissues.
-    if wrong := [reason for certain, reason in names if certain and measures["AtlasFit"] >= BRAIN_FOUND]:
+    # The other checks judge an image by its name. But a fit that found no brain says nothing of an image's tissues, and
+    # neither does one with which the image does not line up.
+    placed = measures["AtlasFit"] >= BRAIN_FOUND and all(
+        measures[f"EdgeAgreement{name}"] >= LINED_UP for name in contrasts[1:]
+    )
+    if wrong := [reason for certain, reason in names if certain and placed]:
         failures, doubts = wrong, list(warnings)
+    else:
+        failures += [reason for certain, reason in names if certain and measures["AtlasFit"] >= BRAIN_FOUND]
     if broken := next((name for name, value in measures.items() if not math.isfinite(value)), None):
         # Every other reason would be a guess.
         failures, doubts = [f"{BROKEN} ({broken} is {measures[broken]}.)"], []
@@ -91,7 +88,7 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
         reasons=(*failures, *doubts),
         measures=dict(measures),
         skull_stripped=stripped,
-        intracranial_volume_reliable=not any(stripped.values()) and measures["Coverage"] >= FULL_COVERAGE,
+        intracranial_volume_reliable=not any(stripped.values()) and measures["Coverage"] >= 1 - BRAIN_SHARE,
     )
 
 
@@ -106,9 +103,16 @@ def _contrast_checks(contrasts: Sequence[str]) -> Iterator[Check]:
     for name in contrasts:
         advice = f"Part of the brain is clipped at the {name}'s maximum, which hides lesions. Use the unclipped image."
         yield _at_most(f"Saturated{name}", 0.02, math.inf, advice)
+        advice = f"The air around the head has ghosts in the {name}, as after motion. Use another run if there is one."
+        yield _at_most(f"Ghosting{name}", 0.03, math.inf, advice)
     for name in others:
+        advice = (
+            f"Left and right are flipped in the {name} or in the {reference}: they match better when one is mirrored. "
+            "Convert both again from DICOM."
+        )
+        yield _at_most(f"MirrorGain{name}", 1.0, 1.0, advice)
         advice = f"The {name} does not line up with the {reference}. Check that both are of the same person and visit."
-        yield _at_least(f"EdgeAgreement{name}", 0.25, 0.12, advice)
+        yield _at_least(f"EdgeAgreement{name}", LINED_UP, 0.12, advice)
     for name in contrasts if others else ():
         advice = f"The {name} shows only part of the brain, and the other contrasts were used for the rest."
         yield _at_least(f"Coverage{name}", 0.95, -math.inf, advice)

@@ -17,9 +17,8 @@ from bids_msseg.images.grid import Grid, working_grid
 from bids_msseg.images.intensities import fill_enclosed
 from bids_msseg.images.resampling import resample, resample_sharp, shrink
 from bids_msseg.images.volume import Volume
-from bids_msseg.model.fit import Problem
-from bids_msseg.model.gem import Layout, VoxelSample
-from bids_msseg.model.partial_volume import ClassNumbers
+from bids_msseg.model.fit import FitSettings, Problem
+from bids_msseg.model.likelihood import VoxelSample
 from bids_msseg.model.queries import CHUNK
 from bids_msseg.model.subsampling import even_ranks, subsample
 from bids_msseg.segmentation.alignment import Transforms
@@ -68,7 +67,7 @@ def in_reference(grid: Grid, transform: Float[np.ndarray, "4 4"]) -> Grid:
 def mask_grid(mask: Volume, contrasts: Mapping[str, Contrast], transforms: Transforms) -> Grid:
     """A mask on a contrast's grid moves with that contrast. Any other is in the reference's mm."""
     for name in (name for name in DRAWN_ON if name in contrasts):
-        if mask.grid.has_voxels_of(contrasts[name].native.grid):
+        if mask.grid.has_voxels_of(contrasts[name].stored_grid):
             return in_reference(mask.grid, transforms[name])
     return mask.grid
 
@@ -144,13 +143,5 @@ def pose_problem(voxels: Voxels, classes: Classes, covariance: str) -> Problem:
     sparse = jax.device_put(subsample(voxels.sample, ranks, importance, SPARSE_POINTS))
     few = len(ranks) < 1.5 * SPARSE_POINTS
     dense = sparse if few else jax.device_put(subsample(voxels.sample, ranks, importance, DENSE_POINTS))
-    white = classes.gaussian("white") if "lesion" in classes.names else None
     atlas_to_head = np.linalg.inv(voxels.to_atlas[:3, :3]).astype(np.float32)
-    return Problem(
-        Layout(tuple(classes.gaussian_class.tolist()), white),
-        ClassNumbers(*map(classes.names.index, ("white", "gray", "csf", "ventricle"))),
-        covariance == "diagonal",
-        atlas_to_head,
-        sparse,
-        dense,
-    )
+    return Problem(classes.layout, covariance == "diagonal", atlas_to_head, sparse, dense, FitSettings())

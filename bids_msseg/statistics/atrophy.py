@@ -1,5 +1,7 @@
 """Volumes against group, lesion load and age."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -25,6 +27,16 @@ CORTEX = "cortex"
 FEWEST_Z_DEGREES = 3
 FEWEST_FOR_OUTLIERS = 10
 OUTLIER_SD = 4.0
+
+
+def by_structure(analysis: Callable[[Sample], pd.DataFrame], sample: Sample) -> pd.DataFrame:
+    """The rows that `analysis` gives each structure, from the people whose scans show it reliably."""
+    tables = [table for part in sample.complete_parts() if len(table := analysis(part))]
+    if len(tables) < 2:
+        return tables[0] if tables else pd.DataFrame()
+    table = pd.concat(tables, ignore_index=True)
+    order = sample.volumes.columns.get_indexer(table["structure"]).argsort(kind="stable")
+    return with_fdr(table.iloc[order].reset_index(drop=True))
 
 
 def compare_groups(sample: Sample) -> pd.DataFrame:
@@ -62,6 +74,11 @@ def relate_to_age(sample: Sample) -> pd.DataFrame:
 
 def adjusted_volumes(sample: Sample, keep: str | None = None) -> pd.DataFrame:
     """Volumes as the joint model has them at the sample's mean covariates, apart from the one to `keep`."""
+    parts = [_adjusted(part, keep) if part.testable else part.volumes for part in sample.complete_parts()]
+    return pd.concat([sample.volumes[[]], *parts], axis=1).reindex_like(sample.volumes)
+
+
+def _adjusted(sample: Sample, keep: str | None) -> pd.DataFrame:
     volumes = sample.volumes.to_numpy(float)
     removed = covariate_columns(sample.covariates.drop(columns=[keep] if keep else [], errors="ignore"))[:, 1:]
     design = np.column_stack([removed, sample.design()])
@@ -74,6 +91,12 @@ def adjusted_volumes(sample: Sample, keep: str | None = None) -> pd.DataFrame:
 def z_scores(sample: Sample) -> pd.DataFrame:
     """For everyone outside the reference group: how far each volume lies from what a model of the reference group
     predicts for them, in standard errors of that prediction. Empty when the reference group is too small."""
+    parts = [scores for part in sample.complete_parts() if part.against_reference and len(scores := _z_scores(part))]
+    others = sample.volumes[~sample.members(sample.reference)]
+    return pd.concat(parts, axis=1).reindex_like(others) if parts else pd.DataFrame()
+
+
+def _z_scores(sample: Sample) -> pd.DataFrame:
     controls = sample.members(sample.reference)
     volumes, design = sample.volumes.to_numpy(float), covariate_columns(sample.covariates)
     design = design[:, independent_columns(design[controls])]
@@ -91,6 +114,14 @@ def z_scores(sample: Sample) -> pd.DataFrame:
 
 def find_outliers(sample: Sample) -> pd.Series:
     """Each participant's structures whose log volume is over `OUTLIER_SD` robust deviations from the joint model."""
+    far = pd.DataFrame(False, sample.volumes.index, sample.volumes.columns)
+    for part in sample.complete_parts():
+        found = _outliers(part)
+        far.loc[found.index, found.columns] = found
+    return pd.Series([", ".join(far.columns[row]) or None for row in far.to_numpy()], far.index, object)
+
+
+def _outliers(sample: Sample) -> pd.DataFrame:
     names = sample.volumes.columns[family(sample.volumes.columns) != CORTEX].to_numpy()
     logs, design = np.log1p(sample.volumes[names].to_numpy(float)), sample.design()
     errors, degrees = residuals(logs, design), len(design) - rank(design)
@@ -98,7 +129,7 @@ def find_outliers(sample: Sample) -> pd.Series:
     limit = max(OUTLIER_SD, stats.t.isf(1 / 4000, 0.37 * max(degrees, 1)))
     far = np.abs(errors - np.median(errors, axis=0)) > limit * stats.median_abs_deviation(errors, scale="normal")
     far &= has_scatter(logs, design) & (degrees >= FEWEST_FOR_OUTLIERS)
-    return pd.Series([", ".join(names[row]) or None for row in far], sample.volumes.index, object)
+    return pd.DataFrame(far, sample.volumes.index, names)
 
 
 def _welch_test(sample: Sample, group: str, against: str) -> dict[str, np.ndarray]:

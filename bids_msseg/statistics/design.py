@@ -14,7 +14,10 @@ from statsmodels.regression.linear_model import OLS
 
 @dataclass(frozen=True)
 class Sample:
-    """A row per participant, with no gaps in `volumes`, `covariates` or `groups`. Volumes are in mm3."""
+    """A row per participant, with no gaps in `covariates` or `groups`.
+
+    Volumes are in mm3, and NaN where a scan does not show a structure reliably. A model takes one of `complete_parts`.
+    """
 
     volumes: pd.DataFrame
     covariates: pd.DataFrame
@@ -46,6 +49,16 @@ class Sample:
             return some
         # Without the reference group, any other can stand at the model's origin, and only the named pairs are left.
         return replace(some, reference=some.groups.iloc[0], against_reference=False)
+
+    def complete_parts(self) -> list["Sample"]:
+        """The structures that are known for the same people, each set with those people alone."""
+        known = self.volumes.notna()
+        sets: dict[bytes, list[str]] = {}
+        for name in known.columns[known.any()]:
+            sets.setdefault(known[name].to_numpy().tobytes(), []).append(name)
+        return [
+            replace(self, volumes=self.volumes[names]).among(known.index[known[names[0]]]) for names in sets.values()
+        ]
 
     @property
     def levels(self) -> list[str]:

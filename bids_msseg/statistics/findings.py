@@ -1,10 +1,12 @@
 """Every result of the group level."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
 
 from bids_msseg.statistics import atrophy, clinical
+from bids_msseg.statistics.atrophy import by_structure
 from bids_msseg.statistics.design import Sample
 from bids_msseg.statistics.rates import Slopes, compare_rates
 
@@ -33,22 +35,21 @@ def analyse(
     """`lesions` has loads in mm3, whose names end in Load, and counts."""
     measures, rates, rate_associations = sample.volumes.join(lesions), pd.DataFrame(), pd.DataFrame()
     if slopes is not None:
-        followed = sample.among(slopes.noise.index)
-        if followed.pairs:
-            rates = compare_rates(followed, slopes)
+        followed = replace(sample.among(slopes.noise.index), volumes=slopes.percent_per_year)
+        rates = by_structure(lambda part: compare_rates(part, Slopes(part.volumes, slopes.noise)), followed)
         rate_associations = clinical.associate(slopes.percent_per_year, scores, sample.covariates, "percent_per_year")
     return Findings(
-        atrophy=atrophy.compare_groups(sample),
+        atrophy=by_structure(atrophy.compare_groups, sample),
         z_scores=atrophy.z_scores(sample),
-        lesion_trends=atrophy.relate_to_lesion_load(sample),
-        age_trends=atrophy.relate_to_age(sample),
+        lesion_trends=by_structure(atrophy.relate_to_lesion_load, sample),
+        age_trends=by_structure(atrophy.relate_to_age, sample),
         lesion_comparisons=clinical.compare_lesions(
             sample, lesions / [1000 if name.endswith("Load") else 1 for name in lesions]
         ),
         rates=rates,
         associations=clinical.associate(measures, scores, sample.covariates, "mm3"),
         rate_associations=rate_associations,
-        site_effects=clinical.site_effects(sample, sites),
+        site_effects=by_structure(lambda part: clinical.site_effects(part, sites), sample),
         sample=sample,
         measures=measures,
         scores=scores.loc[sample.volumes.index],

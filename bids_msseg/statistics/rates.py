@@ -35,9 +35,8 @@ def compare_rates(sample: Sample, slopes: Slopes) -> pd.DataFrame:
     contrasts = {pair: sample.contrast(*pair) for pair in sample.pairs}
     for structure, column in slopes.percent_per_year.loc[people].items():
         values = column.to_numpy(float)
-        known = np.isfinite(values).all()
-        scale = _precision(values, design, noise) ** 0.5 if known else np.ones(len(values))
-        outcomes, weighted = (scale * np.where(known, values, 0))[:, None], scale[:, None] * design
+        scale = _precision(values, design, noise) ** 0.5
+        outcomes, weighted = (scale * values)[:, None], scale[:, None] * design
         fitted = design @ np.linalg.lstsq(weighted, outcomes, rcond=1e-9)[0]
         for (group, against), contrast in contrasts.items():
             found = Estimate._make(field[0] for field in estimate_contrast(outcomes, weighted, contrast, numbers))
@@ -59,7 +58,7 @@ def compare_rates(sample: Sample, slopes: Slopes) -> pd.DataFrame:
                     "p": found.p,
                 }
             )
-    return with_fdr(pd.DataFrame(rows))
+    return with_fdr(pd.DataFrame(rows)) if rows else pd.DataFrame()
 
 
 def _precision(

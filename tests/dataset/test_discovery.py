@@ -54,6 +54,60 @@ def test_the_selection_rule(tmp_path, best, other, reason):
     assert (choice.path.name, choice.reason, len(choice.candidates)) == (f"sub-01_{best}T1w.nii.gz", reason, 2)
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "sub-01_run-1_T1w.nii.gz",
+        "sub-01_run-1_T1w",
+        "sub-01/anat/sub-01_run-1_T1w.nii.gz",
+        ' "D:\\study\\sub-01\\anat\\sub-01_run-1_T1w.nii.gz" ',
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_listed_image_is_never_chosen(tmp_path, line, encoding):
+    t1w_dataset(tmp_path, "run-1_", "run-2_")
+    (listing := tmp_path / "skip.txt").write_text(f"# Motion\r\n{line}\r\n\r\n", encoding)
+    scan = only_scan(tmp_path, skip_images=listing)
+    assert (scan.paths["T1w"].name, scan.notes) == ("sub-01_run-2_T1w.nii.gz", ())
+    assert {path.name: why for path, why in scan.skipped.items()} == {"sub-01_run-1_T1w.nii.gz": "--skip-images"}
+
+
+def test_a_misspelt_image_in_the_list_is_an_error(tmp_path):
+    t1w_dataset(tmp_path, "run-1_", "run-2_")
+    (listing := tmp_path / "skip.txt").write_text("sub-01_run-01_T1w.nii.gz")
+    with pytest.raises(InputError, match=r"skip\.txt names sub-01_run-01_T1w but"):
+        only_scan(tmp_path, skip_images=listing)
+
+
+@pytest.mark.parametrize("patterns", ["sub-01/anat/sub-01_run-1_T1w.nii.gz", "*run-1*", "*_T1w.nii.gz\n!*run-2*"])
+def test_an_image_in_bidsignore_is_never_chosen(tmp_path, patterns):
+    (t1w_dataset(tmp_path, "run-1_", "run-2_") / ".bidsignore").write_text(patterns)
+    assert only_scan(tmp_path).paths["T1w"].name == "sub-01_run-2_T1w.nii.gz"
+
+
+def test_a_scan_whose_images_are_all_ruled_out_says_so(tmp_path):
+    (t1w_dataset(tmp_path, "") / ".bidsignore").write_text("sub-01/")
+    assert "sub-01_T1w.nii.gz is ruled out by .bidsignore" in only_scan(tmp_path).problem
+
+
+@pytest.mark.parametrize(
+    ("header_mm", "sidecar", "said"),
+    [
+        (2.5, {"SliceThickness": 2.5, "SpacingBetweenSlices": 3}, "-17% off"),
+        (5.0, {"SpacingBetweenSlices": 6.5}, "-23% off"),
+        (3.0, {"SliceThickness": 2.5, "SpacingBetweenSlices": 3}, None),
+        (3.0, {"SliceThickness": 2.5, "SpacingBetweenSlices": 0.5}, None),
+        (1.0, {"SliceThickness": 5, "SpacingBetweenSlices": 6}, None),
+        (3.0, {"SpacingBetweenSlices": "n/a"}, None),
+    ],
+)
+def test_a_header_that_lost_the_gap_between_slices_is_noted(tmp_path, header_mm, sidecar, said):
+    anat = t1w_dataset(tmp_path, "") / "sub-01" / "anat"
+    nib.Nifti1Image(np.ones((8, 8, 8), "f4"), np.diag([1, 1, header_mm, 1])).to_filename(anat / "sub-01_T1w.nii.gz")
+    (anat / "sub-01_T1w.json").write_text(json.dumps(sidecar))
+    assert [said in note for note in only_scan(tmp_path).notes] == [True] * bool(said)
+
+
 def test_thin_slices_beat_thick_ones(tmp_path):
     t1w_dataset(tmp_path, "acq-sag_")
     metres = nib.Nifti1Image(np.ones((48, 56, 4), "f4"), np.diag([0.0005, 0.0005, 0.005, 1]))

@@ -21,7 +21,7 @@ def test_drawn_intensities_have_the_conditionals_moments(diagonal):
     expected = scale * np.eye(2) / (count + nu - 3 - 2) if diagonal else scale / (count + nu - 4 - 3)
 
     tie = NIWPrior(WHITE_MEAN, WHITE_COVARIANCE, nu, diagonal)
-    _, means, covariances = jax.device_get(
+    means, covariances = jax.device_get(
         draw_many(jax.random.split(jax.random.key(0), 40_000), tie, CANDIDATES, LESIONS)
     )
 

@@ -4,49 +4,62 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bids_msseg.model import bias, gem, lesion_tie, mixture
+from bids_msseg.model import bias, gem, lesion_tie, likelihood, mixture
+from bids_msseg.model.outcome import Outcome
 
-LAYOUT = gem.Layout(gaussian_class=(0, 1, 1, 2), white=0)
+# The classes are white matter, gray matter, ventricles, sulci, a mixture of two Gaussians, and lesion.
+LAYOUT = likelihood.Layout(gaussian_class=(0, 1, 4, 4, 5), white=0, gray=1, ventricles=2, sulci=3, has_lesions=True)
 COUNT = 6000
+CSF = np.array([0.25, 2.2])
 
 
 def draw_scan():
-    """Correlated contrasts under a known bias field, with a fifth of the voxels lacking one of them."""
+    """Correlated contrasts under a known bias field. Sulci are blends, and a fifth of the voxels lack a contrast."""
     random = np.random.default_rng(0)
     points = random.uniform(-1, 1, (3, COUNT)) * np.array([[90], [108], [90]]) + np.array([[0], [-18], [18]])
-    priors = random.dirichlet([1.0, 1.0, 0.1], COUNT).T
-    tissue = (random.uniform(size=COUNT) > priors.cumsum(axis=0)).sum(axis=0)
-    gaussian = np.array([0, 1, 3])[tissue] + (tissue == 1) * random.integers(2, size=COUNT)
-    means = np.array([[0.3, -0.1], [-0.4, 0.3], [-1.0, -0.6], [0.0, 0.9]])
-    noise = random.multivariate_normal([0, 0], [[0.004, 0.002], [0.002, 0.006]], COUNT)
+    priors = random.dirichlet([0.4, 0.4, 0.05, 0.1, 0.2, 0.03], COUNT)
+    tissue = (random.uniform(size=COUNT) > priors.T.cumsum(axis=0)).sum(axis=0)
+    levels = np.exp([[0.3, -0.1], [-0.1, 0.2], [0.3, -0.1], [-0.1, 0.2], [-1.0, -0.6], [0.2, 0.9]])[tissue]
+    levels *= np.where((tissue == 4) & (random.uniform(size=COUNT) < 0.4), 2.0, 1)[:, None]
+    levels *= np.exp(random.multivariate_normal([0, 0], [[0.004, 0.002], [0.002, 0.006]], COUNT))
+    share = np.select([tissue == 2, tissue == 3], [1, random.uniform(0, 1.3, COUNT).clip(max=1)])[:, None]
+    levels += share * (CSF * np.exp([0.3, -0.1]) * random.normal(1, 0.15, (COUNT, 2)) - levels)
     coefficients = np.zeros((2, *bias.SHAPE))
     coefficients[0, 1, 0, 0], coefficients[0, 0, 2, 1], coefficients[1, 0, 1, 0] = 0.1, -0.06, 0.08
     field = np.asarray(bias.evaluate(jnp.asarray(coefficients), jnp.asarray(points)))
     patterns = random.choice([1, 2, 3], COUNT, p=[0.1, 0.1, 0.8])
-    values = ((means[gaussian] + noise).T + field) * (patterns >> np.arange(2)[:, None] & 1)
-    sample = gem.VoxelSample(*(jnp.asarray(part) for part in (points, values, patterns, np.full(COUNT, 8.0))))
-    return sample, jnp.asarray(priors), field
+    values = (np.log(levels).T + field) * (patterns >> np.arange(2)[:, None] & 1)
+    sample = likelihood.VoxelSample(*(jnp.asarray(part) for part in (points, values, patterns, np.full(COUNT, 8.0))))
+    return sample, jnp.asarray(likelihood.all_priors(LAYOUT, priors).T), field
+
+
+def start(sample, priors):
+    return gem.initial_intensities(LAYOUT, sample, priors)._replace(csf=jnp.asarray(CSF))
 
 
 def objective(intensities, sample, priors):
-    likelihoods, scale = gem.class_likelihoods(LAYOUT, intensities, sample)
-    evidence = jnp.log((priors * likelihoods).sum(axis=0) + gem.LIKELIHOOD_FLOOR) + scale
+    """From the likelihoods that the mesh is fitted to."""
+    likelihoods, scale = likelihood.class_likelihoods(LAYOUT, intensities, sample)
+    evidence = jnp.log((priors * likelihoods).sum(axis=0)) + scale
     return gem.parameter_cost(LAYOUT, intensities) - sample.volumes @ evidence
+
+
+step = jax.jit(gem.step, static_argnums=0)
 
 
 @pytest.fixture(scope="module", params=[True, False], ids=["diagonal", "full"])
 def history(request):
+    """The bare steps, without `converge`, which would refuse one that raised the objective."""
     with jax.enable_x64(True):
         sample, priors, field = draw_scan()
-        intensities, costs = gem.initial_intensities(LAYOUT, sample, priors), []
-        for _ in range(250):
-            progress = gem.converge(LAYOUT, sample, priors, intensities, request.param, len(costs) > 10, 1, 0.0)
-            intensities = progress.intensities
-            costs.append(float(progress.cost))
+        intensities, costs, knots = start(sample, priors), [], bias.nearest_knots(sample.points)
+        for _ in range(300):
+            intensities, cost, _ = step(LAYOUT, sample, knots, priors, intensities, request.param, len(costs) > 10)
+            costs.append(float(cost))
     return request.param, sample, priors, field, intensities, np.array(costs)
 
 
-def test_the_objective_never_worsens(history):
+def test_the_objective_never_rises(history):
     costs = history[-1]
     assert np.diff(costs).max() < 1e-6
     assert costs[-1] < costs[0] - 1000
@@ -63,8 +76,19 @@ def test_the_fixed_point_is_stationary(history, float64):
     assert np.abs(by_covariance @ covariances).max() < 0.05
     assert np.abs(gradient.gaussians.means * np.sqrt(np.einsum("gcc->gc", covariances))).max() < 0.5
     assert np.abs(gradient.bias).max() * 0.06 < 0.5
-    assert gradient.gaussians.weights[1] == pytest.approx(float(gradient.gaussians.weights[2]), rel=1e-5)
+    assert gradient.weights[4, 2] == pytest.approx(float(gradient.weights[4, 3]), rel=1e-5)
     assert (covariances[:, 0, 1] == 0).all() == diagonal
+
+
+def test_it_says_why_it_stopped():
+    sample, priors, _ = draw_scan()
+
+    def outcome(sample, steps, tolerance):
+        return gem.converge(LAYOUT, sample, priors, start(sample, priors), True, True, steps, tolerance).outcome
+
+    assert outcome(sample, 100, 1e-3) == Outcome.CONVERGED
+    assert outcome(sample, 3, 1e-3) == Outcome.OUT_OF_STEPS
+    assert outcome(sample._replace(values=sample.values.at[:, 0].set(np.nan)), 100, 1e-3) == Outcome.NOT_FINITE
 
 
 def test_a_known_bias_field_is_recovered(history, float64):
@@ -77,7 +101,7 @@ def test_densities_are_scipys_with_missing_contrasts_marginalised(float64):
     random = np.random.default_rng(1)
     root = random.normal(size=(3, 3))
     mean, covariance, values = random.normal(size=3), root @ root.T + np.eye(3), random.normal(size=(3, 8))
-    gaussians = mixture.Gaussians(jnp.ones(1), jnp.asarray(mean[None]), jnp.asarray(covariance[None]))
+    gaussians = mixture.Gaussians(jnp.asarray(mean[None]), jnp.asarray(covariance[None]))
     densities = jax.jit(mixture.log_densities)(gaussians, jnp.asarray(values), jnp.arange(8))[0]
     assert densities[0] == 0
     for pattern, kept in enumerate(mixture.pattern_masks(3), start=1):
@@ -92,7 +116,7 @@ def test_the_tie_is_the_papers_normal_inverse_wishart(float64):
         means, (white, lesion) = random.normal(size=(2, 2)), roots @ roots.swapaxes(1, 2) + np.eye(2)
         log_density = stats.multivariate_normal(means[0], lesion / 500).logpdf(means[1])
         log_density += stats.invwishart(500 - 2 - 2, 50 * 500 * white).logpdf(lesion)
-        gaussians = mixture.Gaussians(jnp.ones(2), jnp.asarray(means), jnp.stack([white, lesion]))
+        gaussians = mixture.Gaussians(jnp.asarray(means), jnp.stack([white, lesion]))
         return float(lesion_tie.tie_cost(gaussians, 0)) + log_density
 
     assert difference(0) == pytest.approx(difference(1))
@@ -109,13 +133,13 @@ def test_no_degenerate_sample_makes_the_intensities_non_finite(seed):
     if random.random() < 0.5:
         values = np.minimum(values, np.quantile(values, random.random()))
     if random.random() < 0.7:
-        values[:, priors[random.integers(3)] > random.uniform(0, 0.6)] = random.uniform(-7, 3)
+        values[:, priors[random.integers(6)] > random.uniform(0, 0.6)] = random.uniform(-7, 3)
     if random.random() < 0.3:
         values[1] = values[0]
     if random.random() < 0.4:
-        priors[random.integers(3)] = 0
+        priors[random.integers(6)] = 0
     sample = sample._replace(values=jnp.asarray(values.clip(-7, 3)), volumes=sample.volumes * 100)
-    start = gem.initial_intensities(LAYOUT, sample, priors)
-    progress = gem.converge(LAYOUT, sample, priors, start, seed % 2 == 0, True, 30, -np.inf)
+    progress = gem.converge(LAYOUT, sample, priors, start(sample, priors), seed % 2 == 0, True, 30, -np.inf)
+    assert progress.outcome != Outcome.NOT_FINITE
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(progress))
     assert np.linalg.eigvalsh(progress.intensities.gaussians.covariances).min() > 0.9 * mixture.LEAST_SD**2

@@ -85,7 +85,7 @@ def test_the_mesh_follows_a_border_without_folding_or_leaving_its_box():
     rest = deformation.at_rest(mesh.nodes, mesh.tetrahedra, np.eye(3, dtype=np.float32), 0.001)
     tets = locate(mesh, prepare(mesh, mesh.nodes), points).tets
 
-    solution = mesh_fit.Motion(mesh.nodes, jnp.zeros_like(mesh.nodes), tets, jnp.zeros(()))
+    solution = mesh_fit.Motion(mesh.nodes, jnp.zeros_like(mesh.nodes), tets)
     for rate in (0.4, 0.2, 0.05):
         solution = mesh_fit.deform(mesh, rest, data_term, solution, 50, rate)
 

@@ -1,68 +1,89 @@
+"""The whole model in one dimension: a sheet of CSF in white matter, which the atlas expects to be thicker."""
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bids_msseg.model import mixture
-from bids_msseg.model.csf_spaces import nearest_through
-from bids_msseg.model.partial_volume import ClassNumbers, Roles, blend_log_densities, likeness_to_csf, pure_csf, unmix
+from bids_msseg.model import csf_level, gem, likelihood
+from bids_msseg.model.mesh import Location
+from bids_msseg.model.posterior import Anatomy, classify, hosts_of
 
-PRIOR_CHANNELS = ClassNumbers(white=0, gray=1, outer_csf=2, ventricle=2)
-# The labels are white matter, gray matter and fluid.
-ROLES = Roles(*np.float32([[0, 0, 1], [1, 0, 0], [0, 1, 0], [0, 0, 1]]))
-LEVELS = {"T1w": (1.0, 0.7, 0.15), "T2w": (1.0, 1.4, 3.0), "FLAIR": (1.0, 1.2, 0.12)}
+# Each label is a class: white matter, gray matter, ventricle and sulcus. The fifth class is lesion.
+LAYOUT = likelihood.Layout(gaussian_class=(0, 1, 4), white=0, gray=1, ventricles=2, sulci=3, has_lesions=True)
+LEVELS = {"T1w": (1.0, 0.7, 0.15, 0.7), "T2w": (1.0, 1.4, 3.0, 2.0), "FLAIR": (1.0, 1.2, 0.12, 1.7)}
+COUNT = 20_000
 
 
-def slit(width, names, count=20_000):
-    """Voxels across a sheet of fluid in white matter, which is `width` voxels thick."""
+def slit(width, names, lesion_width=0.0, atlas_width=None):
+    """Half of the voxels cross a ventricle of `width` voxels, with a lesion on one side. The rest cross a sulcus."""
     random = np.random.default_rng(0)
-    place = random.uniform(-6, 6, count)
-    share = (np.minimum(place + 0.5, width / 2) - np.maximum(place - 0.5, -width / 2)).clip(0)
-    levels = np.array([LEVELS[name] for name in names])
-    values = np.log(
-        np.abs(levels[:, :1] * (1 - share) + levels[:, 2:] * share + random.normal(0, 0.04, (len(names), count)))
-    )
-    prior = 0.9 / (1 + np.exp(2 * (np.abs(place) - width / 2 - 0.5)))
-    return share, values.astype("f4"), np.column_stack([1 - prior, 0 * prior, prior]), levels
+    cortex = np.arange(COUNT) % 2 == 1
+    place = random.uniform(-1, 1, COUNT) * np.where(cortex, 3, 8 + 6 * lesion_width)
+    half = np.where(cortex, 0.5, width / 2)
+    share = (np.minimum(place + 0.5, half) - np.maximum(place - 0.5, -half)).clip(0)
+    lesion = ~cortex & (place > half) & (place < half + lesion_width)
+    white, gray, csf, bright = np.array([LEVELS[name] for name in names]).T[:, :, None]
+    tissue = np.where(cortex, gray, np.where(lesion, bright, white))
+    values = np.log(np.abs(tissue + share * (csf - tissue) + random.normal(0, 0.04, tissue.shape)))
+    expected = np.where(cortex, 1, (atlas_width or width + 1) / 2)
+    fluid = 0.9 / (1 + np.exp(2 * (np.abs(place) - expected)))
+    solid = 1 - fluid
+    priors = np.column_stack([0.95 * solid * ~cortex, solid * cortex, fluid * ~cortex, fluid * cortex + 1e-9])
+    priors = np.column_stack([priors, 0.05 * solid * ~cortex]).astype("f4")
+    patterns = np.full(COUNT, 2 ** len(names) - 1, "i4")
+    sample = likelihood.VoxelSample(np.zeros((3, COUNT), "f4"), values.astype("f4"), patterns, np.full(COUNT, 20, "f4"))
+    return sample, priors, share * ~cortex, lesion
+
+
+def fit_and_label(sample, priors):
+    classes = likelihood.all_priors(LAYOUT, priors)
+    intensities = csf_level.first_guess(LAYOUT, gem.initial_intensities(LAYOUT, sample, classes.T), sample, classes.T)
+    for _ in range(2):
+        fitted = gem.converge(LAYOUT, sample, classes.T, intensities, True, False, 40, 1e-5)
+        intensities = csf_level.measure(LAYOUT, fitted.intensities, sample, classes.T)
+    # Each voxel lies at a node of its own.
+    hosts = hosts_of(LAYOUT, np.eye(4, 5), np.array([True, True, False, False]))
+    anatomy = Anatomy(jnp.arange(COUNT)[:, None].repeat(4, axis=1), priors[:, :4], classes, hosts)
+    location = Location(jnp.arange(COUNT), jnp.full((COUNT, 4), 0.25))
+    return fitted, classify(LAYOUT, anatomy, fitted.intensities, sample, location), classes
 
 
 @pytest.mark.parametrize("names", [["T1w"], ["T2w"], ["T1w", "FLAIR"]], ids="+".join)
 @pytest.mark.parametrize("width", [1.5, 3, 6])
-def test_thin_and_thick_fluid_get_their_true_volume(width, names):
-    share, values, priors, levels = slit(width, names)
-    patterns, wet = np.full(len(share), 2 ** len(names) - 1), share > 0.1
-    # As the fit leaves it, fluid's Gaussian spans the mixed voxels.
-    means = np.array([*np.log(levels.T[:2]), values[:, wet].mean(axis=1)])
-    spreads = np.array([[0.04] * len(names), [0.1] * len(names), values[:, wet].std(axis=1)])
-    gaussians = mixture.Gaussians(
-        jnp.ones(3), jnp.asarray(means), jnp.asarray(spreads[:, :, None] ** 2 * np.eye(len(names)))
-    )
-    likelihoods = np.exp(mixture.log_densities(gaussians, values, patterns)).T
-    csf = pure_csf(values, patterns, priors[:, 2], means[0])
-    blends = np.exp(blend_log_densities(gaussians, PRIOR_CHANNELS, csf, values, patterns))
-
-    shares, _ = unmix(ROLES, priors, np.eye(3), likelihoods.T, blends, np.zeros(len(share)))
-
-    np.testing.assert_allclose(shares.sum(axis=1), 1, atol=1e-5)
-    assert shares[:, 2].sum() == pytest.approx(share.sum(), rel=0.08)
-    assert (shares[:, 2] > 0.5).sum() == pytest.approx(share.sum(), rel=0.08)
-    without_blends = (priors * likelihoods).argmax(axis=1) == 2
-    assert width > 3 or without_blends.sum() > 1.15 * share.sum()
+def test_thin_and_thick_csf_get_their_true_volume_and_intensity(width, names):
+    sample, priors, share, _ = slit(width, names)
+    fitted, posterior, _ = fit_and_label(sample, priors)
+    np.testing.assert_allclose(posterior.probabilities.sum(axis=1), 1, atol=1e-5)
+    np.testing.assert_allclose(fitted.intensities.csf, [LEVELS[name][2] for name in names], atol=0.04, rtol=0.05)
+    assert posterior.probabilities[:, 2].sum() == pytest.approx(share.sum(), rel=0.15 if width < 2 else 0.08)
 
 
-@pytest.mark.parametrize(
-    ("t1w", "flair", "pattern", "likeness"),
-    [(0.15, 0.12, 3, 1), (0.15, 1.6, 3, 0), (0.6, 1.6, 3, 0), (0.15, 1.6, 1, 1), (0.6, 0.1, 1, 0), (0.15, 0.12, 0, 0)],
-)
-def test_only_what_is_fluid_in_every_contrast_is_like_fluid(t1w, flair, pattern, likeness):
-    gray, csf = np.log([[0.7, 1.2], [0.15, 0.12]])
-    assert likeness_to_csf(np.log([[t1w], [flair]]), np.array([pattern]), gray, csf)[0] == likeness
+@pytest.mark.parametrize("names", [["FLAIR"], ["T1w", "FLAIR"]], ids="+".join)
+def test_a_lesion_where_the_atlas_has_ventricle_is_no_ventricle(names):
+    """There is more lesion than CSF in the atlas's ventricle, as in a young patient."""
+    sample, priors, share, lesion = slit(1.5, names, lesion_width=4, atlas_width=8)
+    fitted, posterior, _ = fit_and_label(sample, priors)
+    assert fitted.intensities.csf[-1] < 0.6
+    assert np.mean(posterior.probabilities.argmax(axis=1)[lesion & (share == 0)] == 2) < 0.01
 
 
-def test_a_contrast_without_fluid_contrast_rules_out_no_lesion():
-    assert likeness_to_csf(np.log([[1.3]]), np.array([1]), np.log([1.0]), np.log([1.1]))[0] == 0
+def test_csf_beyond_the_atlass_ventricle_is_no_lesion():
+    sample, priors, share, _ = slit(7, ["T1w"], atlas_width=4)
+    _, posterior, _ = fit_and_label(sample, priors)
+    assert np.mean(posterior.csf_share[share == 1] > 0.5) > 0.98
 
 
-def test_a_pocket_joins_the_space_that_it_opens_into():
-    line = np.array([4, -1, -1, -1, -1, 24, 0, -1, 0]).reshape(-1, 1, 1)
-    assert nearest_through(line.clip(0), line < 0).tolist() == [4, 4, 24, 24, 0]
-    assert nearest_through(line.clip(0), line < -1).tolist() == []
+def test_the_labelling_has_the_likelihood_of_the_fit():
+    sample, priors, *_ = slit(3, ["T1w", "FLAIR"], lesion_width=2)
+    fitted, posterior, _ = fit_and_label(sample, priors)
+    rho, weight = posterior.lesion_prior, fitted.intensities.weights[4, 2]
+    evidence = np.logaddexp(posterior.log_healthy + np.log1p(-rho), posterior.log_lesion + jnp.log(rho * weight))
+    cost = gem.parameter_cost(LAYOUT, fitted.intensities) - evidence.astype(float) @ sample.volumes
+    assert cost == pytest.approx(float(fitted.cost), rel=1e-4)
+
+
+def test_blends_leave_each_class_its_expected_share():
+    priors = np.random.default_rng(0).dirichlet(np.ones(5), 50)
+    classes = likelihood.all_priors(LAYOUT, priors)[:, :-1] / (1 - likelihood.OUTLIER_PRIOR)
+    np.testing.assert_allclose(classes[:, :2] + classes[:, 5:] / 2, priors[:, :2])
+    np.testing.assert_allclose(classes.sum(axis=1), 1)

@@ -49,7 +49,7 @@ def test_a_known_rigid_motion_is_recovered(head, kind):
 )
 def test_equal_grids_are_resampled_only_for_a_real_motion(head, offset, stripped, kept):
     images, grid, brain = head
-    image = Contrast(None, images["T1w"] * (brain if stripped else 1), grid, None, ())
+    image = Contrast(None, grid, images["T1w"] * (brain if stripped else 1), grid, None, 0, ())
     found = shift(np.array([0, offset, 0]))
     np.testing.assert_allclose(
         voxel_for_voxel(found, image, image, (brain, grid)), found if kept else np.eye(4), atol=1e-9

@@ -8,9 +8,6 @@ from scipy import ndimage
 from bids_msseg import segment
 from bids_msseg.atlas.labels import LESION, labels_of
 from bids_msseg.images.grid import Grid
-from bids_msseg.segmentation.contradictions import contradictions
-from bids_msseg.segmentation.labelling import label_voxels
-from bids_msseg.segmentation.pipeline import computing, fit_scan
 from bids_msseg.settings import Settings
 from bids_msseg.simulation import artefacts
 from bids_msseg.simulation.disease import ball, ventricles_widened
@@ -58,24 +55,25 @@ def test_a_cavity_is_fluid_and_does_not_pass(healthy, hasty):
         changed(healthy, lambda data: np.where(cavity, np.median(data[np.isin(labels, VENTRICLES)]), data))
     )
     assert np.isin(result.labels.dataobj[cavity], labels_of("CSF", "Lateral-Ventricle")).mean() > 0.9
-    assert "AbnormalMl" in " ".join(result.quality.reasons)
+    assert "may be a cavity" in " ".join(result.quality.reasons)
+    assert "Right-Cerebral-White-Matter" in result.quality.unreliable_structures
 
 
-def test_labels_that_the_intensities_contradict_are_measured(healthy, hasty):
-    with computing(Settings()):
-        scan, fit = fit_scan(healthy.images, Settings())
-        labelling = label_voxels(scan, fit)
-    csf, nothing = np.isin(labelling.labels, VENTRICLES), np.zeros(len(labelling.labels), bool)
-    assert max(contradictions(scan.voxels, labelling, nothing).values()) < 0.2
-    assert contradictions(scan.voxels, labelling, csf)["ContradictedLesions"] > 0.6
-    as_caudate = labelling._replace(labels=np.where(csf, labels_of("Caudate")[0], labelling.labels))
-    assert contradictions(scan.voxels, as_caudate, nothing)["ContradictedCaudate"] > 0.5
-
-    grid, centre = scan.voxels.grid, scan.voxels.indices[:, csf].mean(axis=1)
-    gliosis = ball(grid, centre, 25)[scan.voxels.mask]
-    sulci = scan.voxels.indices[0] % round(21 / grid.spacing[0]) == 0
-    infarct = labelling._replace(labels=np.where(gliosis, np.where(sulci, 24, 3), labelling.labels))
-    assert contradictions(scan.voxels, infarct, nothing)["SolidBlockMl"] > 8
+@pytest.mark.slow
+def test_lesions_that_touch_narrow_ventricles_stay_lesion(healthy):
+    """The back half of the ventricles has closed, and a bright lesion lies in its place."""
+    labels, _ = anatomy(healthy)
+    ventricles, flair = np.isin(labels, VENTRICLES), healthy.images["FLAIR"].get_fdata(dtype="f4")
+    behind = np.arange(labels.shape[1])[:, None] < np.median(np.nonzero(ventricles)[1])
+    lesion = ndimage.binary_dilation(ventricles) & behind
+    flair = np.where(
+        lesion, 1.7 * np.median(flair[labels == 2]) * np.random.default_rng(0).normal(1, 0.05, flair.shape), flair
+    )
+    result = segment({"FLAIR": nb.Nifti1Image(flair.astype("f4"), healthy.labels.affine)})
+    found = np.asarray(result.labels.dataobj)
+    assert ml(found[lesion], VENTRICLES) < 0.2
+    assert np.mean(found[lesion] == LESION) > 0.6
+    assert result.quality.measures["FluidFLAIR"] < 0.6
 
 
 @pytest.mark.slow

@@ -11,14 +11,12 @@ def verdict(segmented):
 @pytest.mark.parametrize(
     ("measure", "value", "status"),
     [
-        ("Coverage", 0.9, "warn"),
         ("Coverage", 0.4, "fail"),
         ("CoverageFLAIR", 0.4, "warn"),
-        ("LastRoundGain", 0.05, "warn"),
         ("SessionAgreement", 0.5, "warn"),
         ("SessionAgreement", 0.1, "fail"),
-        ("AbnormalMl", 8, "warn"),
-        ("SolidBlockMl", 20, "warn"),
+        ("GhostingFLAIR", 0.06, "warn"),
+        ("MirrorGainFLAIR", 1.3, "fail"),
         ("SaturatedFLAIR", 0.1, "warn"),
         ("SliceThicknessMm", 9, "warn"),
         ("ContradictedLesions", 0.6, "warn"),
@@ -30,10 +28,6 @@ def test_a_bad_measure_is_named_in_the_verdict(verdict, measure, value, status):
     quality = verdict(**{measure: value})
     assert quality.status == status
     assert [f"({measure} is" in reason for reason in quality.reasons] == [True]
-
-
-def test_large_confluent_lesions_are_no_infarct(verdict):
-    assert verdict(SolidBlockMl=5).status == "pass"
 
 
 def test_clinical_slices_warn_only_where_csf_and_lesions_are_both_bright(verdict, segmented):
@@ -60,7 +54,7 @@ def test_a_fit_that_is_not_finite_gets_one_reason(verdict, segmented):
     ("changed", "status", "said"),
     [
         ({"GrayT1w": 1.25, "FluidT1w": 0.2}, "fail", "The T1w looks like a FLAIR"),
-        ({"GrayFLAIR": 0.8, "FluidFLAIR": 0.3, "AbnormalMl": 9}, "fail", "The FLAIR looks like a T1w"),
+        ({"GrayFLAIR": 0.8, "FluidFLAIR": 0.3, "Asymmetry": 0.2}, "fail", "The FLAIR looks like a T1w"),
         ({"GrayFLAIR": 1.4, "FluidFLAIR": 2.6}, "fail", "The FLAIR looks like a T2w"),
         ({"LikenessT1wFLAIR": 1.0}, "fail", "are the same image"),
         ({"GrayT1w": 1.04, "FluidT1w": 0.6}, "warn", "The T1w looks like"),

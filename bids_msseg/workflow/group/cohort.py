@@ -113,11 +113,23 @@ def build_sample(
     )
 
 
+def _sides() -> dict[str, list[str]]:
+    return {name: label_names(name) for name in STRUCTURES} | cortical_structures()
+
+
 def structure_volumes(scans: pd.DataFrame) -> pd.DataFrame:
     """The volumes that are analysed, with left and right averaged."""
-    sides = {name: label_names(name) for name in STRUCTURES} | cortical_structures()
-    halves = {name: scans[own].astype(float).mean(axis=1, skipna=False) for name, own in sides.items()}
-    return pd.DataFrame({WHOLE_BRAIN: scans["brain_mm3"]} | halves).dropna(axis=1)
+    halves = {name: scans[own].astype(float).mean(axis=1, skipna=False) for name, own in _sides().items()}
+    volumes = pd.DataFrame({WHOLE_BRAIN: scans["brain_mm3"]} | halves).dropna(axis=1)
+    return volumes.mask(unreliable_volumes(scans)[volumes.columns])
+
+
+def unreliable_volumes(scans: pd.DataFrame) -> pd.DataFrame:
+    """For each scan and analysed structure, whether either of its sides is cut off or abnormal."""
+    sides = {WHOLE_BRAIN: [WHOLE_BRAIN]} | _sides()
+    marked = [set(names.split(", ")) if isinstance(names, str) else set() for names in scans["unreliable_structures"]]
+    rows = [[bool(own) and not own.isdisjoint(names) for names in sides.values()] for own in marked]
+    return pd.DataFrame(rows, scans.index, list(sides), bool)
 
 
 def lesion_measures(scans: pd.DataFrame) -> pd.DataFrame:
@@ -144,6 +156,12 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
     chosen = scans[scans["analysed"]]
     if 0 < (lacking := chosen[next(iter(cortical_regions()))].isna().sum()) < len(chosen):
         yield f"The cortical parcels are left out, as {lacking} scans have none. Segment those again."
+    if (gaps := sample.volumes.isna()).any(axis=None):
+        counts = ", ".join(f"{name}: {count}" for name, count in gaps.sum()[gaps.any()].head(8).items())
+        yield (
+            f"{gaps.any(axis=1).sum()} of {len(chosen)} scans are left out of some structures' statistics, as those "
+            f"are cut off or abnormal ({counts}). The column unreliable_structures of volumes.tsv names them all."
+        )
     if unreliable := int((~chosen["icv_reliable"].astype(bool)).sum()):
         yield (
             f"Intracranial volume is unreliable in {unreliable} of {len(chosen)} scans, which are skull-stripped or do "

@@ -9,6 +9,7 @@ from bids_msseg.derivatives.change_files import REMEASURE, ChangeFiles
 from bids_msseg.derivatives.saved import read_change_table, saved_sessions
 from bids_msseg.statistics.design import Sample
 from bids_msseg.statistics.rates import Slopes, personal_slopes
+from bids_msseg.workflow.group.cohort import unreliable_volumes
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
 
@@ -38,9 +39,10 @@ def follow_up(study: ParticipantsTable, scans: pd.DataFrame, sample: Sample) -> 
         if timed and allows_rate(max(timed.values()) - min(timed.values())):
             sizes = _volumes_by_session(files[person])
             sessions += [
-                {"person": person, "years": years} | sizes[f"ses-{saved[row].session}"] for row, years in timed.items()
+                {"person": person, "row": row, "years": years} | sizes[f"ses-{saved[row].session}"]
+                for row, years in timed.items()
             ]
-    visits = pd.DataFrame(sessions, columns=["person", "years", *sample.volumes]).set_index("person")
+    visits = pd.DataFrame(sessions, columns=["person", "row", "years", *sample.volumes]).set_index("person")
     followed = sample.among(visits.index.unique())
     if visits.empty:
         return None, [
@@ -58,8 +60,9 @@ def follow_up(study: ParticipantsTable, scans: pd.DataFrame, sample: Sample) -> 
         )
     if by_age := sum(columns[person] == "age" for person in followed.volumes.index):
         cautions.append(f"The intervals of {by_age} participants come from their ages, and are only as exact as those.")
-    volumes = visits[sample.volumes.columns].astype(float)
-    return personal_slopes(volumes.dropna(axis=1), visits["years"]), cautions
+    volumes = visits[sample.volumes.columns].astype(float).dropna(axis=1)
+    unreliable = unreliable_volumes(scans.loc[visits["row"]])[volumes.columns].to_numpy()
+    return personal_slopes(volumes.mask(unreliable), visits["years"]), cautions
 
 
 def _volumes_by_session(files: ChangeFiles) -> dict[str, dict[str, float]]:

@@ -15,7 +15,7 @@ from bids_msseg.derivatives import sessions
 from bids_msseg.derivatives.change_files import MAP, ChangeFiles
 from bids_msseg.derivatives.formats import write_image
 from bids_msseg.derivatives.integrity import CHECKSUMS, checksums
-from bids_msseg.derivatives.measures import is_reliable
+from bids_msseg.derivatives.measures import damaged_structures, is_reliable
 from bids_msseg.derivatives.saved import SavedScan, saved_sessions
 from bids_msseg.derivatives.staging import all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
@@ -151,11 +151,12 @@ def _volume_rows(earlier: SavedScan, later: SavedScan, years: Years, volumetry: 
         "interval_years": interval,
         "protocol_changed": bool(_protocol_changes(earlier, later)),
     }
+    damaged = {name for scan in (earlier, later) for name in damaged_structures(scan, scan.quality())}
     for name, change in volumetry.changes(earlier.name, later.name).items():
         yearly = round(change.percent / interval, 4) if interval and allows_rate(interval) else None
         yield shared | {
             "structure": name,
-            "reliable": is_reliable(name),
+            "reliable": is_reliable(name, damaged),
             "from_volume_mm3": change.from_mm3,
             "to_volume_mm3": change.to_mm3,
             "change_percent": round(change.percent, 4),

@@ -133,6 +133,8 @@ def _segment(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore], reque
     for scan in scans:
         for contrast, choice in scan.images.items():
             logger.info("%s: %s is %s (%s)", scan.name, contrast, choice.path.name, choice.reason)
+        for path, reason in scan.skipped.items():
+            logger.info("%s: %s is ruled out by %s", scan.name, path.name, reason)
     from bids_msseg.compilation.jit import forget_executables, watch_compilation
 
     # Many sizes of image pile up executables.
@@ -142,6 +144,7 @@ def _segment(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore], reque
     with watch_compilation() as compilation:
         results = _fit(scans, job.settings, announce)
     announce("writing")
+    runtime.release_memory()
     for scan, store, request, result in zip(scans, stores, requests, results, strict=True):
         record = request | {
             "Device": device.device_kind,

@@ -32,7 +32,7 @@ def write_mapped(files: ScanFiles, record: Mapping[str, Any], mapped: Mapped, se
     assert mapped.standard is not None
     image, standard = read_image(files / "dseg.nii.gz"), load_standard(mapped.standard)
     labels, grid = np.asarray(image.dataobj), Grid(image.shape, image.affine)
-    positions = read_fit(files / "fit.npz").parameters.node_positions
+    fit = read_fit(files / "fit.npz")
     to_atlas = read_transform(files / f"from-atlas_to-{record['Reference']}_mode-image_xfm.txt")
 
     def write(name: str, regions: np.ndarray, description: str) -> None:
@@ -40,11 +40,12 @@ def write_mapped(files: ScanFiles, record: Mapping[str, Any], mapped: Mapped, se
         write_image(files / f"seg-{name}_dseg.nii.gz", as_nifti(regions, grid.affine), sidecar)
 
     with computing(settings):
-        warp = Warp(load_trained(atlas_folder(settings.atlas_dir)).fine, positions, to_atlas)
+        warp = Warp(load_trained(atlas_folder(settings.atlas_dir)).fine, fit.parameters.node_positions, to_atlas)
         parcellator = Parcellator(labels, grid, warp)
         parcels = parcellator.cortical_parcels(standard.parcels)
         write(PARCELS, parcels, f"The Desikan-Killiany parcels of the cortex. {tables.NOT_THICKNESS}")
-        rows = tables.parcel_rows(parcels[parcels > 0], grid.voxel_mm3, read_volumes(files / "volumes.tsv"))
+        troubled = parcellator.troubled_mm3(standard.parcels, fit.trouble)
+        rows = tables.parcel_rows(parcels[parcels > 0], grid.voxel_mm3, read_volumes(files / "volumes.tsv"), troubled)
         write_table(files / f"seg-{PARCELS}_volumes.tsv", rows, tables.PARCEL_COLUMNS)
         for name, path in mapped.regions.items():
             given = read_regions(path)

@@ -16,7 +16,7 @@ from bids_msseg.atlas.labels import LESION, label_table, labels_of
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.formats import read_transform, write_fit, write_image, write_transform
-from bids_msseg.derivatives.measures import RELIABLE, is_reliable
+from bids_msseg.derivatives.measures import RELIABLE, UNRELIABLE, is_reliable
 from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, corrected_suffix
 from bids_msseg.derivatives.staging import ScanFiles
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
@@ -92,13 +92,15 @@ class OutputWriter:
     def _write_labels(self, labels: Nifti1Image, volumes: Mapping[int, float], intracranial: float) -> None:
         write_image(self.files / "dseg.nii.gz", labels)
         table = label_table()
-        counts = np.bincount(np.asarray(labels.dataobj).ravel("K"), minlength=max(table) + 1)
+        numbers = np.asarray(labels.dataobj).ravel("K")
+        counts = np.bincount(numbers[numbers > 0], minlength=max(table) + 1)
         counted = counts * abs(np.linalg.det(_stored_affine(labels)[:3, :3]))
         inside = sum(counted[number] for number, label in table.items() if label.intracranial)
         rows = [(number, table[number].name, volume, counted[number]) for number, volume in volumes.items()]
         rows.append((None, INTRACRANIAL, intracranial, inside))  # type: ignore[arg-type]
+        damaged = read_json_object(self.files / "qc.json").get(UNRELIABLE, {})
         rounded = [
-            (number, name, *(round(float(size), 3) for size in sizes), is_reliable(name))
+            (number, name, *(round(float(size), 3) for size in sizes), is_reliable(name, damaged))
             for number, name, *sizes in rows
         ]
         write_table(
@@ -108,7 +110,7 @@ class OutputWriter:
     def _write_lesions(self, labels: Nifti1Image, probability: Nifti1Image) -> None:
         numbers, probabilities = np.asarray(labels.dataobj), np.asarray(probability.dataobj)
         lesions, affine = numbers == LESION, _stored_affine(labels)
-        self._write_image("label-L_mask", _image_like(labels, lesions.astype(np.uint8)), Type="Lesion")
+        self._write_image("label-L_mask", _image_like(labels, lesions.view(np.uint8)), Type="Lesion")
         write_table(self.files / "lesions.tsv", describe_lesions(numbers, probabilities, affine), LESION_COLUMNS)
         self._write_filled(labels, numbers)
         if "FLAIR" in self.scan.images and self.reference != "FLAIR":
@@ -156,6 +158,7 @@ def _quality_record(quality: Quality) -> dict[str, Any]:
         "Measures": quality.measures,
         "SkullStripped": quality.skull_stripped,
         "IntracranialVolumeReliable": quality.intracranial_volume_reliable,
+        UNRELIABLE: quality.unreliable_structures,
     }
 
 

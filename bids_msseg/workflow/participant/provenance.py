@@ -59,6 +59,8 @@ def describe_request(scan: Scan, job: Job, *, joint: bool = False) -> Record:
         "Atlas": job.trained.atlas,
         "Networks": {name: digest for name, digest in job.trained.networks.items() if used[name]},
     }
+    if scan.skipped:
+        record["Skipped"] = {_path_text(path, bids_dir): reason for path, reason in scan.skipped.items()}
     if scan.lesion_mask is not None:
         record["LesionMask"] = {"Path": _path_text(scan.lesion_mask, bids_dir), "SHA256": file_digest(scan.lesion_mask)}
     return record

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -40,6 +41,42 @@ def test_the_planted_effect_is_found_from_tables_alone(study):
     for name in ("volumes", "atrophy", "zscores", "lesion_trends", "age_trends"):
         assert list(json.loads((output / "group" / f"{name}.json").read_text())) == list(read_result(output, name))
     assert "holds no images" in page(output)
+
+
+def mark(output, label, *names):
+    path = SavedScan(output, label, None).path("qc.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"UnreliableStructures": dict.fromkeys(names, "Cut.")}))
+
+
+def test_a_cut_structure_leaves_that_structures_statistics_alone(study):
+    bids, output, _ = study
+    tables = ("atrophy", "age_trends", "lesion_trends")
+
+    def results(**options):
+        run_group(bids, output, **options)
+        return [read_result(output, name).set_index("structure").drop(columns="p_fdr") for name in tables]
+
+    everyone, without = results(), results(participants=[f"{number:02}" for number in range(2, 24)])
+    mark(output, "01", "Left-Cerebellum-Cortex")
+    mark(output, "24", "Right-Cerebellum-Cortex", "Whole-Brain")
+    for found, with_them, without_them in zip(results(), everyone, without, strict=True):
+        assert found.index.tolist() == with_them.index.tolist()
+        assert found.loc["Thalamus"].tolist() == pytest.approx(with_them.loc["Thalamus"].tolist())
+        assert found.loc["Cerebellum-Cortex"].tolist() == pytest.approx(without_them.loc["Cerebellum-Cortex"].tolist())
+    scores = read_result(output, "zscores").iloc[-1]
+    assert scores[["Cerebellum-Cortex", "Whole-Brain", "Thalamus"]].isna().tolist() == [True, True, False]
+    assert read_result(output, "volumes")["unreliable_structures"].iloc[0] == "Left-Cerebellum-Cortex"
+    assert "2 of 24 scans are left out of some" in page(output)
+
+
+@pytest.mark.parametrize("people", [range(1, 13), range(13, 25), range(2, 25), range(1, 25)])
+def test_a_structure_that_a_whole_group_lacks_is_not_compared(study, people):
+    bids, output, _ = study
+    for number in people:
+        mark(output, f"{number:02}", "Left-Thalamus", "Whole-Brain")
+    run_group(bids, output)
+    assert {"Thalamus", "Caudate"} & set(read_result(output, "atrophy")["structure"]) == {"Caudate"}
+    assert not re.search(r"(?<!data-value=.)\bnan\b", page(output))
 
 
 def test_every_scan_is_listed_with_why_it_is_left_out(study, caplog):
