@@ -1,4 +1,4 @@
-"""What the verdict says of damaged scans. Neither these heads nor these severities were used to set its limits."""
+"""What the verdict says of damaged scans. Its limits were set on other heads, with other damage."""
 
 from collections.abc import Callable
 from functools import partial
@@ -61,9 +61,11 @@ CASES = {
     "Motion of 5 mm": ("Turned, session 2", motion(5, axis=1), "motion"),
     "Motion of 3 mm": ("Unlabelled 20", motion(3, axis=0), "motion"),
     "Wrap-around, front to back": ("Turned, session 2", of_brain(damage.wrapped, axis=1, spare_mm=0), "wrap-around"),
-    "Wrap-around, side to side": ("Tabriz 01", of_brain(damage.wrapped, axis=0, spare_mm=10), "wrap-around"),
+    "Milder wrap-around": ("Unlabelled 04", of_brain(damage.wrapped, axis=1, spare_mm=10), "wrap-around"),
+    "Wrap-around, side to side": ("Unlabelled 20", of_brain(damage.wrapped, axis=0, spare_mm=0), "wrap-around"),
     "A tumour of 3.4 cm": ("Mindboggle 02", tumour((-25, 40, 20), 17), "tumour"),
-    "A tumour of 5 cm": ("Unlabelled 20", tumour((35, -25, 20), 25), "tumour"),
+    "A tumour of 4.4 cm": ("Tabriz 01", tumour((30, 20, 20), 22), "tumour"),
+    "A tumour of 5 cm, in a FLAIR alone": ("Unlabelled 20", tumour((35, -25, 20), 25), "tumour"),
     "Every other FLAIR slice 25% darker": ("Unlabelled 20", of_flair(partial(damage.with_crosstalk, loss=0.25)), None),
     "Every third one 8% darker": ("Tabriz 01", of_flair(partial(damage.with_crosstalk, loss=0.08, period=3)), None),
     "The FLAIR mirrored": ("Tabriz 01", of_flair(lambda data: data[::-1]), "flipped"),

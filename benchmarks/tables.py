@@ -289,7 +289,7 @@ def damage(results: list[dict]) -> Figures:
                 for row in results
             ],
             "the limits were set on other heads with other damage, and on the undamaged scans of all these heads but "
-            "Mindboggle 02.",
+            "Mindboggle 02. The test for wrap-around was revised after it had missed the first of its cases here.",
             "each is one scan, with simulated damage. An error is the change in the volume of one of the paper's 25 "
             "regions, against the undamaged scan. Alternating slices are levelled, and so should pass.",
         )

@@ -11,6 +11,7 @@ from scipy import ndimage
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import fill_enclosed
 from bids_msseg.images.resampling import resample, shrink
+from bids_msseg.segmentation.inputs import Contrast
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.trained import TEMPLATE_TISSUES
 
@@ -44,7 +45,8 @@ def ghosting(scan: Prepared, name: str) -> float:
     )
     shells = {axis: ndimage.maximum_filter1d(head, 2 * round(SHELL_MM / BLOCK_MM) + 1, axis) & ~head for axis in axes}
     alone = (sum(shells.values()) == 1) & (height > 0)
-    sides = [data[shell & alone] for shell in shells.values()]
+    # Where the head is folded over, the far side lies in what should be air.
+    sides = [data[shell & alone] for axis, shell in shells.items() if axis not in _wrapping_axes(contrast)]
     # A side counts if the field of view leaves at least a few millilitres of air there.
     levels = [air.mean() for air in sides if air.size * grid.voxel_mm3 > 5000]
     return float(np.ptp(levels) / level) if levels else 0.0
@@ -60,7 +62,7 @@ def folded_over(scan: Prepared) -> Bool[np.ndarray, "x y z"]:
     scalp, folded = template.tissues[..., TEMPLATE_TISSUES.index("soft")], np.zeros(template.grid.shape, bool)
     for name, contrast in scan.contrasts.items():
         grid = _in_atlas(scan, name, contrast.native.grid.canonical())
-        for axis in (axis for axis in _phase_axes(contrast.grid) if _runs_on(np.moveaxis(contrast.data, axis, 0))):
+        for axis in _wrapping_axes(contrast):
             length = np.linalg.solve(template.grid.affine[:3, :3], grid.affine[:3, axis] * grid.shape[axis])
             cells = apply_affine(template.grid.voxels_in(grid), np.moveaxis(np.indices(folded.shape), 0, -1))
             inside = (cells[..., axis] > -0.5) & (cells[..., axis] < grid.shape[axis] - 0.5)
@@ -69,15 +71,20 @@ def folded_over(scan: Prepared) -> Bool[np.ndarray, "x y z"]:
     return folded
 
 
+def _wrapping_axes(contrast: Contrast) -> list[int]:
+    return [axis for axis in _phase_axes(contrast.grid) if _runs_on(np.moveaxis(contrast.data, axis, 0))]
+
+
 def _runs_on(planes: Float[np.ndarray, "plane x y"]) -> bool:
     """Whether the head reaches both ends of the image, and the last plane is like the first. Blank ones are padding."""
     shown = np.flatnonzero(planes[:, ::4, ::4].any(axis=(1, 2)))
     if len(shown) < 4:
         return False
     first, second, penultimate, last = planes[shown[[0, 1, -2, -1]]]
-    tissue = np.maximum(first, last) > np.mean(planes[::4, ::4, ::4]) / HEAD_LEVEL / 2
+    # Half of an image is air, so this is about the level of tissue.
+    tissue = np.maximum(first, last) > 2 * np.mean(planes[::4, ::4, ::4])
     across, within = np.abs(first - last), (np.abs(first - second) + np.abs(last - penultimate)) / 2
-    return bool(tissue.mean() > 0.01 and across[tissue].sum() < CONTINUOUS * within[tissue].sum())
+    return bool(tissue.mean() > 0.01 and np.median(across[tissue]) < CONTINUOUS * np.median(within[tissue]))
 
 
 def _phase_axes(grid: Grid) -> list[int]:

@@ -78,9 +78,10 @@ def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
 
     located = locations(scan.trained.fine, fit.positions, np.asarray(scan.voxels.sample.points))
     parts = _by_chunks(scan, fit, slice(None), located, summary)
-    counts, csf_share, best, *rest = (np.concatenate(field) for field in zip(*parts, strict=True))
+    counts, outer_csf, best, confidence, *rest = (np.concatenate(field) for field in zip(*parts, strict=True))
+    fields = dict(zip(Posterior._fields[1:], rest, strict=True))
     labels = numbers[best]
-    misplaced = (labels == CSF) & (rest[Posterior._fields.index("outlier") - 1] > 0.5)
+    misplaced = (labels == CSF) & (fields["outlier"] > 0.5)
     spaces = labels * np.isin(labels, [CSF, *VENTRICLES], kind="table")
     outlets = nearest_through(scan.voxels.image(spaces), scan.voxels.image(misplaced))
     labels[misplaced] = np.where(outlets, outlets, CSF)
@@ -89,9 +90,9 @@ def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
         outlets = nearest_through(image(inner), pooled)
         labels[pooled[scan.voxels.mask]] = np.where(outlets, outlets, CSF)
     own = np.isin(labels, VENTRICLES, kind="table")
-    moved = np.bincount(np.searchsorted(numbers, labels[own]), csf_share[own], len(numbers))
+    moved = np.bincount(np.searchsorted(numbers, labels[own]), outer_csf[own], len(numbers))
     moved[csf] -= moved.sum()
-    return Labelling(labels, counts.sum(axis=0) + moved, *rest, located)  # type: ignore[call-arg,arg-type]
+    return Labelling(labels, counts.sum(axis=0) + moved, confidence, located=located, **fields)
 
 
 def label_shares(

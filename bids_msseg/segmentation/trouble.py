@@ -4,7 +4,7 @@ Each kind of trouble is a map on the atlas's raster, placed affinely on the head
 so the fitted mesh can say what lies in a part of the brain that none of them shows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_msseg.atlas.labels import HYPOINTENSITIES, WHOLE_BRAIN, label_table, labels_of
+from bids_msseg.atlas.labels import HYPOINTENSITIES, WHOLE_BRAIN, Label, label_table, labels_of
 from bids_msseg.images.resampling import resample, smooth
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.queries import values_at
@@ -60,52 +60,62 @@ def find_trouble(scan: Prepared, fit: Fit, labelling: Labelling, lesions: Bool[n
     trained, near = scan.trained, scan.trained.near_cranium
     points = apply_affine(trained.template.grid.affine, np.argwhere(near))
     labels = [label_table()[number] for number in trained.atlas.labels]
-    judged = np.array([label.intracranial and label.number not in HYPOINTENSITIES for label in labels])
     parenchyma = np.array([label.parenchyma for label in labels])
-    fitted = values_at(trained.fine, fit.positions, trained.atlas.fine.probabilities, points.T)
-    brain = np.zeros(near.shape, bool)
-    brain[near] = fitted @ parenchyma > 0.5
-
-    mean = _Averager(scan)
-    maps = {
-        "missing": _missing(scan, brain),
-        "folded": folded_over(scan),
-        "outlier": _regions(OUTLIERS, mean(labelling.outlier * (labelling.parenchyma_prior > 0.5), OUTLIERS.sigma_mm)),
-        "block": _regions(BLOCKS, _excess_cortex(scan, mean, labelling.labels, lesions)),
-    }
-    # The mesh gives way to an abnormal region, so the atlas as it was says better what should have been there.
-    unmoved = fitted
-    if any(maps[kind][near].any() for kind in TROUBLES[1:]):
+    expected = fitted = values_at(trained.fine, fit.positions, trained.atlas.fine.probabilities, points.T)
+    maps = _maps(scan, labelling, lesions, in_brain=fitted @ parenchyma > 0.5)
+    # The mesh gives way to an abnormal region, so the undeformed atlas also says what should have been there.
+    if any(maps[kind][near].any() for kind in TROUBLES if kind != "missing"):
         unmoved = values_at(trained.fine, trained.fine.nodes, trained.atlas.fine.probabilities, points.T)
+        expected = np.maximum(fitted, unmoved)
 
     to_world = np.linalg.inv(scan.transforms["atlas"])
     cell_mm3 = trained.template.grid.voxel_mm3 * abs(np.linalg.det(to_world))
     kinds, regions, shares = np.full(len(points), -1, np.int8), [], {}
     for number, kind in enumerate(TROUBLES):
-        priors = fitted if kind == "missing" else np.maximum(fitted, unmoved)
-        in_brain, marked = priors @ parenchyma > 0.5, np.zeros(len(points), bool)
-        for own in _connected(maps[kind], near):
-            if len(cells := own[in_brain[own] & (kinds[own] < 0)]) * cell_mm3 >= SMALLEST_REGION_MM3:
-                marked[own[kinds[own] < 0]], kinds[cells] = True, number
-                amounts, centre = priors[cells].sum(axis=0) * parenchyma, points[cells].mean(axis=0)
-                names = tuple(
-                    labels[each].name for each in np.argsort(-amounts)[:2] if amounts[each] > amounts.max() / 2
-                )
-                regions.append(
-                    Region(kind, len(cells) * cell_mm3 / 1000, apply_affine(to_world, centre), centre, names)
-                )
-        lost, whole = priors[marked].sum(axis=0), fitted.sum(axis=0) + 1e-6
-        shares[kind] = {
-            label.name: float(min(own, 1))
-            for label, own, wanted in zip(labels, lost / whole, judged, strict=True)
-            if wanted
-        }
-        shares[kind][WHOLE_BRAIN] = float(min(lost @ parenchyma / (whole @ parenchyma), 1))
+        priors = fitted if kind == "missing" else expected
+        in_brain, lost = priors @ parenchyma > 0.5, np.zeros(len(labels))
+        for connected in _connected(maps[kind], near):
+            own = connected[kinds[connected] < 0]
+            if len(cells := own[in_brain[own]]) * cell_mm3 >= SMALLEST_REGION_MM3:
+                kinds[cells], lost = number, lost + priors[own].sum(axis=0)
+                centre, names = points[cells].mean(axis=0), _main_structures(labels, priors[cells] * parenchyma)
+                ml = len(cells) * cell_mm3 / 1000
+                regions.append(Region(kind, ml, apply_affine(to_world, centre), centre, names))
+        shares[kind] = _shares(labels, lost, fitted.sum(axis=0))
+
     chosen = kinds >= 0
-    cortex = np.maximum(fitted, unmoved)[chosen] @ np.isin(trained.atlas.labels, labels_of("Cerebral-Cortex"))
-    world = apply_affine(to_world, points[chosen]).astype(np.float32)
-    kept = TroubleCells(world, kinds[chosen], (cell_mm3 * cortex).astype(np.float32))
+    cortex_mm3 = cell_mm3 * expected[chosen] @ np.isin(trained.atlas.labels, labels_of("Cerebral-Cortex"))
+    world_mm = apply_affine(to_world, points[chosen])
+    kept = TroubleCells(world_mm.astype(np.float32), kinds[chosen], cortex_mm3.astype(np.float32))
     return Trouble(kept, sorted(regions, key=lambda region: -region.ml), shares)
+
+
+def _maps(
+    scan: Prepared, labelling: Labelling, lesions: Bool[np.ndarray, " voxel"], in_brain: Bool[np.ndarray, " cell"]
+) -> dict[str, Bool[np.ndarray, "x y z"]]:
+    mean, brain = _Averager(scan), scan.trained.near_cranium.copy()
+    brain[scan.trained.near_cranium] = in_brain
+    return {
+        "missing": _missing(scan, brain),
+        "folded": folded_over(scan),
+        "outlier": _regions(OUTLIERS, mean(labelling.outlier * (labelling.parenchyma_prior > 0.5), OUTLIERS.sigma_mm)),
+        "block": _regions(BLOCKS, _excess_cortex(scan, mean, labelling.labels, lesions)),
+    }
+
+
+def _main_structures(labels: Sequence[Label], priors: Float[np.ndarray, "cell label"]) -> tuple[str, ...]:
+    """The structure that the cells hold most of, and the next if they hold half as much of it."""
+    amounts = priors.sum(axis=0)
+    return tuple(labels[each].name for each in np.argsort(-amounts)[:2] if amounts[each] > amounts.max() / 2)
+
+
+def _shares(
+    labels: Sequence[Label], lost: Float[np.ndarray, " label"], whole: Float[np.ndarray, " label"]
+) -> dict[str, float]:
+    inside = [index for index, label in enumerate(labels) if label.intracranial and label.number not in HYPOINTENSITIES]
+    members = {labels[index].name: [index] for index in inside}
+    members[WHOLE_BRAIN] = [index for index, label in enumerate(labels) if label.parenchyma]
+    return {name: float(min(lost[own].sum() / (whole[own].sum() + 1e-6), 1)) for name, own in members.items()}
 
 
 class _Averager:
