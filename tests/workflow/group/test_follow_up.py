@@ -43,3 +43,11 @@ def test_rates_reach_the_group_table_and_report(tmp_path, monkeypatch):
     page = (output / "group/report.html").read_text()
     assert "Atrophy rates: patient against control" in page
     assert "Atrophy rates leave out 1 of the participants" in page
+
+    cut = SavedScan(output, "1", "b").path("qc.json")
+    cut.write_text(json.dumps(json.loads(cut.read_text()) | {"UnreliableStructures": {"Left-Thalamus": "Cut."}}))
+    run_group(bids, output, covariates=())
+    assert read_result(output, "atrophy_rates").set_index("structure")["n"].to_dict() == {
+        "Whole-Brain": 4,
+        "Thalamus": 3,
+    }

@@ -5,6 +5,7 @@ import shutil
 import sys
 
 import nibabel as nib
+import numpy as np
 import pytest
 
 from bids_msseg.cli import tools
@@ -196,6 +197,25 @@ def test_dry_run_prints_the_choices_and_writes_nothing(study, capsys):
     row = "sub-01 T1w sub-01_T1w.nii.gz no contrast agent; not sub-01_ce-gad_T1w.nii.gz"
     assert capsys.readouterr().out.splitlines()[1].split() == row.split()
     assert not study.output.exists()
+
+
+def test_the_dry_run_refuses_what_the_run_refuses(study, capsys):
+    path = study.add("sub-01_T1w").dataset / "sub-01/anat/sub-01_T1w.nii.gz"
+    nib.Nifti1Image(np.ones((8, 8, 8, 2), "f4"), np.eye(4)).to_filename(path)
+    assert study.run("--dry-run") == 1
+    assert "this is a 4D series" in capsys.readouterr().out
+    assert study.run() == 1
+
+
+def test_a_skipped_run_is_named_and_the_other_is_segmented(study, tmp_path, capsys):
+    assert study.add("sub-01_run-1_T1w", "sub-01_run-2_T1w").run() == 0
+    (listing := tmp_path / "skip.txt").write_text("sub-01_run-1_T1w.nii.gz\n")
+    assert study.run("--skip-images", listing, "--dry-run") == 0
+    assert "ruled out by --skip-images" in capsys.readouterr().out
+    assert study.run("--skip-images", listing) == 0
+    record = study.json("dseg.json")
+    assert record["Inputs"]["T1w"]["Path"] == "sub-01/anat/sub-01_run-2_T1w.nii.gz"
+    assert record["Skipped"] == {"sub-01/anat/sub-01_run-1_T1w.nii.gz": "--skip-images"}
 
 
 def test_validation_can_be_skipped(study):

@@ -10,7 +10,9 @@ from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.parcels import SPACE
 from bids_msseg.cli.app import main
 from bids_msseg.errors import InputError
+from bids_msseg.images.grid import Grid
 from bids_msseg.registration.transforms import turn
+from bids_msseg.simulation.damage import defaced
 from bids_msseg.workflow.participant import mapping
 from tests.workflow.fakes import make_dataset, read_json
 
@@ -32,6 +34,21 @@ def run(tmp_path, simulated, segmented, monkeypatch):
         image.to_filename(dataset / f"sub-01/anat/sub-01_{contrast}.nii.gz")
     monkeypatch.setitem(vars(bids_msseg), "segment", lambda *_, **__: fits.append(1) or segmented)
     return lambda *options: (main([str(dataset), str(tmp_path / "out"), "participant", *options]), len(fits))
+
+
+def test_a_defaced_frontal_lobe_is_marked_in_the_tables_and_shown_in_the_report(tmp_path, simulated, hasty):
+    dataset, image = make_dataset(tmp_path / "bids", "sub-01_run-1_T1w", "sub-01_run-2_T1w"), simulated.images["T1w"]
+    brain = np.isin(simulated.labels.dataobj, (2, 3, 41, 42))
+    data = defaced(image.get_fdata(dtype="f4"), Grid(image.shape, image.affine), brain, share=0.04)
+    nib.Nifti1Image(data, image.affine).to_filename(dataset / "sub-01/anat/sub-01_run-2_T1w.nii.gz")
+    (dataset / ".bidsignore").write_text("*run-1*")
+    assert main([str(dataset), str(tmp_path / "out"), "participant", "--no-lesions"]) == 0
+    tables = [pd.read_table(path, dtype=str) for path in (tmp_path / "out").glob("sub-01/anat/*volumes.tsv")]
+    marked = set(pd.concat(tables).query("reliable == 'false'")["name"])
+    assert marked >= {"Left-Frontal-Lobe", "ctx-rh-medialorbitofrontal", "Left-Cerebral-Cortex"}
+    assert marked.isdisjoint({"Left-Occipital-Lobe", "Left-Thalamus"})
+    page = (tmp_path / "out/sub-01.html").read_text(encoding="utf-8")
+    assert all(words in page for words in ("that no image shows", "Left-Frontal-Lobe", "Ruled out by .bidsignore"))
 
 
 def test_parcels_regions_and_standard_space_need_no_new_fit(run, tmp_path):
