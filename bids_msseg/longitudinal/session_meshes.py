@@ -153,10 +153,7 @@ def _corrected_at(session: Session, contrast: str, points: Float[np.ndarray, "3 
 
 
 def _in_atlas(scan: Prepared) -> dict[str, PlacedImage]:
-    return {
-        name: (contrast.data, contrast.grid.moved(scan.transforms["atlas"] @ np.linalg.inv(scan.transforms[name])))
-        for name, contrast in scan.contrasts.items()
-    }
+    return {name: (contrast.data, scan.in_atlas(name, contrast.grid)) for name, contrast in scan.contrasts.items()}
 
 
 def _probe_points(trained: Trained) -> Probes:

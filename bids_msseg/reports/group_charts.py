@@ -40,7 +40,7 @@ def forest(table: pd.DataFrame, estimate: str) -> list[dict[str, Any]]:
 def structure_charts(sample: Sample, names: pd.Series) -> list[Markup]:
     """Every participant's adjusted volumes: by group, or else against age."""
     by_age = sample.groups is None and sample.age.nunique() > 1
-    volumes = (adjusted_volumes(sample, keep="age" if by_age else None) if sample.testable else sample.volumes) / 1000
+    volumes = adjusted_volumes(sample, keep="age" if by_age else None) / 1000
     charts = []
     for structure in (name for name in SHOWN if name in volumes and volumes[name].notna().any()):
         values, axis = volumes[structure], svg.Axis.around(volumes[structure].dropna(), "ml", 4)

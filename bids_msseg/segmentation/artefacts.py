@@ -30,7 +30,7 @@ def ghosting(scan: Prepared, name: str) -> float:
     since they move in every scan.
     """
     contrast, template = scan.contrasts[name], scan.trained.template
-    data, grid = shrink(contrast.data, _in_atlas(scan, name, contrast.grid), BLOCK_MM * _atlas_scale(scan))
+    data, grid = shrink(contrast.data, scan.in_atlas(name, contrast.grid), BLOCK_MM * _atlas_scale(scan))
     cranium = resample(scan.trained.cranium.astype(np.float32), template.grid, grid) > 0.5
     if not (brain := data[cranium & (data > 0)]).size:
         return 0.0
@@ -46,7 +46,8 @@ def ghosting(scan: Prepared, name: str) -> float:
     shells = {axis: ndimage.maximum_filter1d(head, 2 * round(SHELL_MM / BLOCK_MM) + 1, axis) & ~head for axis in axes}
     alone = (sum(shells.values()) == 1) & (height > 0)
     # Where the head is folded over, the far side lies in what should be air.
-    sides = [data[shell & alone] for axis, shell in shells.items() if axis not in _wrapping_axes(contrast)]
+    wrapping = _wrapping_axes(contrast)
+    sides = [data[shell & alone] for axis, shell in shells.items() if axis not in wrapping]
     # A side counts if the field of view leaves at least a few millilitres of air there.
     levels = [air.mean() for air in sides if air.size * grid.voxel_mm3 > 5000]
     return float(np.ptp(levels) / level) if levels else 0.0
@@ -61,7 +62,7 @@ def folded_over(scan: Prepared) -> Bool[np.ndarray, "x y z"]:
     template = scan.trained.template
     scalp, folded = template.tissues[..., TEMPLATE_TISSUES.index("soft")], np.zeros(template.grid.shape, bool)
     for name, contrast in scan.contrasts.items():
-        grid = _in_atlas(scan, name, contrast.native.grid.canonical())
+        grid = scan.in_atlas(name, contrast.native.grid.canonical())
         for axis in _wrapping_axes(contrast):
             length = np.linalg.solve(template.grid.affine[:3, :3], grid.affine[:3, axis] * grid.shape[axis])
             cells = apply_affine(template.grid.voxels_in(grid), np.moveaxis(np.indices(folded.shape), 0, -1))
@@ -89,10 +90,6 @@ def _runs_on(planes: Float[np.ndarray, "plane x y"]) -> bool:
 
 def _phase_axes(grid: Grid) -> list[int]:
     return np.flatnonzero(grid.spacing <= BLOCK_MM).tolist()
-
-
-def _in_atlas(scan: Prepared, name: str, grid: Grid) -> Grid:
-    return grid.moved(scan.transforms["atlas"] @ np.linalg.inv(scan.transforms[name]))
 
 
 def _atlas_scale(scan: Prepared) -> float:

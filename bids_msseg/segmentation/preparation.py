@@ -46,6 +46,10 @@ class Prepared:
     def native_grid(self) -> Grid:
         return self.contrasts[self.reference].stored_grid
 
+    def in_atlas(self, contrast: str, grid: Grid) -> Grid:
+        """A grid in that contrast's mm, placed in the atlas's."""
+        return grid.moved(self.transforms["atlas"] @ np.linalg.inv(self.transforms[contrast]))
+
 
 def read_lesion_mask(source: Source | None, settings: Settings) -> Volume | None:
     if source is None:

@@ -37,7 +37,7 @@ def unreliable_structures(trouble: Trouble) -> dict[str, str]:
     for name in trouble.shares["missing"]:
         shares = {kind: own[name] for kind, own in trouble.shares.items()}
         if (total := min(sum(shares.values()), 1)) > (BRAIN_SHARE if name == WHOLE_BRAIN else UNRELIABLE_SHARE):
-            marked[name] = f"About {max(total, 0.01):.0%} of it is {_STATES[max(shares, key=shares.__getitem__)]}."
+            marked[name] = f"About {total:.0%} of it is {_STATES[max(shares, key=shares.__getitem__)]}."
     return marked
 
 
