@@ -25,6 +25,8 @@ from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_vo
 from bids_msseg.threads import each
 
 IMAGE_MM = 3.0
+# The bias field is taken as the head's mean intensity under a blur of this width.
+BIAS_MM = 20.0
 POINTS = 2**14
 SEARCH_POINTS = 2**12
 BINS = 24
@@ -61,6 +63,7 @@ class _Points(NamedTuple):
 def place_atlas(data: Float[np.ndarray, "x y z"], grid: Grid, template: Template) -> Float[np.ndarray, "4 4"]:
     """The matrix from the image's mm to the atlas's mm."""
     data, grid = shrink(data, grid, IMAGE_MM)
+    data = _levelled(data, grid)
     centre = cranium_centre(data, grid)
     to_voxels = jax.device_put((np.linalg.inv(template.grid.affine) @ shift(BRAIN_CENTRE_MM))[:3].astype(np.float32))
     blurred, sharp = each(
@@ -83,6 +86,15 @@ def place_atlas(data: Float[np.ndarray, "x y z"], grid: Grid, template: Template
             points = _draw(data, grid, head, centre)
             matrix = _settle(sharp, points, _refine(sharp, points, matrix, evaluations)[0])
     return shift(BRAIN_CENTRE_MM) @ matrix @ shift(-centre)
+
+
+def _levelled(data: Float[np.ndarray, "x y z"], grid: Grid) -> Float[np.ndarray, "x y z"]:
+    """Without most of its bias field, so that one histogram describes a tissue all over the head."""
+    head = foreground(data).astype(np.float32)
+    # Far from the head, the field falls back to the head's mean.
+    weights = head + 1e-3
+    intensities = data * head + 1e-3 * np.average(data, weights=head)
+    return data * smooth(weights, grid, BIAS_MM) / smooth(intensities, grid, BIAS_MM)
 
 
 def _draw(data: np.ndarray, grid: Grid, region: Bool[np.ndarray, "x y z"], centre: np.ndarray) -> _Points:

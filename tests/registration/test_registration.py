@@ -11,6 +11,7 @@ from bids_msseg.registration.transforms import shift, turn
 from bids_msseg.segmentation.alignment import voxel_for_voxel
 from bids_msseg.segmentation.inputs import Contrast
 from bids_msseg.segmentation.trained import load_trained
+from bids_msseg.simulation.artefacts import with_bias
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +55,12 @@ def test_equal_grids_are_resampled_only_for_a_real_motion(head, offset, stripped
     np.testing.assert_allclose(
         voxel_for_voxel(found, image, image, (brain, grid)), found if kept else np.eye(4), atol=1e-9
     )
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_strong_bias_field_does_not_move_the_atlas(head, template, placement, seed):
+    biased = with_bias(head[0]["T1w"], head[1], np.random.default_rng(seed), strength=1.0)
+    assert mean_distance(place_atlas(biased, head[1], template), placement, head) < 2
 
 
 def test_the_placed_atlas_covers_the_brain(head, template, placement):
