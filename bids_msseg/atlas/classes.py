@@ -23,8 +23,10 @@ class Classes(NamedTuple):
 
     @property
     def layout(self) -> Layout:
-        numbers = map(self.names.index, ("white", "gray", "ventricle", "csf"))
-        return Layout(tuple(self.gaussian_class.tolist()), *numbers, "lesion" in self.names)  # type: ignore[arg-type,call-arg]
+        white, gray, ventricles, sulci = map(self.names.index, ("white", "gray", "ventricle", "csf"))
+        outside = tuple(number for number, name in enumerate(self.names) if name in ("background", "soft"))
+        gaussians = tuple(self.gaussian_class.tolist())
+        return Layout(gaussians, white, gray, ventricles, sulci, "lesion" in self.names, outside)
 
 
 def group_labels(
@@ -63,7 +65,7 @@ def class_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.
 
 
 def label_hosts(classes: Classes) -> Hosts:
-    return hosts_of(classes.layout, classes.fractions, _is_tissue(classes))
+    return hosts_of(classes.layout, classes.fractions, _is_tissue(classes), classes.labels.index(CSF))
 
 
 def _is_tissue(classes: Classes) -> Bool[np.ndarray, " label"]:

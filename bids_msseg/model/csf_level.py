@@ -10,11 +10,29 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bids_msseg.model import bias
+from bids_msseg.model import bias, mixture
+from bids_msseg.model.gem import initial_intensities
 from bids_msseg.model.likelihood import Intensities, Layout, VoxelSample, likelihoods
 
 # Even slit-like ventricles are pure in about this share of their volume.
 PUREST = 0.2
+
+
+def start(layout: Layout, sample: VoxelSample, priors: Float[np.ndarray, "class point"]) -> Intensities:
+    """The model from which a fit starts, with the atlas placed only affinely.
+
+    Wide ventricles then fill much of what the atlas calls white matter or putamen. A Gaussian that starts on both that
+    tissue and CSF stays on both. So the brain's tissues start from the voxels that are nearer gray matter than CSF.
+    """
+    rough = first_guess(layout, initial_intensities(layout, sample, priors), sample, priors)
+    relative, observed = _relative(layout, rough, sample)
+    means = np.asarray(rough.gaussians.means)
+    to_csf, to_gray = (
+        (observed * (relative - level[:, None]) ** 2).sum(axis=0)
+        for level in (np.asarray(rough.csf), np.exp(means[layout.gray] - means[layout.white]))
+    )
+    kept = (to_gray <= to_csf) | np.isin(range(len(priors)), layout.outside)[:, None]
+    return first_guess(layout, initial_intensities(layout, sample, priors * kept), sample, priors)
 
 
 def first_guess(
@@ -60,7 +78,7 @@ def _relative(
     points, values, patterns, _ = jax.device_get(sample)
     white = np.asarray(intensities.gaussians.means)[layout.white, :, None]
     relative = np.exp(values - bias.evaluate(np.asarray(intensities.bias), points) - white, dtype=float)
-    return relative, (patterns >> np.arange(len(values))[:, None]) & 1 > 0
+    return relative, np.asarray(mixture.observed(patterns, len(values)))
 
 
 def _ventricles(

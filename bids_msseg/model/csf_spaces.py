@@ -1,7 +1,7 @@
 """Which space a pocket of CSF belongs to: a ventricle, or the CSF around the brain. This is not in the paper.
 
-The two look alike, so only the atlas tells them apart. Where a ventricle is wider than the mesh could follow, the
-voxels beyond the mesh are assigned by what they are connected to.
+The two look alike, so only the atlas tells them apart. It cannot do so for a cavity, or for the part of a wide
+ventricle that the mesh did not reach. Such a pocket is named by the space that it borders most.
 """
 
 import numpy as np
@@ -14,19 +14,28 @@ OPEN_MM = 9.0
 REACH_MM = 30.0
 
 
-def nearest_through(seeds: Int[np.ndarray, "x y z"], passable: Bool[np.ndarray, "x y z"]) -> Int[np.ndarray, " voxel"]:
-    """For each passable voxel, the label of the seed that is the fewest steps away through such voxels, or else 0.
+def joined_ventricles(
+    pockets: Bool[np.ndarray, "x y z"], ventricles: Int[np.ndarray, "x y z"], other_csf: Bool[np.ndarray, "x y z"]
+) -> Int[np.ndarray, " voxel"]:
+    """For each voxel of the `pockets`, the label of the ventricle that it belongs to, or else 0.
 
-    `seeds` is a label image. The labels spread by one voxel in each turn of the loop.
+    A connected pocket goes to the ventricles as a whole or not at all. Each of its voxels takes the nearest of them.
     """
-    grown = np.pad(np.where(passable, 0, seeds), 1)
-    flat, wanted = grown.reshape(-1), np.flatnonzero(np.pad(passable, 1))
-    strides = np.array([grown.shape[1] * grown.shape[2], grown.shape[2], 1])
-    steps, waiting = np.concatenate([strides, -strides]), wanted
-    while (found := flat[waiting + steps[:, None]].max(axis=0)).any():
-        flat[waiting] = found
-        waiting = waiting[found == 0]
-    return flat[wanted]
+    padded = np.pad(pockets, 1)
+    wanted, strides = np.flatnonzero(padded), np.array([padded[0].size, padded.shape[2], 1])
+    # The flat indices of each voxel's six neighbours.
+    neighbours = wanted + np.concatenate([strides, -strides])[:, None]
+    labels, outer = np.pad(ventricles, 1).ravel(), np.pad(other_csf & ~pockets, 1).ravel()
+
+    numbers = ndimage.label(pockets)[0][pockets]
+    votes = (labels[neighbours] > 0).sum(axis=0) - outer[neighbours].sum(axis=0)
+    waiting = np.bincount(numbers, votes)[numbers] > 0
+    # The ventricles' labels spread by one voxel in each turn.
+    while waiting.any():
+        found = labels[neighbours[:, waiting]].max(axis=0)
+        labels[wanted[waiting]] = found
+        waiting[waiting] = found == 0
+    return labels[wanted]
 
 
 def open_to(

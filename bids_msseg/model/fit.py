@@ -142,8 +142,7 @@ def _begin(problem: Problem, level: Level, positions: Array, start: Intensities 
     layout, sample, fit_bias = problem.layout, problem.sparse, start is not None
     priors = priors_at(level, positions, sample)
     if start is None:
-        guess = csf_level.first_guess(layout, gem.initial_intensities(layout, sample, priors), sample, priors)
-        start = _converge(problem, positions, priors, guess, fit_bias).intensities
+        start = _converge(problem, positions, priors, csf_level.start(layout, sample, priors), fit_bias).intensities
     return _converge(problem, positions, priors, csf_level.measure(layout, start, sample, priors), fit_bias)
 
 

@@ -67,6 +67,7 @@ class Layout(NamedTuple):
     gaussian_class: the class of each free Gaussian.
     white, gray: the numbers of these classes. Each has one Gaussian, of the same number.
     ventricles, sulci: the classes of CSF, which have no free Gaussian.
+    outside: the classes of what lies outside the cranium.
     has_lesions: whether the last free Gaussian is the lesion's, which is tied to white matter's.
     """
 
@@ -76,6 +77,7 @@ class Layout(NamedTuple):
     ventricles: int
     sulci: int
     has_lesions: bool
+    outside: tuple[int, ...] = ()
 
     @property
     def atlas_classes(self) -> int:

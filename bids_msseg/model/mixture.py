@@ -50,7 +50,7 @@ def pattern_masks(contrasts: int) -> Bool[np.ndarray, "pattern contrast"]:
 
 def observed(patterns: Int[Array, " point"], contrasts: int) -> Bool[Array, "contrast point"]:
     """Whether each voxel has each contrast."""
-    return (patterns >> jnp.arange(contrasts)[:, None]) & 1 > 0
+    return (patterns >> np.arange(contrasts)[:, None]) & 1 > 0
 
 
 def pattern_indicators(patterns: Int[Array, " point"], contrasts: int) -> Bool[Array, "pattern point"]:

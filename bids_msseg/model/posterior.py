@@ -21,7 +21,7 @@ from bids_msseg.model.mesh import Location, interpolate, materialize
 from bids_msseg.model.mixture import LESION_INDEX
 
 # The hosts that follow the atlas's classes.
-FLUID, TISSUE, ANY = -3, -2, -1
+UNEXPECTED_CSF, FLUID, TISSUE, ANY = -4, -3, -2, -1
 
 
 class Hosts(NamedTuple):
@@ -65,10 +65,16 @@ class Posterior(NamedTuple):
     parenchyma_prior: Float[Array, " point"]
 
 
-def hosts_of(layout: Layout, fractions: Float[np.ndarray, "label class"], tissue: Bool[np.ndarray, " label"]) -> Hosts:
-    """`fractions` has each label's share in each of the atlas's classes, and `tissue` marks the brain's own labels."""
+def hosts_of(
+    layout: Layout, fractions: Float[np.ndarray, "label class"], tissue: Bool[np.ndarray, " label"], csf: int
+) -> Hosts:
+    """`fractions` has each label's share in each of the atlas's classes, and `tissue` marks the brain's own labels.
+
+    The label `csf` takes the CSF that the atlas does not expect, of which its priors cannot say whose it is.
+    """
     fluid = fractions[:, layout.ventricles] + fractions[:, layout.sulci]
-    members = np.column_stack([fractions, fluid, tissue, np.ones(len(tissue))]).astype(np.float32)
+    unexpected = np.arange(len(tissue)) == csf
+    members = np.column_stack([fractions, unexpected, fluid, tissue, np.ones(len(tissue))]).astype(np.float32)
     # Where the atlas has no gray matter at all, what looks like it is meninges or vessel, and stays with the CSF.
     members[:, layout.gray] += OUTLIER_PRIOR * fractions[:, layout.sulci]
     # What the wide Gaussian explains is not CSF, so a ventricle takes it only where the atlas has nothing else.
@@ -77,8 +83,10 @@ def hosts_of(layout: Layout, fractions: Float[np.ndarray, "label class"], tissue
     shares = np.zeros((members.shape[1], len(terms)), np.float32)
     for term, (own, gaussian) in enumerate(terms):
         in_atlas, share = own < layout.atlas_classes, of_csf[gaussian]
-        if share:
-            shares[own if own in (layout.ventricles, layout.sulci) else FLUID, term] = share
+        if own in (layout.ventricles, layout.sulci):
+            shares[own, term] = share
+        else:
+            shares[UNEXPECTED_CSF if share == 1 else FLUID, term] = share
         if 0 < share < 1:
             shares[layout.blended[layout.home_class[gaussian] - layout.atlas_classes], term] = 1 - share
         elif not share:

@@ -9,11 +9,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bids_msseg.atlas.classes import class_priors, label_hosts, label_priors
 from bids_msseg.atlas.labels import CSF, labels_of
-from bids_msseg.model.csf_spaces import nearest_through, open_to
+from bids_msseg.model.csf_spaces import joined_ventricles, open_to
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.likelihood import VoxelSample, all_priors
 from bids_msseg.model.mesh import Location
@@ -81,14 +81,17 @@ def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
     counts, outer_csf, best, confidence, *rest = (np.concatenate(field) for field in zip(*parts, strict=True))
     fields = dict(zip(Posterior._fields[1:], rest, strict=True))
     labels = numbers[best]
-    misplaced = (labels == CSF) & (fields["outlier"] > 0.5)
-    spaces = labels * np.isin(labels, [CSF, *VENTRICLES], kind="table")
-    outlets = nearest_through(scan.voxels.image(spaces), scan.voxels.image(misplaced))
-    labels[misplaced] = np.where(outlets, outlets, CSF)
-    image, inner = scan.voxels.image, labels * np.isin(labels, VENTRICLES, kind="table")
-    if (pooled := open_to(image(inner > 0), image(labels == CSF), scan.voxels.grid.spacing)).any():
-        outlets = nearest_through(image(inner), pooled)
-        labels[pooled[scan.voxels.mask]] = np.where(outlets, outlets, CSF)
+    image = scan.voxels.image
+
+    def join(pockets: Bool[np.ndarray, "x y z"]) -> None:
+        ventricles = labels * np.isin(labels, VENTRICLES, kind="table")
+        outlets = joined_ventricles(pockets, image(ventricles), image(labels == CSF))
+        labels[pockets[scan.voxels.mask]] = np.where(outlets, outlets, CSF)
+
+    join(image((labels == CSF) & (fields["outlier"] > 0.5)))
+    inner = image(np.isin(labels, VENTRICLES, kind="table"))
+    if (pooled := open_to(inner, image(labels == CSF), scan.voxels.grid.spacing)).any():
+        join(pooled)
     own = np.isin(labels, VENTRICLES, kind="table")
     moved = np.bincount(np.searchsorted(numbers, labels[own]), outer_csf[own], len(numbers))
     moved[csf] -= moved.sum()

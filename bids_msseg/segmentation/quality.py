@@ -54,7 +54,7 @@ def _atlas_fit(scan: Prepared, fit: Fit) -> float:
     sample = scan.problem.sparse
     priors = priors_at(scan.levels[1], fit.positions, sample).T
     likelihood = np.asarray(likelihoods(scan.problem.layout, fit.intensities, sample))
-    outside = priors[:, np.flatnonzero(np.isin(scan.classes.names, ["background", "soft"]))].sum(axis=1)
+    outside = priors[:, list(scan.problem.layout.outside)].sum(axis=1)
     weights = np.asarray(sample.volumes) * (outside < 0.5) + 1e-12
     anywhere = np.average(priors, axis=0, weights=weights)
     return np.average(

@@ -1,7 +1,23 @@
 import numpy as np
 import pytest
 
-from bids_msseg.model.csf_spaces import nearest_through, open_to
+from bids_msseg.model.csf_spaces import joined_ventricles, open_to
+
+POCKET, CSF = -1, 24
+
+
+def joined(rows):
+    image = np.array(rows)[:, :, None]
+    return joined_ventricles(image == POCKET, image * np.isin(image, [4, 43]), np.isin(image, [POCKET, CSF])).tolist()
+
+
+def test_a_pocket_between_the_ventricles_is_shared_and_an_enclosed_one_is_not_theirs():
+    assert joined([[4, -1, -1, -1, -1, 43, 2, -1, 2]]) == [4, 4, 43, 43, 0]
+
+
+def test_a_pocket_goes_whole_to_the_space_that_it_borders_most():
+    assert joined([[4, -1, -1, -1, 24], [4, -1, -1, -1, 2]]) == [4] * 6
+    assert joined([[4, -1, -1, -1, 24], [2, -1, -1, -1, 24]]) == [0] * 6
 
 
 @pytest.mark.parametrize(("opening_mm", "joined"), [(0, False), (5, False), (14, True)])
@@ -19,7 +35,5 @@ def test_a_ventricle_does_not_claim_a_larger_pool_and_none_claims_nothing():
     assert not open_to(ventricles, csf, np.ones(3)).any()
 
 
-def test_a_pocket_joins_the_space_that_it_opens_into():
-    line = np.array([4, -1, -1, -1, -1, 24, 0, -1, 0]).reshape(-1, 1, 1)
-    assert nearest_through(line.clip(0), line < 0).tolist() == [4, 4, 24, 24, 0]
-    assert nearest_through(line.clip(0), line < -1).tolist() == []
+def test_there_may_be_no_pocket():
+    assert joined([[4, 2, 24]]) == []

@@ -37,12 +37,12 @@ def slit(width, names, lesion_width=0.0, atlas_width=None):
 
 def fit_and_label(sample, priors):
     classes = likelihood.all_priors(LAYOUT, priors)
-    intensities = csf_level.first_guess(LAYOUT, gem.initial_intensities(LAYOUT, sample, classes.T), sample, classes.T)
+    intensities = csf_level.start(LAYOUT, sample, classes.T)
     for _ in range(2):
         fitted = gem.converge(LAYOUT, sample, classes.T, intensities, True, False, 40, 1e-5)
         intensities = csf_level.measure(LAYOUT, fitted.intensities, sample, classes.T)
     # Each voxel lies at a node of its own.
-    hosts = hosts_of(LAYOUT, np.eye(4, 5), np.array([True, True, False, False]))
+    hosts = hosts_of(LAYOUT, np.eye(4, 5), np.array([True, True, False, False]), csf=3)
     anatomy = Anatomy(jnp.arange(COUNT)[:, None].repeat(4, axis=1), priors[:, :4], classes, hosts)
     location = Location(jnp.arange(COUNT), jnp.full((COUNT, 4), 0.25))
     return fitted, classify(LAYOUT, anatomy, fitted.intensities, sample, location), classes
@@ -71,6 +71,14 @@ def test_csf_beyond_the_atlass_ventricle_is_no_lesion():
     sample, priors, share, _ = slit(7, ["T1w"], atlas_width=4)
     _, posterior, _ = fit_and_label(sample, priors)
     assert np.mean(posterior.csf_share[share == 1] > 0.5) > 0.98
+
+
+@pytest.mark.parametrize("names", [["T1w"], ["FLAIR"], ["T1w", "T2w"]], ids="+".join)
+def test_white_matter_is_found_where_a_third_of_it_has_become_ventricle(names):
+    sample, priors, *_ = slit(8, names, atlas_width=3)
+    white = fit_and_label(sample, priors)[0].intensities.gaussians
+    np.testing.assert_allclose(white.means[0], 0, atol=0.02)
+    assert np.sqrt(np.diag(white.covariances[0])).max() < 0.06
 
 
 def test_the_labelling_has_the_likelihood_of_the_fit():

@@ -40,7 +40,10 @@ def test_very_wide_ventricles_are_reached_and_are_no_lesion(healthy):
     labels, grid = anatomy(healthy)
     origins = ventricles_widened(labels, grid, 200)
     true_ml = ml(ndimage.map_coordinates(labels, origins, order=0), VENTRICLES)
-    found = segment(changed(healthy, lambda data: ndimage.map_coordinates(data, origins, order=1))).labels.dataobj
+    result = segment(changed(healthy, lambda data: ndimage.map_coordinates(data, origins, order=1)))
+    found, measures = result.labels.dataobj, result.quality.measures
+    # The part that the mesh did not reach is named by what it borders, and is reported.
+    assert measures["ContradictedLateralVentricle"] > 0.05 > measures["ContradictedCerebralWhiteMatter"]
     assert true_ml > 150
     assert ml(found, VENTRICLES) == pytest.approx(true_ml, rel=0.1)
     assert ml(found, LESION) < 1
@@ -54,7 +57,8 @@ def test_a_cavity_is_fluid_and_does_not_pass(healthy, hasty):
     result = segment(
         changed(healthy, lambda data: np.where(cavity, np.median(data[np.isin(labels, VENTRICLES)]), data))
     )
-    assert np.isin(result.labels.dataobj[cavity], labels_of("CSF", "Lateral-Ventricle")).mean() > 0.9
+    assert np.isin(result.labels.dataobj[cavity], labels_of("CSF")).mean() > 0.85
+    assert ml(result.labels.dataobj[cavity], VENTRICLES) < 1
     assert "may be a cavity" in " ".join(result.quality.reasons)
     assert "Right-Cerebral-White-Matter" in result.quality.unreliable_structures
 
