@@ -21,6 +21,8 @@ HEADS = {
     "Unlabelled 20": ("unlabelled/sub-20/anat/sub-20", ("FLAIR",)),
     "Mindboggle 02": ("mindboggle/sub-02/anat/sub-02", ("T1w",)),
     "Tabriz 01": ("tabriz/sub-01/anat/sub-01", ("T1w", "FLAIR")),
+    "Clinic 03": ("clinic/sub-03/ses-2/anat/sub-03_ses-2", ("FLAIR",)),
+    "MS3SEG 03": ("ms3seg/sub-03/anat/sub-03", ("T1w", "FLAIR")),
 }
 # A glioma, as a share of white matter's intensity.
 TUMOUR = {"T1w": 0.75, "FLAIR": 1.45}
@@ -69,6 +71,13 @@ CASES = {
     "Every other FLAIR slice 25% darker": ("Unlabelled 20", of_flair(partial(damage.with_crosstalk, loss=0.25)), None),
     "Every third one 8% darker": ("Tabriz 01", of_flair(partial(damage.with_crosstalk, loss=0.08, period=3)), None),
     "The FLAIR mirrored": ("Tabriz 01", of_flair(lambda data: data[::-1]), "flipped"),
+    "3% cut off below": ("Clinic 03", of_brain(damage.cut_below, share=0.03), "in no image"),
+    "Defacing takes 3%": ("MS3SEG 03", of_brain(damage.defaced, share=0.03), "in no image"),
+    "Motion of 4 mm": ("MS3SEG 03", motion(4, axis=0), "motion"),
+    "Wrap-around with 4 mm to spare": ("Clinic 03", of_brain(damage.wrapped, axis=1, spare_mm=4), "wrap-around"),
+    "A tumour of 4 cm": ("MS3SEG 03", tumour((-35, -20, 20), 20), "tumour"),
+    "A tumour of 4 cm, in a FLAIR alone": ("Clinic 03", tumour((-28, 35, 20), 20), "tumour"),
+    "A thick-slice FLAIR mirrored": ("MS3SEG 03", of_flair(lambda data: data[::-1]), "flipped"),
 }  # fmt: skip
 
 

@@ -109,9 +109,11 @@ class Candidate:
         if self.grid.spacing.max() < abs(stated) / 2:
             return None
         own = min(self.grid.spacing, key=lambda size: abs(size - abs(stated)))
+        error = own / abs(stated) - 1
         return (
             f"has slices {own:.3g} mm apart by its header, but {abs(stated):.3g} mm by its sidecar. If the sidecar is "
-            f"right, every volume is {own / abs(stated) - 1:+.0%} off. Convert it again, or correct the sidecar"
+            f"right, every volume is {abs(error):.0%} too {'large' if error > 0 else 'small'}. "
+            "Convert it again, or correct the sidecar"
         )
 
     @property

@@ -20,7 +20,7 @@ from bids_msseg.saved_fit import TROUBLES, TroubleCells
 from bids_msseg.segmentation.artefacts import folded_over
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
-from bids_msseg.segmentation.trained import TEMPLATE_TISSUES
+from bids_msseg.segmentation.trained import RASTER_MM, TEMPLATE_TISSUES
 
 
 class Detector(NamedTuple):
@@ -95,11 +95,13 @@ def _maps(
 ) -> dict[str, Bool[np.ndarray, "x y z"]]:
     mean, brain = _Averager(scan), scan.trained.near_cranium.copy()
     brain[scan.trained.near_cranium] = in_brain
+    blocks = _regions(BLOCKS, _excess_cortex(scan, mean, labelling.labels, lesions))
     return {
         "missing": _missing(scan, brain),
         "folded": folded_over(scan),
         "outlier": _regions(OUTLIERS, mean(labelling.outlier * (labelling.parenchyma_prior > 0.5), OUTLIERS.sigma_mm)),
-        "block": _regions(BLOCKS, _excess_cortex(scan, mean, labelling.labels, lesions)),
+        # The mesh gives the rim of a mass to the structures around it, so a block is taken to reach one blur further.
+        "block": ndimage.binary_dilation(blocks, iterations=round(BLOCKS.sigma_mm / RASTER_MM)),
     }
 
 

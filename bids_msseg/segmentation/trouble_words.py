@@ -21,7 +21,7 @@ _FINDINGS = {
     "ventricle that the atlas did not quite reach",
     "block": "What is labelled cortex or lesion forms a solid block, as in a tumour or an infarct",
 }
-_DIRECTIONS = (("left", "right"), ("back", "front"), ("bottom", "top"))
+_DIRECTIONS = (("left", "right"), ("back", "front"), ("lower", "upper"))
 
 
 def trouble_measures(trouble: Trouble) -> dict[str, float]:
@@ -62,5 +62,5 @@ def _place(region: Region) -> str:
     unsided = {name.removeprefix("left ").removeprefix("right ") for name in names}
     structures = " and ".join(unsided if len(unsided) < len(names) else names)
     position = ", ".join(str(round(mm)) for mm in region.world_mm)
-    within = f", in the {structures}" if structures else ""
-    return f"{region.ml:.0f} ml towards the {' '.join(towards[::-1])}{within} (at {position} mm)"
+    within = f", mostly in the {structures}" if structures else ""
+    return f"{region.ml:.0f} ml in the {' '.join(towards[::-1])} part of the brain{within} (at {position} mm)"

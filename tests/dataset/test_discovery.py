@@ -93,8 +93,8 @@ def test_a_scan_whose_images_are_all_ruled_out_says_so(tmp_path):
 @pytest.mark.parametrize(
     ("header_mm", "sidecar", "said"),
     [
-        (2.5, {"SliceThickness": 2.5, "SpacingBetweenSlices": 3}, "-17% off"),
-        (5.0, {"SpacingBetweenSlices": 6.5}, "-23% off"),
+        (2.5, {"SliceThickness": 2.5, "SpacingBetweenSlices": 3}, "17% too small"),
+        (5.0, {"SpacingBetweenSlices": 6.5}, "23% too small"),
         (3.0, {"SliceThickness": 2.5, "SpacingBetweenSlices": 3}, None),
         (3.0, {"SliceThickness": 2.5, "SpacingBetweenSlices": 0.5}, None),
         (1.0, {"SliceThickness": 5, "SpacingBetweenSlices": 6}, None),

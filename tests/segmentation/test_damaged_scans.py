@@ -38,7 +38,7 @@ def test_a_sound_head_has_no_warning_and_no_mark(head, hasty):
 
 def test_a_cut_cerebellum_is_marked_and_the_thalamus_is_not(head, hasty):
     quality, said = verdict(*damage.cut_below(*head[:3], share=0.03))
-    assert all(words in said for words in ("in no image", "bottom", "cerebellum"))
+    assert all(words in said for words in ("in no image", "lower", "cerebellum"))
     assert {"Left-Cerebellum-Cortex", "Brain-Stem", "Whole-Brain"} <= set(quality.unreliable_structures)
     assert not {"Left-Thalamus", "Left-Cerebral-Cortex"} & set(quality.unreliable_structures)
     assert quality.measures["Coverage"] == pytest.approx(0.97, abs=0.015)
@@ -55,7 +55,7 @@ def test_defacing_that_takes_brain_is_marked(head, hasty):
 def test_wrap_around_warns_and_says_where(head, hasty):
     _, said = verdict(*damage.wrapped(*head[:3], axis=1, spare_mm=0))
     assert "wrap-around" in said
-    assert "towards the back" in said or "towards the front" in said
+    assert "in the back" in said or "in the front" in said
 
 
 def test_motion_warns(head, hasty):
