@@ -5,20 +5,22 @@ import pandas as pd
 from scipy import stats
 
 from bids_msseg.statistics.atrophy import with_fdr
-from bids_msseg.statistics.design import Sample, covariate_columns, estimate_contrast, estimate_term, rank, residuals
+from bids_msseg.statistics.design import (
+    Sample,
+    covariate_columns,
+    estimate_contrast,
+    estimate_term,
+    known_together,
+    rank,
+    residuals,
+)
 
 
 def associate(measures: pd.DataFrame, scores: pd.DataFrame, covariates: pd.DataFrame, unit: str) -> pd.DataFrame:
     """Each measure's least-squares slope on each score, given the covariates, among those who have both."""
     tables = []
     for name, score in scores.loc[measures.index].items():
-        known = measures.notna().mul(score.notna(), axis=0).astype(bool)
-        # Most measures are known for the same people, and share one design.
-        for _, columns in measures.columns.groupby(
-            np.array([hash(known[each].to_numpy().tobytes()) for each in known])
-        ).items():
-            if not len(people := measures.index[known[columns[0]]]):
-                continue
+        for people, columns in known_together(measures.notna().mul(score.notna(), axis=0).astype(bool)):
             others = covariates.loc[people].drop(columns=[name], errors="ignore")
             design = np.column_stack([covariate_columns(others), score[people]])
             slope = estimate_term(measures.loc[people, columns].to_numpy(float), design, -1)

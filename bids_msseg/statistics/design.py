@@ -52,13 +52,8 @@ class Sample:
 
     def complete_parts(self) -> list["Sample"]:
         """The structures that are known for the same people, each set with those people alone."""
-        known = self.volumes.notna()
-        sets: dict[bytes, list[str]] = {}
-        for name in known.columns[known.any()]:
-            sets.setdefault(known[name].to_numpy().tobytes(), []).append(name)
-        return [
-            replace(self, volumes=self.volumes[names]).among(known.index[known[names[0]]]) for names in sets.values()
-        ]
+        parts = known_together(self.volumes.notna())
+        return [replace(self, volumes=self.volumes[names]).among(people) for people, names in parts]
 
     @property
     def levels(self) -> list[str]:
@@ -99,6 +94,14 @@ class Estimate(NamedTuple):
     p: Float[np.ndarray, " outcomes"]
     df: Float[np.ndarray, " outcomes"]
     residual_sd: Float[np.ndarray, " outcomes"]
+
+
+def known_together(known: pd.DataFrame) -> list[tuple[pd.Index, list[str]]]:
+    """The columns that are true for the same people, with those people. Such measures can share one design."""
+    sets: dict[bytes, list[str]] = {}
+    for name in known.columns[known.any()]:
+        sets.setdefault(known[name].to_numpy().tobytes(), []).append(name)
+    return [(known.index[known[names[0]]], names) for names in sets.values()]
 
 
 def covariate_columns(covariates: pd.DataFrame) -> Float[np.ndarray, "n terms"]:

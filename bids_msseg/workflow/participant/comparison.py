@@ -92,7 +92,8 @@ def _write(files: ChangeFiles, plan: Record, job: Job) -> None:
         )
     # Each session against the first as well, so that a chart can give every point its error.
     pairs = dict.fromkeys([*consecutive, *((consecutive[0][0], later) for _, later in consecutive)])
-    rows = [row for pair in pairs for row in _volume_rows(*pair, years, volumetry)]
+    damaged = {scan: set(damaged_structures(scan, scan.quality())) for scan in years}
+    rows = [row for a, b in pairs for row in _volume_rows(a, b, years, volumetry, damaged[a] | damaged[b])]
     write_table(files.volumes, rows, tables.VOLUME_CHANGE_COLUMNS)
     outputs = [path.relative_to(files.folder).as_posix() for path in files.existing()]
     record = {"FormatVersion": FORMAT_VERSION, **plan, "Cautions": cautions, "Outputs": outputs}
@@ -144,14 +145,15 @@ def _pair(earlier: SavedScan, later: SavedScan) -> dict[str, str]:
     return {"from_session": f"ses-{earlier.session}", "to_session": f"ses-{later.session}"}
 
 
-def _volume_rows(earlier: SavedScan, later: SavedScan, years: Years, volumetry: Volumetry) -> Iterator[dict[str, Any]]:
+def _volume_rows(
+    earlier: SavedScan, later: SavedScan, years: Years, volumetry: Volumetry, damaged: set[str]
+) -> Iterator[dict[str, Any]]:
     start, end = years[earlier], years[later]
     interval = None if start is None or end is None else round(end - start, 6)
     shared = _pair(earlier, later) | {
         "interval_years": interval,
         "protocol_changed": bool(_protocol_changes(earlier, later)),
     }
-    damaged = {name for scan in (earlier, later) for name in damaged_structures(scan, scan.quality())}
     for name, change in volumetry.changes(earlier.name, later.name).items():
         yearly = round(change.percent / interval, 4) if interval and allows_rate(interval) else None
         yield shared | {

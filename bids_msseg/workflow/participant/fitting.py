@@ -28,13 +28,13 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
-class Outcome(NamedTuple):
+class ScanOutcome(NamedTuple):
     name: str
     status: Literal["pass", "warn", "fail"]
     skipped: bool = False
 
 
-def process_together(scans: Sequence[Scan], job: Job) -> list[Outcome]:
+def process_together(scans: Sequence[Scan], job: Job) -> list[ScanOutcome]:
     """Bring up to date the outputs of one scan, or of sessions that share a fit. An error fails these alone."""
     try:
         with all_locked(job.output_dir, scans) as stores:
@@ -47,7 +47,7 @@ def process_together(scans: Sequence[Scan], job: Job) -> list[Outcome]:
     return [_conclude(*each) for each in zip(scans, qualities, changed, strict=True)]
 
 
-def record_failure(scan: Scan, job: Job, reason: str) -> Outcome:
+def record_failure(scan: Scan, job: Job, reason: str) -> ScanOutcome:
     """Leave a `fail` record: in place of a result, or beside an earlier one, which is kept."""
     halt_if_stopping()
     logger.error("%s failed: %s", scan.name, reason, extra={"scan": scan.name, "finished": True})
@@ -63,7 +63,7 @@ def record_failure(scan: Scan, job: Job, reason: str) -> Outcome:
                 write_json(store.files / "qc.json", record)
     except (OSError, InputError) as error:
         logger.error("%s: the failure could not be recorded: %s", scan.name, error)
-    return Outcome(scan.name, "fail")
+    return ScanOutcome(scan.name, "fail")
 
 
 def explain(error: Exception) -> str:
@@ -80,11 +80,11 @@ def _name(scans: Sequence[Scan]) -> str:
     return scans[0].name if len(scans) == 1 else f"sub-{scans[0].participant}"
 
 
-def _conclude(scan: Scan, quality: Record, changed: bool) -> Outcome:
+def _conclude(scan: Scan, quality: Record, changed: bool) -> ScanOutcome:
     level = {"pass": logging.INFO, "warn": logging.WARNING, "fail": logging.ERROR}[quality["Status"]]
     verdict = " ".join([f"quality: {quality['Status']}.", *quality["Reasons"]])
     logger.log(level, "%s: %s", scan.name, verdict, extra={"scan": scan.name, "finished": True})
-    return Outcome(scan.name, quality["Status"], skipped=not changed)
+    return ScanOutcome(scan.name, quality["Status"], skipped=not changed)
 
 
 def _update(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore]) -> list[bool]:

@@ -17,7 +17,7 @@ from bids_msseg.derivatives.staging import exclusive
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
 from bids_msseg.stopping import halt_if_stopping
-from bids_msseg.workflow.participant.fitting import Outcome, process_together, record_failure
+from bids_msseg.workflow.participant.fitting import ScanOutcome, process_together, record_failure
 from bids_msseg.workflow.participant.job import Job, describe_job, report_path
 from bids_msseg.workflow.participant.joining import joinable, split_into_fits
 from bids_msseg.workflow.participant.rerun import changes_are_due, report_is_due
@@ -74,7 +74,7 @@ def warn_of_odd_contrasts(scans: Sequence[Scan]) -> None:
         )
 
 
-def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> Iterator[Outcome]:
+def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> Iterator[ScanOutcome]:
     """Yield the outcome of each scan as it ends, then update the changes and the report."""
     changed = False
     for fit in split_into_fits(scans, job):
@@ -97,10 +97,10 @@ def redraw_reports(output_dir: Path, participants: Sequence[str] | None) -> bool
     return all(drawn)
 
 
-def _on_worker(job: Job, worker: Worker, scans: Sequence[Scan]) -> list[Outcome]:
+def _on_worker(job: Job, worker: Worker, scans: Sequence[Scan]) -> list[ScanOutcome]:
     """After a crash, fail the fit that was under way and go on with the rest."""
     participant = scans[0].participant
-    outcomes: list[Outcome] = []
+    outcomes: list[ScanOutcome] = []
 
     def remaining() -> list[Scan]:
         return [scan for scan in scans if all(outcome.name != scan.name for outcome in outcomes)]
@@ -132,7 +132,7 @@ def _draw_report(output_dir: Path, participant: str) -> bool:
     return True
 
 
-def _summarise(outcomes: Sequence[Outcome], unreported: Sequence[str], output_dir: Path) -> bool:
+def _summarise(outcomes: Sequence[ScanOutcome], unreported: Sequence[str], output_dir: Path) -> bool:
     counts = Counter(outcome.status for outcome in outcomes)
     logger.info(
         "Finished: %d pass, %d warn, %d fail (%d already done). Results are in %s",
