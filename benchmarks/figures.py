@@ -2,7 +2,7 @@
 
     python -m benchmarks.figures DATA OUT [--only GROUP ...]
 
-A group is a module of this folder with a function `measure`, and a function of the same name in `tables.py`. Results
+A group is a module of this folder with a function `measure`, and a function of the same name in `tables/`. Results
 are kept in OUT, and are used again only if the code that the group imports, the weights, the libraries and the scans
 are the same. So a run can be stopped, and two can work on different groups. Run `speed` only on an idle machine.
 """

@@ -1,0 +1,21 @@
+"""From each group's results to its tables in the manual, and its headline in the README."""
+
+from benchmarks.tables.anatomy import regions, structures, ventricles
+from benchmarks.tables.change import longitudinal
+from benchmarks.tables.lesion_accuracy import lesions, paper, planted
+from benchmarks.tables.robustness import damage, motion, stress
+from benchmarks.tables.timing import speed
+
+__all__ = [
+    "damage",
+    "lesions",
+    "longitudinal",
+    "motion",
+    "paper",
+    "planted",
+    "regions",
+    "speed",
+    "stress",
+    "structures",
+    "ventricles",
+]
