@@ -22,6 +22,8 @@ HEADS = {
     "Mindboggle 02": ("mindboggle/sub-02/anat/sub-02", ("T1w",)),
     "Tabriz 01": ("tabriz/sub-01/anat/sub-01", ("T1w", "FLAIR")),
     "Clinic 03": ("clinic/sub-03/ses-2/anat/sub-03_ses-2", ("FLAIR",)),
+    "MS3SEG 05": ("ms3seg/sub-05/anat/sub-05", ("FLAIR",)),
+    "Tabriz 02": ("tabriz/sub-02/anat/sub-02", ("FLAIR",)),
     "MS3SEG 03": ("ms3seg/sub-03/anat/sub-03", ("T1w", "FLAIR")),
 }
 # A glioma, as a share of white matter's intensity.
@@ -77,6 +79,8 @@ CASES = {
     "Wrap-around with 4 mm to spare": ("Clinic 03", of_brain(damage.wrapped, axis=1, spare_mm=4), "wrap-around"),
     "A tumour of 4 cm": ("MS3SEG 03", tumour((-35, -20, 20), 20), "tumour"),
     "A tumour of 4 cm, in a FLAIR alone": ("Clinic 03", tumour((-28, 35, 20), 20), "tumour"),
+    "A tumour of 4.2 cm, in a FLAIR alone": ("MS3SEG 05", tumour((-32, -35, 25), 21), "tumour"),
+    "A tumour of 3.6 cm, in a FLAIR alone": ("Tabriz 02", tumour((33, 25, 18), 18), "tumour"),
     "A thick-slice FLAIR mirrored": ("MS3SEG 03", of_flair(lambda data: data[::-1]), "flipped"),
 }  # fmt: skip
 

@@ -40,7 +40,7 @@ class LesionVoxels(NamedTuple):
     atlas_mm: Float[np.ndarray, "voxel 3"]
 
 
-# No image shows it; the far side of the head is folded onto it; it is like no tissue; it is a solid block of cortex.
+# No image shows it; the far side of the head is folded onto it; it is like no tissue; it is a solid mass.
 TROUBLES = ("missing", "folded", "outlier", "block")
 
 

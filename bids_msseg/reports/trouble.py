@@ -15,7 +15,7 @@ _TITLES = {
     "missing": "Brain that the atlas expects, but that no image shows",
     "folded": "Brain under wrap-around",
     "outlier": "Like no tissue that belongs there",
-    "block": "A solid block of cortex or lesion",
+    "block": "A solid mass",
 }
 _OUTLINE = ("#ff3b30", "#ff3b30", "#301400")
 # A cell is drawn this far to each side of its centre, so that neighbours join up.

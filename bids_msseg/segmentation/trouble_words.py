@@ -19,7 +19,7 @@ _FINDINGS = {
     "folded": "The far side of the head is folded onto the brain (wrap-around)",
     "outlier": "Part of the brain is like no tissue that belongs there. It may be a cavity, an artefact, or a "
     "ventricle that the atlas did not quite reach",
-    "block": "What is labelled cortex or lesion forms a solid block, as in a tumour or an infarct",
+    "block": "Part of the brain looks like a solid mass, such as a tumour or an infarct",
 }
 _DIRECTIONS = (("left", "right"), ("back", "front"), ("lower", "upper"))
 
@@ -45,7 +45,7 @@ def trouble_warnings(trouble: Trouble) -> Iterator[str]:
     """A sentence for each kind. Many sound scans just graze the vertex or the cerebellum, which only marks those."""
     for kind, finding in _FINDINGS.items():
         regions = [region for region in trouble.regions if region.kind == kind]
-        if regions and (kind != "missing" or WHOLE_BRAIN in unreliable_structures(trouble)):
+        if regions and (kind != "missing" or trouble.shares[kind][WHOLE_BRAIN] > BRAIN_SHARE):
             places = "; ".join(_place(region) for region in regions[:2] if region.ml > regions[0].ml / 4)
             yield f"{finding}: {places}. The report shows it, and the volumes that it affects are marked unreliable."
 

@@ -60,7 +60,7 @@ SESSION_CHECK = _at_least(
 
 def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Sequence[str]) -> Quality:
     failures: list[str] = []
-    doubts = list(warnings)
+    doubts, of_images = list(warnings), list(warnings)
     for check in (each for each in (*CHECKS, *_contrast_checks(contrasts), SESSION_CHECK) if each.measure in measures):
         value = measures[check.measure]
         low, high = check.usual
@@ -68,6 +68,9 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
             limit = f"at least {low:g}" if value < low else f"at most {high:g}"
             reason = f"{check.advice} ({check.measure} is {value:.3g}; expected {limit}.)"
             (doubts if check.possible[0] <= value <= check.possible[1] else failures).append(reason)
+            # Ghosts are found without the fit, and can be why an image has lost its contrast.
+            if check.measure.startswith("Ghosting"):
+                of_images.append(reason)
     names = list(misnamed(measures, contrasts))
     doubts += [reason for certain, reason in names if not certain]
     # The other checks judge an image by its name. But a fit that found no brain says nothing of an image's tissues, and
@@ -76,7 +79,7 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
         measures[f"EdgeAgreement{name}"] >= LINED_UP for name in contrasts[1:]
     )
     if wrong := [reason for certain, reason in names if certain and placed]:
-        failures, doubts = wrong, list(warnings)
+        failures, doubts = wrong, of_images
     else:
         failures += [reason for certain, reason in names if certain and measures["AtlasFit"] >= BRAIN_FOUND]
     if broken := next((name for name, value in measures.items() if not math.isfinite(value)), None):

@@ -52,6 +52,13 @@ def test_defacing_that_takes_brain_is_marked(head, hasty):
     assert "Left-Cerebellum-Cortex" not in quality.unreliable_structures
 
 
+def test_the_zeros_that_defacing_leaves_in_noisy_air_are_no_ghosts(head, hasty):
+    data, grid, brain, labels = head
+    noise = np.random.default_rng(0).rayleigh(0.1 * np.median(data[brain]), data.shape)
+    noisy = np.where(labels == 0, noise, data)
+    assert verdict(damage.defaced(noisy, grid, brain, share=0.03), grid)[0].measures["GhostingT1w"] < 0.01
+
+
 def test_wrap_around_warns_and_says_where(head, hasty):
     _, said = verdict(*damage.wrapped(*head[:3], axis=1, spare_mm=0))
     assert "wrap-around" in said
@@ -71,6 +78,18 @@ def test_a_tumour_that_looks_like_cortex_warns_and_marks_its_own_side(head, hast
     assert all(words in said for words in ("tumour", "left cerebral"))
     assert "Left-Cerebral-White-Matter" in quality.unreliable_structures
     assert "Right-Cerebral-White-Matter" not in quality.unreliable_structures
+
+
+def test_a_faint_tumour_in_a_flair_alone_warns_and_a_bright_spot_of_the_coil_does_not(atlas, hasty):
+    scan = simulate_scan(atlas, seed=3, lesion_ml=0, voxel_mm=2.0, contrasts=["FLAIR"])
+    data, labels = scan.images["FLAIR"].get_fdata(dtype="f4"), np.asarray(scan.labels.dataobj)
+    grid, white = Grid(data.shape, scan.labels.affine), np.median(data[labels == 2])
+    centre = np.argwhere(np.isin(labels, labels_of("Thalamus"))).mean(axis=0) + np.array([-17, -12, 12])
+    tumour = damage.with_tumour(data, grid, np.random.default_rng(0), ball(grid, centre, 21), 1.45 * white)
+    squared_mm = 4 * ((np.moveaxis(np.indices(data.shape), 0, -1) - centre) ** 2).sum(axis=-1)
+    spot = data * np.exp(0.5 * np.exp(-squared_mm / (2 * 30**2)))
+    found = [segment({"FLAIR": nb.Nifti1Image(each.astype("f4"), grid.affine)}).quality for each in (tumour, spot)]
+    assert ["tumour" in " ".join(quality.reasons) for quality in found] == [True, False]
 
 
 def test_a_mirrored_flair_fails_and_the_flip_is_named(simulated, hasty):

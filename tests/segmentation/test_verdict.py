@@ -38,6 +38,12 @@ def test_clinical_slices_warn_only_where_csf_and_lesions_are_both_bright(verdict
     assert "pass for CSF" in reason
 
 
+def test_ghosts_are_still_named_when_they_take_an_images_contrast(verdict):
+    first, second = verdict(GrayFLAIR=0.9, GhostingFLAIR=0.05).reasons
+    assert "looks like a T1w" in first
+    assert "motion" in second
+
+
 def test_one_stripped_contrast_makes_intracranial_volume_unreliable(verdict):
     quality = verdict(ScalpFLAIR=0.0)
     assert quality.skull_stripped == {"T1w": False, "FLAIR": True}
