@@ -46,7 +46,7 @@ def ghosting(scan: Prepared, name: str) -> float:
     shells = {axis: ndimage.maximum_filter1d(head, 2 * round(SHELL_MM / BLOCK_MM) + 1, axis) & ~head for axis in axes}
     alone = (sum(shells.values()) == 1) & (height > 0)
     # Where most of the air has noise, the zeros in it were left by defacing or padding.
-    if 2 * np.count_nonzero(data[alone]) > np.count_nonzero(alone):
+    if 2 * np.count_nonzero(data[~head]) > np.count_nonzero(~head):
         alone &= data > 0
     # Where the head is folded over, the far side lies in what should be air.
     wrapping = _wrapping_axes(contrast)
