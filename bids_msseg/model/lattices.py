@@ -55,7 +55,7 @@ def smooth_step(grids: Lattices, derivatives: Float[Array, "node 4"], stiffness:
     """The knots' Newton steps, summed at the nodes.
 
     The first three columns of `derivatives` are the gradient of the whole cost. The fourth is the curvature of the data
-    cost alone, since a smooth movement strains the mesh much less than that of one node.
+    cost and of nearly flat tetrahedra alone. A smooth movement strains the others much less than that of one node.
     """
     rows = (grids.weights[:, :, None] * derivatives[:, None]).reshape(-1, 4)
     totals = add_rows(jnp.zeros((len(grids.shares), 4), derivatives.dtype), grids.knots.ravel(), rows)

@@ -31,6 +31,9 @@ MAX_SLOPE = 3.0
 KINK_FACTOR = 1.5
 MAX_STEP_MM = 1.0
 MOMENTUM = 0.87
+# Only a nearly flat tetrahedron pushes a node this hard, at a stiffness of one. Its force would drag the
+# whole region away. So its curvature counts in the smooth steps too, which holds them until its own nodes relieve it.
+SLIVER_FORCE = 2e4
 
 
 class DataTerm(NamedTuple):
@@ -118,9 +121,11 @@ def deform(mesh: Mesh, rest: Rest, data_term: DataTerm, start: Motion, steps: in
 
     def advance(_: int, motion: Motion) -> Motion:
         data, tets = data_derivatives(mesh, data_term, motion.positions, motion.tets)
-        derivatives = data + deformation.cost_and_derivatives(rest, motion.positions, mesh.tetrahedra)[1]
+        strain = deformation.cost_and_derivatives(rest, motion.positions, mesh.tetrahedra)[1]
+        derivatives = data + strain
         gradient = derivatives[:, :3] * mesh.mobile
-        smooth = smooth_step(grids, jnp.column_stack([gradient, data[:, 3]]), rest.stiffness)
+        at_sliver = (strain[:, :3] ** 2).sum(axis=1) > (SLIVER_FORCE * rest.stiffness) ** 2
+        smooth = smooth_step(grids, jnp.column_stack([gradient, data[:, 3] + at_sliver * strain[:, 3]]), rest.stiffness)
         # Each node's own Newton step, and the smooth one that it shares with its neighbours.
         push = rate * (smooth * mesh.mobile - gradient / derivatives[:, 3:])
         velocity = MOMENTUM * motion.velocity + push
