@@ -68,7 +68,10 @@ def stress(results: list[dict]) -> Figures:
 
 def damage(results: list[dict]) -> Figures:
     def verdict(row: dict) -> str:
-        return f"`{row['status']}`" + {True: ", and names it", False: ", and does not name it", None: ""}[row["named"]]
+        return (
+            f"`{row['status']}`"
+            + {True: ", naming the damage", False: ", not naming the damage", None: ""}[row["named"]]
+        )
 
     def largest(errors: dict[str, float]) -> str:
         return signed(max(errors.values(), key=abs), 0) if errors else "None"
@@ -81,7 +84,8 @@ def damage(results: list[dict]) -> Figures:
                 for row in results
             ],
             "the limits were set on other heads with other damage, and on the undamaged scans of all these heads but "
-            "Mindboggle 02. The test for wrap-around was revised after it had missed the first of its cases here.",
+            "Mindboggle 02. The checks were then revised after the first wrap-around, the tumours in Tabriz 01, "
+            "Unlabelled 20 and Clinic 03, and the motion and defacing of MS3SEG 03. So those cases are not held out.",
             "each is one scan, with simulated damage. An error is the change in the volume of one of the paper's 25 "
             "regions, against the undamaged scan. Alternating slices are levelled, and so should pass.",
         )
