@@ -63,7 +63,7 @@ def hasty(monkeypatch):
     from bids_msseg.model.fit import FitSettings, Schedule
     from bids_msseg.segmentation import lesion_sampling, voxels
 
-    coarse, fine = Schedule(6, (0.4, 0.2), most_repeats=0), Schedule(3, (0.1,), most_repeats=0)
+    coarse, fine = Schedule(6, (0.27, 0.13), most_repeats=0), Schedule(3, (0.07,), most_repeats=0)
     settings = FitSettings(coarse, fine, least_cost_drop=float("inf"), gem_steps=10, transfer_evaluations=5)
     monkeypatch.setattr(voxels, "FitSettings", lambda: settings)
     monkeypatch.setattr(lesion_sampling, "QUICK_CHAIN", (1, 2))

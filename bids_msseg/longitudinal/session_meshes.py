@@ -31,15 +31,11 @@ from bids_msseg.saved_fit import Tracking
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.trained import RASTER_MM, Trained
 from bids_msseg.segmentation.verdict import STRIPPED_BELOW
-from bids_msseg.segmentation.voxels import is_deep
 from bids_msseg.settings import CONTRASTS
 
 PROBES = 2**19
 # Only points where the atlas gives brain and ventricles this chance pull, since the skull stays when the brain shrinks.
 LEAST_BRAIN = 0.2
-RESTRAINTS = 20
-# The small, deep structures are probed this much more densely.
-DEEP_PROBE_DENSITY = 6
 # CSF and bone are too noisy to show a bias field.
 SOLID_CLASSES = ("white", "gray", "putamen", "pallidum")
 
@@ -115,7 +111,7 @@ def _register(
 @cached_jit()
 def _moved(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 3"]:
     """As far along the step as each node can go without a fold."""
-    step *= deformation.restrained_share(mesh, positions, step, RESTRAINTS)[0]
+    step *= deformation.restrained_share(mesh, positions, step)[0]
     return positions + step * deformation.safe_share(mesh, positions, step)
 
 
@@ -159,7 +155,7 @@ def _in_atlas(scan: Prepared) -> dict[str, PlacedImage]:
 def _probe_points(trained: Trained) -> Probes:
     """Points in the cranium. A lattice would favour some shifts."""
     cells = apply_affine(trained.template.grid.affine, np.argwhere(trained.cranium))
-    importance = np.where(is_deep(cells.T), DEEP_PROBE_DENSITY, 1)
+    importance = trained.importance[trained.cranium].astype(float)
     stride = importance.sum() / PROBES
     chosen = np.searchsorted(np.cumsum(importance), (np.arange(PROBES) + 0.5) * stride)
     points = cells[chosen] + np.random.default_rng(0).uniform(-RASTER_MM / 2, RASTER_MM / 2, (PROBES, 3))

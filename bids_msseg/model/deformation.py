@@ -39,8 +39,6 @@ LEAST_VOLUME_SHARE = 0.4
 # A node that squeezes a tetrahedron has its step cut to this share, twice at most. After that it stays where it is.
 HOLD_BACK = 0.4
 MOST_TURNS = 30
-# Scales up the estimate of the second derivative, which leaves out the terms through det J. It is empirical.
-CURVATURE_FACTOR = 1.35
 
 
 class Rest(NamedTuple):
@@ -126,8 +124,7 @@ def _strain(
     # Moving a corner changes J in proportion to its gradient at rest, and J^-1 to its deformed gradient times |J^-1|.
     curvatures = stored(
         lambda: (
-            CURVATURE_FACTOR
-            * by_strain
+            by_strain
             * sum(rest_gradients[:, k] ** 2 + inverted_norm / 3 * deformed_gradients[:, k] ** 2 for k in range(3))
         )
     )
@@ -140,17 +137,17 @@ def safe_share(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array,
 
     If holding back single nodes does not achieve that, no node moves.
     """
-    share, settled = restrained_share(mesh, positions, step, MOST_TURNS)
+    share, settled = restrained_share(mesh, positions, step)
     return share * settled
 
 
 def restrained_share(
-    mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"], turns: int
+    mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]
 ) -> tuple[Float[Array, "node 1"], Bool[Array, ""]]:
     """The share of its step that each node may take, and whether no tetrahedron is then squeezed too much.
 
     Only the corners of squeezed tetrahedra are held back, since one sliver would otherwise shorten the step of the
-    whole mesh. That can squeeze their neighbours, so it is repeated up to `turns` times.
+    whole mesh. That can squeeze their neighbours, so it is repeated up to `MOST_TURNS` times.
     """
 
     def volumes(moved: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Float[Array, " tet"]:
@@ -182,5 +179,5 @@ def restrained_share(
 
     # Turn -1 holds nothing back. It only finds the nodes that the whole step would squeeze.
     start = (jnp.int32(-1), jnp.ones_like(positions[:, 0]), jnp.ones(len(positions), bool))
-    _, share, hit = jax.lax.while_loop(lambda state: state[2].any() & (state[0] < turns), hold_back, start)
+    _, share, hit = jax.lax.while_loop(lambda state: state[2].any() & (state[0] < MOST_TURNS), hold_back, start)
     return share[:, None], ~hit.any()

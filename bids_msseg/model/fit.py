@@ -12,7 +12,7 @@ voxel size.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -46,8 +46,9 @@ class Schedule:
 class FitSettings:
     """How long the solvers run. None of these changes the objective."""
 
-    coarse: Schedule = Schedule(10, (0.4, 0.15), most_repeats=12)
-    fine: Schedule = Schedule(10, (0.35, 0.15, 0.05), most_repeats=6)
+    fine: Schedule = Schedule(10, (0.25, 0.1, 0.035), most_repeats=12)
+    # The coarse mesh need not settle fully, since the fine one moves on from it.
+    coarse: Schedule = replace(fine, rates=fine.rates[:-1])  # noqa: RUF009
     # While a round lowers the data cost by more than this for each mm3, the mesh is still far from its place.
     least_cost_drop: float = 0.01
     # GEM ends after this many steps, or when one gains less than the tolerance for each mm3.

@@ -16,21 +16,20 @@ from bids_msseg.model.mesh import add_rows, dot, materialize, take
 # Cells along each axis of the atlas's box: about 7, 14 and 28 mm wide.
 CELLS = (28, 14, 7)
 # The lattices overlap in what they can move, so each takes only a share of its step.
-STEP_SHARES = (0.7, 0.6, 0.4)
+STEP_SHARE = 0.6
 # The deformation cost's curvature in one knot, for each mm of spacing and a stiffness of one.
-KNOT_CURVATURE = 28.0
+KNOT_CURVATURE = 20.0
 
 
 class Lattices(NamedTuple):
     """All three lattices, with their knots numbered in one sequence.
 
     knots, weights: each node's eight knots on each lattice, and their trilinear weights.
-    shares, spacings: each knot's share of its step, and its lattice's spacing in mm.
+    spacings: for each knot, its lattice's spacing in mm.
     """
 
     knots: Int[Array, "node 24"]
     weights: Float[Array, "node 24"]
-    shares: Float[Array, "knot 1"]
     spacings: Float[Array, "knot 1"]
 
 
@@ -45,10 +44,9 @@ def lattices(nodes: Float[Array, "node 3"]) -> Lattices:
         position = (nodes[:, axis, None] - low[axis]) / extent[axis] * cells
         knot = jnp.minimum(position.astype(jnp.int32), cells - 1) + side
         knots, weights = knots * (cells + 1) + knot, weights * (1 - jnp.abs(position - knot))
-    shares = jnp.array(np.repeat(STEP_SHARES, sizes)[:, None], nodes.dtype)
     cells_across = jnp.array(np.repeat(CELLS, sizes)[:, None], nodes.dtype)
     first_knots = np.repeat(np.cumsum(sizes) - sizes, 8)
-    return Lattices(knots + first_knots, weights, shares, extent.mean() / cells_across)
+    return Lattices(knots + first_knots, weights, extent.mean() / cells_across)
 
 
 def smooth_step(grids: Lattices, derivatives: Float[Array, "node 4"], stiffness: Array) -> Float[Array, "node 3"]:
@@ -58,9 +56,9 @@ def smooth_step(grids: Lattices, derivatives: Float[Array, "node 4"], stiffness:
     cost and of nearly flat tetrahedra alone. A smooth movement strains the others much less than that of one node.
     """
     rows = (grids.weights[:, :, None] * derivatives[:, None]).reshape(-1, 4)
-    totals = add_rows(jnp.zeros((len(grids.shares), 4), derivatives.dtype), grids.knots.ravel(), rows)
+    totals = add_rows(jnp.zeros((len(grids.spacings), 4), derivatives.dtype), grids.knots.ravel(), rows)
     moves = materialize(
-        lambda: -grids.shares * totals[:, :3] / (totals[:, 3:] + KNOT_CURVATURE * stiffness * grids.spacings),
+        lambda: -STEP_SHARE * totals[:, :3] / (totals[:, 3:] + KNOT_CURVATURE * stiffness * grids.spacings),
         grids.knots,
     )
     return dot(grids.weights.T[:, :, None], take(moves, grids.knots).swapaxes(0, 1))

@@ -26,9 +26,6 @@ from bids_msseg.model.mesh import Frames, Mesh, add_rows, barycentric, dot, fram
 # A voxel that its tetrahedron all but rules out has a huge log-likelihood slope over a negligible distance. Capping
 # the slope, per mm, keeps those few voxels from steering the descent.
 MAX_SLOPE = 3.0
-# Within a tetrahedron, the curvature of a voxel's cost is its squared slope. This factor allows for the kinks at the
-# faces. With less, the nodes overshoot.
-KINK_FACTOR = 1.5
 MAX_STEP_MM = 1.0
 MOMENTUM = 0.87
 # Only a nearly flat tetrahedron pushes a node this hard, at a stiffness of one. Its force would drag the
@@ -101,11 +98,9 @@ def _add_derivatives(
     slope = materialize(lambda: dot(rises, frame[:9].reshape(3, 3, -1)) / likelihood, tets)
     squared_slope = dot(slope, slope)
     cap = materialize(lambda: jnp.minimum(1, MAX_SLOPE * jax.lax.rsqrt(squared_slope + 1e-12)), tets)
-    # Each voxel's capped slope and its curvature. Both go to the corners in proportion to psi. For the curvature, psi^2
-    # would be right if a node moved alone, but its neighbours move too.
-    rows = materialize(
-        lambda: (data_term.volumes * cap * jnp.vstack([slope, KINK_FACTOR * cap * squared_slope])).T, tets
-    )
+    # Each voxel's capped slope, and its curvature, which is the square of that. Both go to the corners in proportion to
+    # psi. For the curvature, psi^2 would be right if a node moved alone, but its neighbours move too.
+    rows = materialize(lambda: (data_term.volumes * cap * jnp.vstack([slope, cap * squared_slope])).T, tets)
     for j, weight in enumerate(weights):
         derivatives = add_rows(derivatives, nodes[:, j], rows * weight[:, None])
     return derivatives, next_tets(mesh, signed_weights, tets)
@@ -115,7 +110,8 @@ def _add_derivatives(
 def deform(mesh: Mesh, rest: Rest, data_term: DataTerm, start: Motion, steps: int, rate: float) -> Motion:
     """Lower the sum of the data and deformation costs by Nesterov's method, without ever folding a tetrahedron.
 
-    `rate` scales each step: 1 would be a Newton step for a node that moved alone.
+    `rate` scales each step: 1 would be a Newton step for a node that moved alone. It must be well below that, since the
+    curvatures leave out the kinks at the faces, and the nodes move together.
     """
     grids = lattices(mesh.nodes)
 

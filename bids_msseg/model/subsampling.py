@@ -22,6 +22,15 @@ def even_ranks(voxels: Int[np.ndarray, "3 point"]) -> Float[np.ndarray, " point"
     return (phases - np.floor(phases)).astype(np.float32)
 
 
+def label_importance(priors: Float[np.ndarray, "point label"]) -> Float[np.ndarray, " point"]:
+    """How densely to sample at evenly spread points, so that each label gets voxels by the square root of its volume.
+
+    In proportion to volume, a small structure would get too few to be outlined, and the face and neck far more than it
+    takes to tell them from the brain. This is the power allocation of survey sampling (Bankier 1988).
+    """
+    return priors @ (priors.sum(axis=0) + 1) ** -0.5
+
+
 def subsample(
     voxels: VoxelSample, ranks: Float[np.ndarray, " point"], importance: Float[np.ndarray, " point"], size: int
 ) -> VoxelSample:

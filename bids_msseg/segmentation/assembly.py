@@ -168,7 +168,7 @@ def _probability_stack(
     scan: Prepared, fit: Fit, labelling: Labelling, lesions: Float[np.ndarray, " voxel"] | None, labels: list[int]
 ) -> Float[np.ndarray, "x y z label"]:
     voxels = scan.voxels
-    table = np.empty((len(scan.classes.labels), len(voxels.near_cranium)), np.float16)
+    table = np.empty((len(scan.classes.labels), len(labelling.labels)), np.float16)
 
     def keep(chunk: slice, shares: Float[np.ndarray, "voxel label"]) -> None:
         table[:, chunk] = shares.T * (1 if lesions is None else 1 - lesions[chunk])

@@ -83,5 +83,5 @@ def prepare_scan(
         Level(mesh, jax.device_put(all_priors(classes.layout, class_priors(atlas, level, classes))))
         for mesh, level in ((trained.coarse, atlas.coarse), (trained.fine, atlas.fine))
     )
-    problem = pose_problem(voxels, classes, settings.covariance)
+    problem = pose_problem(voxels, trained, classes, settings.covariance)
     return Prepared(trained, contrasts, transforms, given, shown, voxels, classes, (coarse, fine), problem)

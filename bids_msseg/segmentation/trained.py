@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
@@ -14,8 +14,10 @@ from bids_msseg.atlas.labels import label_table, labels_of
 from bids_msseg.atlas.store import Atlas, atlas_identity, load_atlas
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import fill_enclosed
+from bids_msseg.images.resampling import smooth
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.queries import values_at
+from bids_msseg.model.subsampling import label_importance
 from bids_msseg.registration.affine import Template
 
 RASTER_MM = 3.0
@@ -25,7 +27,7 @@ TEMPLATE_TISSUES = ("air", "skull", "soft", "fluid", "gray", "white")
 
 @dataclass(frozen=True)
 class Trained:
-    """`cranium` and `near_cranium` lie on the template's grid."""
+    """The maps lie on the template's grid. `importance` says how densely each place should be sampled."""
 
     atlas: Atlas
     coarse: Mesh
@@ -33,6 +35,7 @@ class Trained:
     template: Template
     cranium: Bool[np.ndarray, "x y z"]
     near_cranium: Bool[np.ndarray, "x y z"]
+    importance: Float[np.ndarray, "x y z"]
 
 
 def load_trained(folder: Path) -> Trained:
@@ -53,11 +56,15 @@ def make_ready(atlas: Atlas) -> Trained:
     membership = np.array(
         [[_tissue(label) == tissue for tissue in TEMPLATE_TISSUES] for label in atlas.labels], np.float32
     )
-    tissues = values_at(coarse, coarse.nodes, atlas.coarse.probabilities @ membership, points).reshape(*shape, -1)
+    priors = values_at(coarse, coarse.nodes, atlas.coarse.probabilities, points)
+    tissues = (priors @ membership).reshape(*shape, -1)
+    # An atlas that is placed only affinely can be off by the margin, which is two standard deviations of this blur.
+    importance = smooth(label_importance(priors).reshape(shape), grid, MARGIN_MM / 2)
 
     cranium = fill_enclosed(tissues[..., TEMPLATE_TISSUES.index("fluid") :].sum(axis=-1) > 0.5)
     head = fill_enclosed(_within_margin(tissues[..., TEMPLATE_TISSUES.index("air")] < 0.5))
-    return Trained(atlas, coarse, atlas.fine.mesh(), Template(tissues, grid, head), cranium, _within_margin(cranium))
+    template = Template(tissues, grid, head)
+    return Trained(atlas, coarse, atlas.fine.mesh(), template, cranium, _within_margin(cranium), importance)
 
 
 def _tissue(label: int) -> str:

@@ -28,10 +28,6 @@ from bids_msseg.settings import DRAWN_ON
 
 SPARSE_POINTS = CHUNK
 DENSE_POINTS = 4 * CHUNK
-# The face and neck only have to be told from the brain, so the fit samples them thinly.
-FAR_IMPORTANCE = 0.25
-# The small structures lie in this ellipsoid, in the atlas's mm. They have few voxels, so it is sampled more densely.
-DEEP_CENTRE, DEEP_RADII, DEEP_IMPORTANCE = (0, -8, -2), (45, 45, 35), 3.0
 FEWEST_VOXELS = 1000
 # No tissue is further from the median, in logs. Clipping there keeps every square and exponential within float32.
 LOG_RANGE = (-7.0, 3.0)
@@ -48,7 +44,6 @@ class Voxels:
     indices: Int[np.ndarray, "3 voxel"]
     sample: VoxelSample
     centres: Float[np.ndarray, " contrast"]
-    near_cranium: Bool[np.ndarray, " voxel"]
 
     def image(self, values: Shaped[np.ndarray, " voxel"]) -> Shaped[np.ndarray, "x y z"]:
         image = np.zeros(self.mask.shape, values.dtype)
@@ -101,13 +96,12 @@ def gather_voxels(
     intensities = np.stack([image[mask] for image in images])
     if left_out is not None:
         intensities[:, resample(*left_out, grid)[mask] > 0.5] = 0
-    near_cranium = zone[mask] > 1.5
-    values, patterns, centres = _log_intensities(intensities, near_cranium, contrasts)
+    values, patterns, centres = _log_intensities(intensities, zone[mask] > 1.5, contrasts)
     indices = np.array(np.nonzero(mask), np.int16)
     to_atlas = (transforms["atlas"] @ grid.affine).astype(np.float32)
     points = to_atlas[:3, :3] @ indices + to_atlas[:3, 3:]
     sample = VoxelSample(points, values, patterns, np.full(len(patterns), grid.voxel_mm3, np.float32))  # type: ignore[arg-type]
-    return Voxels(tuple(contrasts), grid, transforms["atlas"], mask, indices, sample, centres, near_cranium)
+    return Voxels(tuple(contrasts), grid, transforms["atlas"], mask, indices, sample, centres)
 
 
 def _log_intensities(
@@ -129,17 +123,9 @@ def _log_intensities(
     return values, np.asarray(patterns), np.log(medians)
 
 
-def is_deep(points: Float[np.ndarray, "3 point"]) -> Bool[np.ndarray, " point"]:
-    x, y, z = (
-        ((axis - centre) / radius) ** 2 for axis, centre, radius in zip(points, DEEP_CENTRE, DEEP_RADII, strict=True)
-    )
-    return x + y + z < 1
-
-
-def pose_problem(voxels: Voxels, classes: Classes, covariance: str) -> Problem:
+def pose_problem(voxels: Voxels, trained: Trained, classes: Classes, covariance: str) -> Problem:
     ranks = even_ranks(voxels.indices)
-    importance = np.where(voxels.near_cranium, np.float32(1), np.float32(FAR_IMPORTANCE))
-    importance[is_deep(np.asarray(voxels.sample.points))] = DEEP_IMPORTANCE
+    importance = resample(trained.importance, trained.template.grid, voxels.grid.moved(voxels.to_atlas))[voxels.mask]
     sparse = jax.device_put(subsample(voxels.sample, ranks, importance, SPARSE_POINTS))
     few = len(ranks) < 1.5 * SPARSE_POINTS
     dense = sparse if few else jax.device_put(subsample(voxels.sample, ranks, importance, DENSE_POINTS))
