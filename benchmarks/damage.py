@@ -25,6 +25,10 @@ HEADS = {
     "MS3SEG 05": ("ms3seg/sub-05/anat/sub-05", ("FLAIR",)),
     "Tabriz 02": ("tabriz/sub-02/anat/sub-02", ("FLAIR",)),
     "MS3SEG 03": ("ms3seg/sub-03/anat/sub-03", ("T1w", "FLAIR")),
+    "Clinic 19": ("clinic/sub-19/ses-1/anat/sub-19_ses-1", ("FLAIR",)),
+    "MS3SEG 01": ("ms3seg/sub-01/anat/sub-01", ("FLAIR",)),
+    "MS3SEG 04": ("ms3seg/sub-04/anat/sub-04", ("T1w", "FLAIR")),
+    "Mindboggle 01": ("mindboggle/sub-01/anat/sub-01", ("T1w",)),
 }
 # A glioma, as a share of white matter's intensity.
 TUMOUR = {"T1w": 0.75, "FLAIR": 1.45}
@@ -82,6 +86,15 @@ CASES = {
     "A tumour of 4.2 cm, in a FLAIR alone": ("MS3SEG 05", tumour((-32, -35, 25), 21), "tumour"),
     "A tumour of 3.6 cm, in a FLAIR alone": ("Tabriz 02", tumour((33, 25, 18), 18), "tumour"),
     "A thick-slice FLAIR mirrored": ("MS3SEG 03", of_flair(lambda data: data[::-1]), "flipped"),
+    "4.5% cut off below": ("Mindboggle 01", of_brain(damage.cut_below, share=0.045), "in no image"),
+    "Defacing takes 2.5%": ("Clinic 19", of_brain(damage.defaced, share=0.025), "in no image"),
+    "Motion of 3.5 mm": ("Clinic 19", motion(3.5, axis=0), "motion"),
+    "Wrap-around with 2 mm to spare": ("MS3SEG 04", of_brain(damage.wrapped, axis=1, spare_mm=2), "wrap-around"),
+    "A tumour of 3.8 cm": ("Mindboggle 01", tumour((32, -30, 25), 19), "tumour"),
+    "A tumour of 4.6 cm, in a FLAIR alone": ("MS3SEG 01", tumour((30, 35, 15), 23), "tumour"),
+    "A tumour of 3.4 cm, in a FLAIR alone": ("Clinic 19", tumour((-34, -30, 25), 17), "tumour"),
+    "Every other slice 15% darker": ("Clinic 19", of_flair(partial(damage.with_crosstalk, loss=0.15)), None),
+    "Another FLAIR mirrored": ("MS3SEG 04", of_flair(lambda data: data[::-1]), "flipped"),
 }  # fmt: skip
 
 

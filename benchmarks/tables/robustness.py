@@ -83,9 +83,8 @@ def damage(results: list[dict]) -> Figures:
                 [row["case"], row["head"], verdict(row), largest(row["marked"]), largest(row["unmarked"])]
                 for row in results
             ],
-            "the limits were set on other heads with other damage, and on the undamaged scans of all these heads but "
-            "Mindboggle 02. The checks were then revised after the first wrap-around, the tumours in Tabriz 01, "
-            "Unlabelled 20 and Clinic 03, and the motion and defacing of MS3SEG 03. So those cases are not held out.",
+            "only the last nine cases are held out. The checks were revised after some of the others, and their limits "
+            "were set so that the undamaged scans of these heads pass.",
             "each is one scan, with simulated damage. An error is the change in the volume of one of the paper's 25 "
             "regions, against the undamaged scan. Alternating slices are levelled, and so should pass.",
         )

@@ -9,6 +9,7 @@ at a time, whatever the scan's own grid.
 """
 
 import math
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -27,9 +28,9 @@ ORIGIN_MM = (-100.0, -143.0, -82.0)
 KNOTS = (61, 73, 61)
 KNOT_MM = 3.0
 FIRST_KNOT_MM = (-90.0, -126.0, -72.0)
-# A weak Gaussian prior keeps the field tame where there are no voxels, as around a stripped brain.
-# It weighs as much as about 10 mm3 of tissue whose log intensities have a standard deviation of 0.1.
-PRIOR_PRECISION = 1000.0
+# The prior's precision for a cosine of the shortest wavelength. It weighs as much as 10 ml of tissue whose log
+# intensities have a standard deviation of 0.1.
+BENDING = 1e6
 # This share is added to the normal matrix's diagonal, so that rounding cannot make it indefinite.
 DAMPING = 1e-5
 
@@ -85,9 +86,19 @@ def evaluate(
     return xp.stack([dot(x, [dot(z, row) for row in field]) for field in lines])
 
 
+def prior_precisions() -> Float[np.ndarray, "5 6 5"]:
+    """Of each coefficient. As in a bending energy, it grows with the fourth power of the cosine's frequency.
+
+    A coil's field bends slowly. Under the paper's flat prior, the field also follows the anatomy and dims a tumour, and
+    it runs wild where there are no voxels, as around a stripped brain.
+    """
+    frequencies = np.ix_(*(np.linspace(0, 1, count, dtype=np.float32) for count in SHAPE))
+    return BENDING * reduce(np.add, (frequency**2 for frequency in frequencies)) ** 2
+
+
 def prior_cost(coefficients: Float[Array, "contrast 5 6 5"]) -> Float[Array, ""]:
-    """Minus the log of the Gaussian prior on the coefficients. The paper's prior is flat."""
-    return 0.5 * PRIOR_PRECISION * jnp.sum(coefficients**2)
+    """Minus the log of the Gaussian prior on the coefficients."""
+    return 0.5 * jnp.sum(prior_precisions() * coefficients**2)
 
 
 def improve(
@@ -114,7 +125,7 @@ def improve(
 
     blocks = {(m, n): block(precisions[m, n]) for m in range(contrasts) for n in range(m, contrasts)}
     normal = jnp.block([[blocks[min(m, n), max(m, n)] for n in range(contrasts)] for m in range(contrasts)])
-    normal += jnp.diag(PRIOR_PRECISION + DAMPING * jnp.diag(normal))
+    normal += jnp.diag(np.tile(prior_precisions().ravel(), contrasts) + DAMPING * jnp.diag(normal))
     right_side = jnp.stack([jnp.einsum("ijk,ia,jb,kc->abc", on_lattice(values), *basis) for values in residuals])
-    change = cho_solve(cho_factor(normal), (right_side - PRIOR_PRECISION * coefficients).ravel())
+    change = cho_solve(cho_factor(normal), (right_side - prior_precisions() * coefficients).ravel())
     return coefficients + change.reshape(coefficients.shape)

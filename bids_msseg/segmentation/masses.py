@@ -17,9 +17,10 @@ from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.raster_maps import Averager, Detector
 from bids_msseg.segmentation.trained import RASTER_MM, TEMPLATE_TISSUES
 
-# Of `_excess_cortex`, which is a share, and of `_excess_brightness`, which is in logs.
+# Of `_excess_cortex`, which is a share.
 BLOCKS = Detector(7.0, 0.4)
-BRIGHT_PATCHES = BLOCKS._replace(peak=0.16)
+# The `_excess_brightness`, in logs, that weighs as much as that peak.
+BRIGHT_PEAK = 0.16
 
 
 def find_masses(
@@ -27,11 +28,13 @@ def find_masses(
 ) -> Bool[np.ndarray, "x y z"]:
     parenchyma = [label.number for label in label_table().values() if label.parenchyma]
     in_tissue = np.isin(labelling.labels, parenchyma, kind="table")
-    found = BLOCKS.regions(_excess_cortex(scan, mean, labelling.labels, in_tissue, lesions))
+    excess = _excess_cortex(scan, mean, labelling.labels, in_tissue, lesions).clip(0)
     if "FLAIR" in scan.voxels.contrasts:
-        found |= BRIGHT_PATCHES.regions(_excess_brightness(scan, fit, labelling, mean, in_tissue & ~lesions))
+        brightness = _excess_brightness(scan, fit, labelling, mean, in_tissue & ~lesions).clip(0)
+        # The mesh and the bias field can each explain a part of one mass, so the two traces are judged together.
+        excess = np.hypot(excess, brightness * BLOCKS.peak / BRIGHT_PEAK)
     # The mesh gives the rim of a mass to the structures around it, so a mass is taken to reach one blur further.
-    return ndimage.binary_dilation(found, iterations=round(BLOCKS.sigma_mm / RASTER_MM))
+    return ndimage.binary_dilation(BLOCKS.regions(excess), iterations=round(BLOCKS.sigma_mm / RASTER_MM))
 
 
 def _excess_cortex(
@@ -62,7 +65,7 @@ def _excess_brightness(
     scan: Prepared, fit: Fit, labelling: Labelling, mean: Averager, healthy: Bool[np.ndarray, " voxel"]
 ) -> Float[np.ndarray, "x y z"]:
     """How much more the FLAIR's `healthy` tissue stands out from its surroundings than in the other hemisphere."""
-    column, sigma_mm = scan.voxels.contrasts.index("FLAIR"), BRIGHT_PATCHES.sigma_mm
+    column, sigma_mm = scan.voxels.contrasts.index("FLAIR"), BLOCKS.sigma_mm
     corrected, weights = labelling.corrected[:, column], healthy & scan.voxels.observed("FLAIR")
     blurs = (sigma_mm, 3 * sigma_mm)
     shares = [mean(weights, mm) + 1e-6 for mm in blurs]

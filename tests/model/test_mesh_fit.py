@@ -86,7 +86,7 @@ def test_the_mesh_follows_a_border_without_folding_or_leaving_its_box():
     tets = locate(mesh, prepare(mesh, mesh.nodes), points).tets
 
     solution = mesh_fit.Motion(mesh.nodes, jnp.zeros_like(mesh.nodes), tets)
-    for rate in (0.4, 0.2, 0.05):
+    for rate in (0.27, 0.13, 0.035):
         solution = mesh_fit.deform(mesh, rest, data_term, solution, 50, rate)
 
     location = locate(mesh, prepare(mesh, solution.positions), points)

@@ -29,6 +29,6 @@ def test_nearly_flat_tetrahedra_recover_and_drag_nothing_with_them():
     data_term = mesh_fit.DataTerm(np.ones((len(nodes), 1), "f4"), points, ones[:, 0], ones)
     rest = deformation.at_rest(mesh.nodes, mesh.tetrahedra, np.eye(3, dtype="f4"), deformation.STIFFNESS)
     motion = mesh_fit.Motion(start, np.zeros_like(start), locate(mesh, prepare(mesh, start), points).tets)
-    positions = mesh_fit.deform(mesh, rest, data_term, motion, 30, 0.35).positions
+    positions = mesh_fit.deform(mesh, rest, data_term, motion, 30, 0.25).positions
     assert np.abs(positions - nodes)[(start == nodes).all(axis=1)].max() < 3
     assert (volumes(positions, mesh.tetrahedra) / volumes(nodes, mesh.tetrahedra)).min() > 0.1
