@@ -95,6 +95,8 @@ CASES = {
     "A tumour of 3.4 cm, in a FLAIR alone": ("Clinic 19", tumour((-34, -30, 25), 17), "tumour"),
     "Every other slice 15% darker": ("Clinic 19", of_flair(partial(damage.with_crosstalk, loss=0.15)), None),
     "Another FLAIR mirrored": ("MS3SEG 04", of_flair(lambda data: data[::-1]), "flipped"),
+    "Motion of 2.5 mm": ("MS3SEG 01", motion(2.5, axis=1), "motion"),
+    "Wrap-around into the brain": ("MS3SEG 01", of_brain(damage.wrapped, axis=0, spare_mm=0), "wrap-around"),
 }  # fmt: skip
 
 

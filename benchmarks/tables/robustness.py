@@ -83,8 +83,9 @@ def damage(results: list[dict]) -> Figures:
                 [row["case"], row["head"], verdict(row), largest(row["marked"]), largest(row["unmarked"])]
                 for row in results
             ],
-            "only the last nine cases are held out. The checks were revised after some of the others, and their limits "
-            "were set so that the undamaged scans of these heads pass.",
+            "the last eleven cases are held out, apart from their motion: the measure of ghosts was chosen on these "
+            "heads. The checks were revised after some of the other cases, and their limits were set so that the "
+            "undamaged scans of these heads pass.",
             "each is one scan, with simulated damage. An error is the change in the volume of one of the paper's 25 "
             "regions, against the undamaged scan. Alternating slices are levelled, and so should pass.",
         )

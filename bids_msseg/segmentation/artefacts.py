@@ -26,8 +26,8 @@ CONTINUOUS = 2.5
 def ghosting(scan: Prepared, name: str) -> float:
     """How much brighter the air is beside the head along one axis than along another, as a share of the brain.
 
-    Noise is the same on every side, while motion throws ghosts along one axis. Only the air above the eyes is read,
-    since they move in every scan.
+    Noise is the same on every side, while motion throws ghosts along one axis. They are bands with bare air between
+    them, so a side's level is its upper quartile. Only the air above the eyes is read, since they move in every scan.
     """
     contrast, template = scan.contrasts[name], scan.trained.template
     data, grid = shrink(contrast.data, scan.in_atlas(name, contrast.grid), BLOCK_MM * _atlas_scale(scan))
@@ -36,8 +36,10 @@ def ghosting(scan: Prepared, name: str) -> float:
         return 0.0
     level, axes = np.median(brain), _phase_axes(contrast.grid)
     width = [3 if axis in axes else 1 for axis in range(3)]
+    # Fat suppression leaves the scalp as dark as a ghost, so the atlas also says where it is.
+    expected = resample(1 - template.tissues[..., TEMPLATE_TISSUES.index("air")], template.grid, grid) > 0.5
     # One block more on each side joins the scalp to the brain, and keeps its blurred rim out of the air.
-    solid = ndimage.maximum_filter(cranium | (ndimage.uniform_filter(data, width) > HEAD_LEVEL * level), width)
+    solid = ndimage.maximum_filter(expected | (ndimage.uniform_filter(data, width) > HEAD_LEVEL * level), width)
     parts, _ = ndimage.label(solid)
     head = fill_enclosed(np.isin(parts, np.unique(parts[cranium]), kind="table"))
     height = sum(
@@ -48,11 +50,12 @@ def ghosting(scan: Prepared, name: str) -> float:
     # Where most of the air has noise, the zeros in it were left by defacing or padding.
     if 2 * np.count_nonzero(data[~head]) > np.count_nonzero(~head):
         alone &= data > 0
-    # Where the head is folded over, the far side lies in what should be air.
-    wrapping = _wrapping_axes(contrast)
+    # Where the head is folded over, the far side lies in what should be air. Ghosts too run on across the image's
+    # edges, but a head that fits between those is not folded.
+    wrapping = [axis for axis in _wrapping_axes(contrast) if (expected & (height > 0)).take([0, -1], axis).any()]
     sides = [data[shell & alone] for axis, shell in shells.items() if axis not in wrapping]
     # A side counts if the field of view leaves at least a few millilitres of air there.
-    levels = [air.mean() for air in sides if air.size * grid.voxel_mm3 > 5000]
+    levels = [np.quantile(air, 0.75) for air in sides if air.size * grid.voxel_mm3 > 5000]
     return float(np.ptp(levels) / level) if levels else 0.0
 
 

@@ -65,8 +65,8 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
         value = measures[check.measure]
         low, high = check.usual
         if not low <= value <= high:
-            limit = f"at least {low:g}" if value < low else f"at most {high:g}"
-            reason = f"{check.advice} ({check.measure} is {value:.3g}; expected {limit}.)"
+            side, limit = ("least", low) if value < low else ("most", high)
+            reason = f"{check.advice} ({check.measure} is {_apart(value, limit)}; expected at {side} {limit:g}.)"
             (doubts if check.possible[0] <= value <= check.possible[1] else failures).append(reason)
             # Ghosts are found without the fit, and can be why an image has lost its contrast.
             if check.measure.startswith("Ghosting"):
@@ -93,6 +93,11 @@ def judge(measures: Mapping[str, float], contrasts: Sequence[str], warnings: Seq
         skull_stripped=stripped,
         intracranial_volume_reliable=not any(stripped.values()) and measures["Coverage"] >= 1 - BRAIN_SHARE,
     )
+
+
+def _apart(value: float, limit: float) -> str:
+    """With three digits, or as many more as tell it from the limit."""
+    return next(text for digits in range(3, 18) if float(text := f"{value:.{digits}g}") != limit)
 
 
 def _contrast_checks(contrasts: Sequence[str]) -> Iterator[Check]:

@@ -70,6 +70,29 @@ def test_motion_warns(head, hasty):
     assert "motion" in verdict(damage.with_motion(data, grid, np.random.default_rng(0), 6), grid)[1]
 
 
+def test_bands_of_ghosts_warn_though_the_air_between_them_is_bare(head, hasty):
+    data, grid, brain, labels = head
+    beside = brain.any(axis=0)[None] & (labels == 0)
+    bands = beside & (np.arange(data.shape[0]) % 3 == 0)[:, None, None]
+    assert "motion" in verdict(data * (labels > 0) + 0.06 * np.median(data[brain]) * bands, grid)[1]
+
+
+def test_ghosts_that_run_on_across_the_edges_are_not_taken_for_a_folded_head(head, hasty):
+    data, grid, brain, labels = head
+    ghosts = (brain.any(axis=0)[None] & (labels == 0)) * np.full(data.shape, 0.1)
+    ghosts[[0, 1, -2, -1]] *= np.array([10, 9, 9, 10])[:, None, None]
+    assert "motion" in verdict(data + np.median(data[brain]) * ghosts, grid)[1]
+
+
+def test_a_scalp_that_fat_suppression_darkens_is_no_ghost(head, hasty):
+    data, grid, brain, labels = head
+    scalp = ~np.isin(labels, [label.number for label in label_table().values() if label.intracranial]) & (labels > 0)
+    forward = np.abs(np.arange(data.shape[1]) - np.argwhere(brain)[:, 1].mean())[:, None] > 25
+    dark = np.where(scalp & forward, 0.15 * np.median(data[brain]), data)
+    darkened, plain = (verdict(each, grid)[0].measures["GhostingT1w"] for each in (dark, data))
+    assert darkened < plain + 0.01
+
+
 def test_a_tumour_that_looks_like_cortex_warns_and_marks_its_own_side(head, hasty):
     data, grid, brain, labels = head
     centre = np.argwhere(np.isin(labels, labels_of("Thalamus"))).mean(axis=0) + np.array([-15, 10, 14])

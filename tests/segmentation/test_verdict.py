@@ -30,6 +30,11 @@ def test_a_bad_measure_is_named_in_the_verdict(verdict, measure, value, status):
     assert [f"({measure} is" in reason for reason in quality.reasons] == [True]
 
 
+def test_a_measure_just_past_its_limit_does_not_read_as_the_limit(verdict):
+    (reason,) = verdict(AtlasFit=0.19996).reasons
+    assert "is 0.19996; expected at least 0.2." in reason
+
+
 def test_clinical_slices_warn_only_where_csf_and_lesions_are_both_bright(verdict, segmented):
     measures = {name.replace("FLAIR", "T2w"): value for name, value in segmented.quality.measures.items()}
     measures |= {"GrayT2w": 1.3, "FluidT2w": 3.0}
