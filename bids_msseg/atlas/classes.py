@@ -20,13 +20,14 @@ class Classes(NamedTuple):
     labels: tuple[int, ...]
     fractions: Float[np.ndarray, "label class"]
     gaussian_class: Int[np.ndarray, " gaussian"]
+    has_flair: bool
 
     @property
     def layout(self) -> Layout:
         white, gray, ventricles, sulci = map(self.names.index, ("white", "gray", "ventricle", "csf"))
         outside = tuple(number for number, name in enumerate(self.names) if name in ("background", "soft"))
         gaussians = tuple(self.gaussian_class.tolist())
-        return Layout(gaussians, white, gray, ventricles, sulci, "lesion" in self.names, outside)
+        return Layout(gaussians, white, gray, ventricles, sulci, "lesion" in self.names, outside, self.has_flair)
 
 
 def group_labels(
@@ -43,7 +44,8 @@ def group_labels(
     structures = [label_table()[label].structure for label in labels]
     member = np.array([[name in group["structures"] for group in groups.values()] for name in structures], np.float32)
     gaussian_class = np.repeat(np.arange(len(groups)), [group["gaussians"] for group in groups.values()])
-    return Classes(tuple(groups), labels, member / member.sum(axis=1, keepdims=True), gaussian_class)
+    fractions = member / member.sum(axis=1, keepdims=True)
+    return Classes(tuple(groups), labels, fractions, gaussian_class, "FLAIR" in contrasts)
 
 
 def label_priors(atlas: Atlas, level: AtlasLevel, classes: Classes) -> Float[np.ndarray, "node label"]:

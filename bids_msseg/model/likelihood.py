@@ -6,7 +6,7 @@ Each class k is a mixture of Gaussians g, and a Gaussian can serve several class
 
     class                        its Gaussians                                         weights
     a tissue                     its own, as in the paper                              fitted
-    lesion                       its own, as in the paper, and pure CSF                equal
+    lesion                       its own, as in the paper, and CSF (see below)         equal
     the ventricles               pure CSF
     the CSF around the brain     pure CSF, its blends with gray matter, a wide one     fitted
     a border of tissue and CSF   that tissue's blends (`partial_volume.py`)            equal
@@ -15,7 +15,8 @@ Each class k is a mixture of Gaussians g, and a Gaussian can serve several class
 Most sulci are thinner than a voxel, so what the atlas calls CSF there is mostly blend. No class of CSF has a Gaussian
 that is free to move to a lesion, or to widen until it covers one. Lesions are likeliest beside the ventricles, which is
 also where wide ventricles lie until the mesh has reached them. So the lesion class holds pure CSF, or its own Gaussian
-would move there.
+would move there. With a FLAIR, it also holds the ventricles' rim: white matter's blends that are mostly CSF. In a T1w
+or a T2w, lesions look like those blends.
 
 Densities are computed relative to each voxel's best Gaussian, so that they cannot all underflow in float32.
 """
@@ -69,6 +70,7 @@ class Layout(NamedTuple):
     ventricles, sulci: the classes of CSF, which have no free Gaussian.
     outside: the classes of what lies outside the cranium.
     has_lesions: whether the last free Gaussian is the lesion's, which is tied to white matter's.
+    has_flair: whether a contrast shows lesions bright and CSF dark.
     """
 
     gaussian_class: tuple[int, ...]
@@ -78,6 +80,7 @@ class Layout(NamedTuple):
     sulci: int
     has_lesions: bool
     outside: tuple[int, ...] = ()
+    has_flair: bool = False
 
     @property
     def atlas_classes(self) -> int:
@@ -114,7 +117,8 @@ class Layout(NamedTuple):
         used = np.arange(self.home_class[self.wide] + 1)[:, None] == self.home_class
         used[OUTLIER, self.pure_csf] = True
         used[self.sulci] = used[OUTLIER] | used[self.atlas_classes + self.blended.index(self.gray)]
-        used[self.gaussian_class[LESION_INDEX], self.pure_csf] |= self.has_lesions
+        rim = used[self.atlas_classes + self.blended.index(self.white)] & (self.csf_shares > 0.5) & self.has_flair
+        used[self.gaussian_class[LESION_INDEX]] |= (used[self.ventricles] | rim) & self.has_lesions
         return used
 
 

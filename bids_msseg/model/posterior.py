@@ -86,7 +86,8 @@ def hosts_of(
         if own in (layout.ventricles, layout.sulci):
             shares[own, term] = share
         else:
-            shares[UNEXPECTED_CSF if share == 1 else FLUID, term] = share
+            of_border = not in_atlas and own != terms[OUTLIER, 0]
+            shares[FLUID if of_border else UNEXPECTED_CSF, term] = share
         if 0 < share < 1:
             shares[layout.blended[layout.home_class[gaussian] - layout.atlas_classes], term] = 1 - share
         elif not share:
@@ -110,7 +111,7 @@ def classify(
     )
 
     of_lesion_class = (classes == layout.atlas_classes - 1) & layout.has_lesions
-    is_lesion = of_lesion_class & (of_class != layout.pure_csf)
+    is_lesion = of_lesion_class & (of_class < layout.pure_csf)
     is_outlier = (classes == classes[OUTLIER]) | (of_lesion_class & ~is_lesion)
     lesion_prior = priors[layout.atlas_classes - 1] * layout.has_lesions
     sums = np.array([~is_lesion, is_lesion, layout.csf_shares[of_class], is_outlier], np.float32)

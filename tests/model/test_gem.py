@@ -8,7 +8,9 @@ from bids_msseg.model import bias, gem, lesion_tie, likelihood, mixture
 from bids_msseg.model.outcome import Outcome
 
 # The classes are white matter, gray matter, ventricles, sulci, a mixture of two Gaussians, and lesion.
-LAYOUT = likelihood.Layout(gaussian_class=(0, 1, 4, 4, 5), white=0, gray=1, ventricles=2, sulci=3, has_lesions=True)
+LAYOUT = likelihood.Layout(
+    gaussian_class=(0, 1, 4, 4, 5), white=0, gray=1, ventricles=2, sulci=3, has_lesions=True, has_flair=True
+)
 COUNT = 6000
 CSF = np.array([0.25, 2.2])
 

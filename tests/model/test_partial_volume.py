@@ -35,17 +35,17 @@ def slit(width, names, lesion_width=0.0, atlas_width=None):
     return sample, priors, share * ~cortex, lesion
 
 
-def fit_and_label(sample, priors):
-    classes = likelihood.all_priors(LAYOUT, priors)
-    intensities = csf_level.start(LAYOUT, sample, classes.T)
+def fit_and_label(sample, priors, layout=LAYOUT):
+    classes = likelihood.all_priors(layout, priors)
+    intensities = csf_level.start(layout, sample, classes.T)
     for _ in range(2):
-        fitted = gem.converge(LAYOUT, sample, classes.T, intensities, True, False, 40, 1e-5)
-        intensities = csf_level.measure(LAYOUT, fitted.intensities, sample, classes.T)
+        fitted = gem.converge(layout, sample, classes.T, intensities, True, False, 40, 1e-5)
+        intensities = csf_level.measure(layout, fitted.intensities, sample, classes.T)
     # Each voxel lies at a node of its own.
-    hosts = hosts_of(LAYOUT, np.eye(4, 5), np.array([True, True, False, False]), csf=3)
+    hosts = hosts_of(layout, np.eye(4, 5), np.array([True, True, False, False]), csf=3)
     anatomy = Anatomy(jnp.arange(COUNT)[:, None].repeat(4, axis=1), priors[:, :4], classes, hosts)
     location = Location(jnp.arange(COUNT), jnp.full((COUNT, 4), 0.25))
-    return fitted, classify(LAYOUT, anatomy, fitted.intensities, sample, location), classes
+    return fitted, classify(layout, anatomy, fitted.intensities, sample, location), classes
 
 
 @pytest.mark.parametrize("names", [["T1w"], ["T2w"], ["T1w", "FLAIR"]], ids="+".join)
@@ -62,9 +62,16 @@ def test_thin_and_thick_csf_get_their_true_volume_and_intensity(width, names):
 def test_a_lesion_where_the_atlas_has_ventricle_is_no_ventricle(names):
     """There is more lesion than CSF in the atlas's ventricle, as in a young patient."""
     sample, priors, share, lesion = slit(1.5, names, lesion_width=4, atlas_width=8)
-    fitted, posterior, _ = fit_and_label(sample, priors)
+    fitted, posterior, _ = fit_and_label(sample, priors, LAYOUT._replace(has_flair=True))
     assert fitted.intensities.csf[-1] < 0.6
     assert np.mean(posterior.probabilities.argmax(axis=1)[lesion & (share == 0)] == 2) < 0.01
+
+
+@pytest.mark.parametrize("names", [["FLAIR"], ["T1w", "FLAIR"]], ids="+".join)
+def test_with_a_flair_the_rim_beyond_the_atlass_ventricle_is_mostly_csf(names):
+    sample, priors, share, _ = slit(12, names, atlas_width=2)
+    _, posterior, _ = fit_and_label(sample, priors, LAYOUT._replace(has_flair=True))
+    assert np.mean(posterior.csf_share[(share > 0.65) & (share < 0.85)] > 0.5) > 0.9
 
 
 def test_csf_beyond_the_atlass_ventricle_is_no_lesion():
