@@ -32,12 +32,21 @@ class LesionVoxels(NamedTuple):
     """The reference's voxels that have any probability of lesion, so that another threshold needs no new fit.
 
     voxels: flat indices in C order. labels: the structure that each is if it is not lesion.
+    real: within a candidate's outline, the probability that it is a lesion. Only a calibrated network gives it.
     """
 
     voxels: Int[np.ndarray, " voxel"]
     probability: Float[np.ndarray, " voxel"]
     labels: Int[np.ndarray, " voxel"]
     atlas_mm: Float[np.ndarray, "voxel 3"]
+    real: Float[np.ndarray, " voxel"] | None = None
+
+    def real_image(self, shape: tuple[int, ...]) -> Float[np.ndarray, "x y z"] | None:
+        if self.real is None:
+            return None
+        image = np.zeros(shape, np.float32)
+        image.flat[self.voxels] = self.real
+        return image
 
 
 # No image shows it; the far side of the head is folded onto it; it is like no tissue; it is a solid mass.

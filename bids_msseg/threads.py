@@ -33,15 +33,15 @@ class Context(NamedTuple):
             yield
 
 
-def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """As `map`, with the same results and the same first error."""
+def each(function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None) -> list[Result]:
+    """As `map`, with the same results and the same first error. By default, there is a thread for each core."""
     context = Context.current()
 
     def run(item: Item) -> Result:
         with context.entered():
             return function(item)
 
-    if (count := min(thread_count(), MOST_THREADS)) == 1:
+    if (count := threads or min(thread_count(), MOST_THREADS)) == 1:
         return [function(item) for item in items]
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(run, items))

@@ -25,7 +25,7 @@ from bids_msseg.compilation import store
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample, resample_labels
 from bids_msseg.lesions import sparse_plan
-from bids_msseg.lesions.network_input import CHANNELS
+from bids_msseg.lesions.lesion_input import LESION_CHANNELS
 from bids_msseg.lesions.unet import predict
 from bids_msseg.registration.transforms import turn
 from bids_msseg.segmentation.pipeline import computing
@@ -61,8 +61,8 @@ def rehearse() -> None:
             source, target = Grid(image.shape, np.eye(4)), Grid((9,) * 3, turn((5, 0, 0)))
             resample(image, source, target)
             resample_labels(image.astype(np.int16), image, source, target)
-        for plane in product(BRAIN_WIDTHS, BRAIN_LENGTHS):
-            inputs = np.zeros((2, *plane, CHANNELS), "f4")
+        for plane in product(BRAIN_WIDTHS, {*BRAIN_WIDTHS, *BRAIN_LENGTHS}):
+            inputs = np.zeros((2, *plane, LESION_CHANNELS), "f4")
             predict(ensemble_weights(atlas, LESION_NETWORK), inputs.__getitem__, (2, *plane))
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_msseg.atlas.labels import packaged_file
-from bids_msseg.atlas.store import FORMAT_VERSION, INDEX, check_vacant, read_index, save_atlas
+from bids_msseg.atlas.store import INDEX, PLAIN_FORMAT, check_vacant, read_index, save_atlas
 from bids_msseg.errors import InputError
 from bids_msseg.locks import locked
 from bids_msseg.runtime import cache_root, user_cache
@@ -40,7 +40,7 @@ def atlas_folder(atlas_dir: Path | str | None) -> Path:
 
 def default_file(name: str) -> Path:
     """In the user's cache, or if it is not there yet, wherever caches are to go."""
-    path = Path(f"atlas-v{FORMAT_VERSION}", name)
+    path = Path(f"atlas-v{PLAIN_FORMAT}", name)
     return own if os.access(own := user_cache() / path, os.R_OK) else cache_root() / path
 
 

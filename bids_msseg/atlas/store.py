@@ -22,7 +22,8 @@ from bids_msseg.stopping import scratch_folder, uninterrupted
 if TYPE_CHECKING:
     from bids_msseg.model.mesh import Mesh
 
-FORMAT_VERSION = 1
+# Format 2 adds arrays to the lesion network that a reader of format 1 cannot use. Other folders stay at 1.
+FORMAT_VERSION, PLAIN_FORMAT = 2, 1
 INDEX = "atlas.json"
 NOTICES = "NOTICES.txt"
 PARTS = ("coarse.npz", "fine.npz", "shape.npz")
@@ -118,8 +119,20 @@ def load_atlas(folder: Path) -> Atlas:
 
 def ensemble_weights(atlas: Atlas, part: str) -> list[dict[str, np.ndarray]]:
     """The weights of each model in a U-Net's ensemble. They are stored stacked along a first axis."""
-    stacked = atlas.unets.get(part) or _packaged_weights(part)
+    arrays = atlas.unets.get(part) or _packaged_weights(part)
+    stacked = {name: each for name, each in arrays.items() if _is_weight(name)}
     return [dict(zip(stacked, own, strict=True)) for own in zip(*stacked.values(), strict=True)]
+
+
+def network_extras(atlas: Atlas, part: str) -> dict[str, np.ndarray]:
+    """What is stored with a U-Net's weights, such as its calibration. Release 0.2.0 stored nothing."""
+    arrays = atlas.unets.get(part) or _packaged_weights(part)
+    return {name: each for name, each in arrays.items() if not _is_weight(name)}
+
+
+def _is_weight(name: str) -> bool:
+    """Weights are named like `layer/kernel`."""
+    return "/" in name
 
 
 def _packaged_weights(part: str) -> dict[str, np.ndarray]:
@@ -130,9 +143,9 @@ def _packaged_weights(part: str) -> dict[str, np.ndarray]:
         raise InputError(f"{packaged_file(part)} is damaged ({error}). Install bids-msseg again.") from error
 
 
-def with_unet(atlas: Atlas, part: str, ensemble: Sequence[Mapping[str, np.ndarray]]) -> Atlas:
+def with_unet(atlas: Atlas, part: str, ensemble: Sequence[Mapping[str, np.ndarray]], **extras: np.ndarray) -> Atlas:
     stacked = {name: np.stack([model[name] for model in ensemble]) for name in ensemble[0]}
-    return replace(atlas, unets={**atlas.unets, part: stacked})
+    return replace(atlas, unets={**atlas.unets, part: stacked | extras})
 
 
 def _parts(index: dict[str, Any]) -> list[str]:
@@ -154,8 +167,9 @@ def save_atlas(atlas: Atlas, folder: Path) -> None:
         for name, arrays in parts.items():
             np.savez_compressed(staging / name, **arrays)
         write_notices(staging)
+        plain = all(_is_weight(name) for arrays in atlas.unets.values() for name in arrays)
         index = {
-            "FormatVersion": FORMAT_VERSION,
+            "FormatVersion": PLAIN_FORMAT if plain else FORMAT_VERSION,
             "Labels": list(atlas.labels),
             "Files": {name: file_digest(staging / name) for name in parts},
             "Provenance": atlas.provenance,

@@ -6,7 +6,7 @@ from typing import Any
 from bids_msseg.atlas.labels import LESION, MAIN_STRUCTURES, label_table
 from bids_msseg.atlas.parcels import cortical_regions, cortical_structures
 from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan
-from bids_msseg.lesions.description import REGIONS
+from bids_msseg.lesions.regions import REGIONS
 
 STRUCTURES = (*MAIN_STRUCTURES, "Inf-Lat-Vent", "3rd-Ventricle", "4th-Ventricle", "choroid-plexus", "VentralDC")
 UNRELIABLE = "UnreliableStructures"

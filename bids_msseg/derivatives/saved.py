@@ -20,6 +20,7 @@ from bids_msseg.derivatives.writing import FORMAT_VERSION, MISSING, check_format
 from bids_msseg.errors import InputError
 from bids_msseg.saved_fit import SavedFit
 
+POSSIBLE_LESIONS = "desc-possible_lesions.tsv"
 REPAIR = "Run the participant level on this scan again, which repairs it."
 # The verdicts of scans that have no numbers to use.
 UNUSABLE = ("fail", "missing", "damaged")
@@ -109,10 +110,19 @@ class SavedScan:
         with _reading(self.path(name)) as path:
             return [row["name"] for row in text_rows(path) if row.get("reliable") == "false"]
 
-    def lesions(self) -> list[dict[str, Any]]:
+    def lesions(self, table: str = "lesions.tsv") -> list[dict[str, Any]]:
+        """The columns that releases before 0.3.0 lack are NaN there."""
         numeric = ("volume_mm3", "x_mm", "y_mm", "z_mm", "mean_probability")
-        with _reading(self.path("lesions.tsv")) as path:
-            return [row | {name: number(row[name]) for name in numeric} for row in text_rows(path)]
+        with _reading(self.path(table)) as path:
+            return [
+                row
+                | {name: number(row[name]) for name in numeric}
+                | {name: number(row.get(name, MISSING)) for name in ("longest_axis_mm", "lesion_probability")}
+                for row in text_rows(path)
+            ]
+
+    def possible_lesions(self) -> list[dict[str, Any]]:
+        return self.lesions(POSSIBLE_LESIONS) if self.has(POSSIBLE_LESIONS) else []
 
     def fit(self) -> SavedFit:
         return read_fit(self.path("fit.npz"))

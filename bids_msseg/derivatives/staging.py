@@ -25,7 +25,7 @@ _OUTPUT_NAME = (
     rf"(dseg|label-L_probseg|desc-structures_probseg|(space-FLAIR_)?label-L_mask|desc-brain_mask"
     rf"|(space-{_CONTRAST}_)?desc-(preproc|filled)_{_CONTRAST})\.(nii\.gz|json)"
     rf"|from-(atlas|{_CONTRAST})_to-{_CONTRAST}_mode-image_xfm\.txt"
-    rf"|(volumes|lesions)\.(tsv|json)|fit\.npz|(qc|failure)\.json"
+    rf"|(volumes|(desc-possible_)?lesions)\.(tsv|json)|fit\.npz|(qc|failure)\.json"
 )
 _MAPPED_NAME = (
     rf"seg-[A-Za-z0-9]+_(dseg\.(nii\.gz|json)|volumes\.(tsv|json))"

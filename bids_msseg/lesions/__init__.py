@@ -8,9 +8,13 @@ The paper's model (section 3, and the third appendix):
 
 What is not in the paper:
 
-    unet.py, network_input.py         the U-Net that refines the sampler's answer, unless --lesion-model is `paper`
-    change_input.py                   the input of a second such U-Net, which compares two sessions
-    description.py, filling.py        the table of lesions, and the image with lesions filled in
+    network.py, unet.py, planes.py    the U-Nets that refine the sampler's answer, unless --lesion-model is `paper`
+    network_input.py, lesion_input.py their input, with the template of `normal_template.py`
+    calibration.py                    from their log odds to probabilities of lesion
+    uncalibrated.py                   the same for the networks that release 0.2.0 trained
+    change_input.py                   the input of another such U-Net, which compares two sessions
+    description.py, regions.py        the tables of lesions and possible lesions
+    filling.py                        the image with lesions filled in
 
 The rest of the paper's section 3 is outside this folder:
 

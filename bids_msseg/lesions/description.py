@@ -1,19 +1,21 @@
-"""The table of a scan's separate lesions: their size, position and region.
+"""The tables of a scan's lesions and possible lesions: their size, position, region and probability.
 
-A lesion is a 26-connected part of the mask. The structures that its border touches put it in one of the three regions
-of the brain that the McDonald criteria count, or else in deep white matter.
+A lesion is a 26-connected part of the mask. A possible lesion is a candidate of the network that is not in the mask.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.atlas.labels import LESION
+from bids_msseg.lesions.regions import BORDER_MM, lesion_regions
 
-REGIONS = ("periventricular", "juxtacortical", "infratentorial", "deep-white-matter")
-# Reaches across the one voxel of mixed tissue that often parts a lesion from what it abuts at 1 mm.
-CONTACT_MM = 2.0
+# The McDonald criteria count a lesion whose long axis is at least this.
+COUNTED_MM = 3.0
+# Possible lesions are listed from the likeliest down, until a reviewer can expect this many false ones in the scan.
+EXPECTED_FALSE = 12.0
 
 LESION_COLUMNS: dict[str, dict[str, Any]] = {
     "lesion": {"Description": "Number of the 26-connected lesion, from the largest to the smallest."},
@@ -25,18 +27,34 @@ LESION_COLUMNS: dict[str, dict[str, Any]] = {
     },
     "mean_probability": {"Description": "Mean lesion probability of its voxels."},
     "region": {
-        "Description": "The first of its levels that applies. "
-        f"A lesion's border is the voxels that share a face with it or lie within {CONTACT_MM:g} mm of it.",
+        "Description": "As in the McDonald criteria. "
+        f"A lesion's border is the voxels within {BORDER_MM:g} mm of it. Contact between thick slices does not count.",
         "Levels": {
             "infratentorial": "Most of the brain tissue on its border is brainstem or cerebellum.",
-            "periventricular": "Its border includes a lateral ventricle.",
-            "juxtacortical": "Its border includes cerebral cortex.",
+            "periventricular": "It abuts a lateral ventricle, and does not lie in deep grey matter.",
+            "juxtacortical": "It touches cerebral cortex, and is neither of the above.",
             "deep-white-matter": "Any other lesion, including those in deep grey matter.",
         },
     },
-    "touches_cortex": {"Description": "Whether its border includes cerebral cortex, whatever its region."},
+    "touches_cortex": {"Description": "Whether it touches cerebral cortex, whatever its region."},
     "surroundings": {"Description": "The brain structure that makes up most of its border."},
+    "longest_axis_mm": {
+        "Description": "The largest distance between its voxels' centres, plus the width of a voxel. "
+        f"The McDonald criteria count lesions of at least {COUNTED_MM:g} mm.",
+        "Units": "mm",
+    },
+    "lesion_probability": {
+        "Description": "The probability that a rater would mark it as a lesion. It is n/a with the paper's model, "
+        "with given masks, and with a network that release 0.2.0 trained."
+    },
 }
+POSSIBLE_COLUMNS = LESION_COLUMNS | {
+    "lesion": {"Description": "Number of the possible lesion, from the likeliest down. It follows the lesions' own."}
+}
+
+Image = Float[np.ndarray, "x y z"]
+Voxels = Int[np.ndarray, "n 3"]
+Row = dict[str, Any]
 
 
 def connected_lesions(mask: Bool[np.ndarray, "x y z"]) -> tuple[Int[np.ndarray, "n 3"], Int[np.ndarray, " n"]]:
@@ -57,70 +75,86 @@ def bounding_box(mask: Bool[np.ndarray, "x y z"]) -> tuple[slice, ...]:
     return tuple(slice(int(along[0]), int(along[-1]) + 1) for along in occupied)
 
 
+def lesion_voxels(mask: Bool[np.ndarray, "x y z"]) -> list[Voxels]:
+    """Those of each lesion, the largest first."""
+    voxels, lesion = connected_lesions(mask)
+    groups = np.split(voxels[np.argsort(lesion, kind="stable")], np.cumsum(np.bincount(lesion)))[:-1]
+    return sorted(groups, key=len, reverse=True)
+
+
+def possible_voxels(
+    mask: Bool[np.ndarray, "x y z"], real: Image, affine: Float[np.ndarray, "4 4"], in_mask: Sequence[float]
+) -> list[Voxels]:
+    """Those of each candidate that is worth a look, the likeliest first. `in_mask` are the lesions' probabilities."""
+    apart = [own for own in lesion_voxels((real > 0) | mask) if not mask[tuple(own.T)].any()]
+    counted = [own for own in apart if is_counted(own, affine)]
+    chances = np.array([real[tuple(own.T)].max() for own in counted], float)
+    order = np.argsort(-chances, kind="stable")
+    expected_false = np.cumsum(1 - chances[order]) + len(in_mask) - sum(in_mask)
+    return [counted[index] for index in order[expected_false <= EXPECTED_FALSE]]
+
+
 def describe_lesions(
-    labels: Int[np.ndarray, "x y z"], probability: Float[np.ndarray, "x y z"], affine: Float[np.ndarray, "4 4"]
-) -> list[dict[str, Any]]:
-    """A row of `LESION_COLUMNS` for each lesion, the largest first."""
-    voxels, lesion = connected_lesions(labels == LESION)
-    if not len(voxels):
-        return []
-    sizes = np.bincount(lesion)
-    centres = np.stack([np.bincount(lesion, along) for along in voxels.T], axis=1) / sizes[:, None]
-    centres = centres @ affine[:3, :3].T + affine[:3, 3]
-    mean_probability = np.bincount(lesion, probability[tuple(voxels.T)]) / sizes
-    borders = _count_border_labels(labels, voxels, lesion, affine)
-    voxel_mm3 = abs(np.linalg.det(affine[:3, :3]))
-    return [
-        {
-            "lesion": rank,
-            "volume_mm3": round(float(sizes[index] * voxel_mm3), 3),
-            "voxels": int(sizes[index]),
-            **{f"{axis}_mm": round(float(mm), 1) for axis, mm in zip("xyz", centres[index], strict=True)},
-            "mean_probability": round(float(mean_probability[index]), 3),
-            **_place(borders[index]),
-        }
-        for rank, index in enumerate(np.argsort(-sizes, kind="stable"), start=1)
-    ]
+    labels: Int[np.ndarray, "x y z"], probability: Image, affine: Float[np.ndarray, "4 4"], real: Image | None = None
+) -> list[Row]:
+    """A row of `LESION_COLUMNS` for each lesion. `real` is as in `LesionVoxels`."""
+    return _describe(lesion_voxels(labels == LESION), labels, probability, affine, real, first=1)
 
 
-def _border_steps(affine: Float[np.ndarray, "4 4"]) -> Int[np.ndarray, "steps 3"]:
-    """The offsets from a voxel to those that share a face with it, or lie within `CONTACT_MM`."""
-    reach = np.maximum(np.ceil(CONTACT_MM / np.linalg.norm(affine[:3, :3], axis=0)), 1).astype(int)
-    steps = np.argwhere(np.ones(2 * reach + 1)) - reach
-    near = np.linalg.norm(steps @ affine[:3, :3].T, axis=1) <= CONTACT_MM + 1e-3
-    return steps[near | (np.abs(steps).sum(axis=1) == 1)]
-
-
-def _count_border_labels(
+def describe_possible(
     labels: Int[np.ndarray, "x y z"],
-    voxels: Int[np.ndarray, "n 3"],
-    lesion: Int[np.ndarray, " n"],
+    probability: Image,
     affine: Float[np.ndarray, "4 4"],
-) -> Int[np.ndarray, "lesions labels"]:
-    """How often each label is met, stepping out from each voxel of each lesion."""
-    counts = np.zeros((lesion.max() + 1, max(label_table()) + 1), int)
-    last = np.array(labels.shape) - 1
-    for step in _border_steps(affine):
-        met = labels[tuple(np.clip(voxels + step, 0, last).T)]
-        outside = met != LESION
-        np.add.at(counts, (lesion[outside], met[outside].astype(int)), 1)
-    return counts
+    real: Image,
+    lesions: list[Row],
+) -> list[Row]:
+    """A row of `POSSIBLE_COLUMNS` for each possible lesion. `lesions` are the rows of the others."""
+    possible = possible_voxels(labels == LESION, real, affine, [row["lesion_probability"] for row in lesions])
+    marked = labels.copy()
+    for own in possible:
+        marked[tuple(own.T)] = LESION
+    return _describe(possible, marked, probability, affine, real, first=len(lesions) + 1)
 
 
-def _place(border: Int[np.ndarray, " labels"]) -> dict[str, Any]:
-    """A lesion's region and surroundings, from how often each label is met on its border."""
+def _describe(
+    lesions: list[Voxels],
+    labels: Int[np.ndarray, "x y z"],
+    probability: Image,
+    affine: Float[np.ndarray, "4 4"],
+    real: Image | None,
+    first: int,
+) -> list[Row]:
+    rows = []
+    for number, (own, place) in enumerate(zip(lesions, lesion_regions(labels, lesions, affine), strict=True), first):
+        at, centre = tuple(own.T), affine[:3, :3] @ own.mean(axis=0) + affine[:3, 3]
+        # A lesion that only the comparison of sessions found was no candidate, and has its voxels' probability.
+        chance = None if real is None else round(float(real[at].max() or probability[at].max()), 3)
+        rows.append(
+            {
+                "lesion": number,
+                "volume_mm3": round(float(len(own) * abs(np.linalg.det(affine[:3, :3]))), 3),
+                "voxels": len(own),
+                **{f"{axis}_mm": round(float(mm), 1) for axis, mm in zip("xyz", centre, strict=True)},
+                "mean_probability": round(float(probability[at].mean(dtype=float)), 3),
+                **place,
+                "longest_axis_mm": longest_axis(own, affine),
+                "lesion_probability": chance,
+            }
+        )
+    return rows
 
-    def contact(*structures: str) -> int:
-        return int(border[labels_of(*structures)].sum())
 
-    tissue = [label for label in label_table().values() if label.parenchyma and border[label.number]]
-    touches_cortex = contact("Cerebral-Cortex") > 0
-    hindbrain = contact("Brain-Stem", "Cerebellum-White-Matter", "Cerebellum-Cortex")
-    if 2 * hindbrain > sum(border[label.number] for label in tissue):
-        region = "infratentorial"
-    elif contact("Lateral-Ventricle", "Inf-Lat-Vent"):
-        region = "periventricular"
-    else:
-        region = "juxtacortical" if touches_cortex else "deep-white-matter"
-    surroundings = max(tissue, key=lambda label: border[label.number]).name if tissue else None
-    return {"region": region, "touches_cortex": touches_cortex, "surroundings": surroundings}
+def is_counted(voxels: Voxels, affine: Float[np.ndarray, "4 4"]) -> bool:
+    return longest_axis(voxels, affine) >= COUNTED_MM
+
+
+def longest_axis(voxels: Voxels, affine: Float[np.ndarray, "4 4"]) -> float:
+    """To 0.1 mm. The voxel's smallest width is added, since a lesion need not fill the thickness of a slice."""
+    from scipy.spatial import ConvexHull
+    from scipy.spatial.distance import pdist
+
+    points = voxels @ affine[:3, :3].T
+    if len(points) > 100:
+        # The furthest two are corners of the hull. Joggling lets a lesion in one slice have one.
+        points = points[ConvexHull(points, qhull_options="QJ").vertices]
+    return round(float(pdist(points).max(initial=0) + np.linalg.norm(affine[:3, :3], axis=0).min()), 1)

@@ -1,7 +1,8 @@
-"""The input of the lesion U-Net: a scan's images, beside what the paper's model has fitted to them.
+"""What both U-Nets start from: a scan's images, beside what the paper's model has fitted to them.
 
-Intensities are given relative to the scan's own white matter and CSF, so that the scanner's scale does not matter.
-`segmentation/network_input.py` fills in a `NetworkInput` from a fitted scan.
+`segmentation/network_input.py` fills in a `NetworkInput` from a fitted scan. `lesion_input.py` makes the channels of
+the lesion network from it. The `channels` here, in units of the distance from white matter to CSF, are those of the
+change network and of the lesion networks that release 0.2.0 trained.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ class NetworkInput(NamedTuple):
 
     images: of `INPUT_CONTRASTS`, bias-corrected, as multiples of white matter's intensity, and zero where missing.
     anatomy: the channels that `ANATOMY` names.
-    sampled: the probability of lesion from the paper's sampler, or zero if the scan has no FLAIR.
+    sampled: the probability of lesion from the paper's sampler.
     gray, csf: their intensities in each contrast, on the scale of the images.
     """
 

@@ -1,12 +1,10 @@
 """The small U-Net that refines the paper's lesions, and finds changes between sessions. This is not in the paper.
 
 It has three levels, at full, half and quarter resolution. It pools within slices only, so one network serves any slice
-thickness. Several such models are trained from different seeds, and the ensemble answers with the mean of their log
-odds.
+thickness. An ensemble of such models answers with the mean of their log odds.
 
 `_network` is the architecture. `log_odds` runs it on a whole patch, for training. A whole scan would need gigabytes
-that way, so `predict` passes it through a few slices at a time, with the same result. `refine` then turns log odds into
-probabilities.
+that way, so `predict` passes it through a few slices at a time, with the same result.
 
 Arrays are (batch, slice, x, y, channel).
 """
@@ -20,19 +18,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import ndimage
-from scipy.special import expit
 
 from bids_msseg.compilation.jit import cached_jit
-from bids_msseg.lesions.network_input import CHANNELS, INPUT_CONTRASTS, NetworkInput, channels
 from bids_msseg.threads import each
 
 Weights = Mapping[str, Array | np.ndarray]
 Activations = Float[Array, "batch slice x y channel"]
 
-# Each layer's width within a slice, its depth across slices, and its channels in and out.
+# A layer's width in a slice, its depth across slices, and its channels in and out. Any number can go into `mix`.
 LAYERS = {
-    "mix": (1, 1, CHANNELS, 16),
+    "mix": (1, 1, 0, 16),
     "fine": (3, 3, 16, 16),
     "half": (3, 3, 16, 32),
     "half_again": (3, 1, 32, 32),
@@ -46,16 +41,6 @@ LAYERS = {
 REACH = sum(depth // 2 for _, depth, _, _ in LAYERS.values())
 # What an untrained network answers, since lesions are rare.
 FIRST_LOG_ODDS = -4.0
-# A million healthy voxels with a slight probability each would add up to millilitres, so this much is cut off each end.
-FLOOR = 0.15
-# See `halve_faint_blobs`.
-LEAST_PEAK = 0.95
-# The sampler has fitted this scan's own lesions, so its probability times this is added to the log odds.
-# Thick slices mislead it, so that is divided by their thickness in mm.
-SAMPLER_VOTE = 2.5
-# Without a FLAIR the sampler finds only the cores of lesions, and the network little on its own.
-# So CORE_VOTE sqrt(p) - 1 is added to the log odds, where p is the sampler's probability blurred by an SD of `CORE_MM`.
-CORE_VOTE, CORE_MM = 7.0, 1.5
 # A scan streams through a few slices at a time, padded to a multiple of this width so that a cohort shares one
 # compiled function. It is cut into `STREAMS` ranges of slices, which run side by side.
 SLAB, PADDED_WIDTH = 4, 32
@@ -64,7 +49,7 @@ STREAMS = 2
 ACROSS_SLICES = {"fine": 1, "half": 2, "quarter": 4}
 
 
-def random_weights(random: np.random.Generator, channel_count: int = CHANNELS) -> dict[str, np.ndarray]:
+def random_weights(random: np.random.Generator, channel_count: int) -> dict[str, np.ndarray]:
     """Where training starts: He's initialisation, slightly narrower, and a low prior of lesion."""
     weights = {}
     for name, (width, depth, inputs, outputs) in LAYERS.items():
@@ -75,7 +60,11 @@ def random_weights(random: np.random.Generator, channel_count: int = CHANNELS) -
     return weights
 
 
-def _terms(weights: Weights, name: str, values: Activations) -> Activations:
+def convolve_planes(planes: Float[Array, "plane x y inputs"], kernel: Array) -> Float[Array, "plane x y outputs"]:
+    return jax.lax.conv_general_dilated(planes, kernel, (1, 1), "SAME", dimension_numbers=("NHWC", "HWIO", "NHWC"))
+
+
+def _terms(weights: Weights, name: str, values: Activations, in_plane: Callable = convolve_planes) -> Activations:
     """A layer's convolution within the slices, for each of its offsets across slices.
 
     For a depth of 3, the channels hold in turn what each slice adds to the next one, to itself and to the one before.
@@ -84,15 +73,13 @@ def _terms(weights: Weights, name: str, values: Activations) -> Activations:
     kernel = jnp.asarray(weights[f"{name}/kernel"])
     if len(kernel) == 1:
         return values @ kernel[0, 0]
-    planes, order = values.reshape(-1, *values.shape[2:]), ("NHWC", "HWIO", "NHWC")
-    terms = jax.lax.conv_general_dilated(planes, kernel, (1, 1), "SAME", dimension_numbers=order)
-    return terms.reshape(*values.shape[:4], -1)
+    return in_plane(values.reshape(-1, *values.shape[2:]), kernel).reshape(*values.shape[:4], -1)
 
 
-def _convolve(weights: Weights, name: str, values: Activations) -> Activations:
+def _convolve(weights: Weights, name: str, values: Activations, in_plane: Callable = convolve_planes) -> Activations:
     """One layer on all slices at once, with zeros beyond the first and the last."""
     (_, depth, _, outputs), slices = LAYERS[name], values.shape[1]
-    terms = jnp.pad(_terms(weights, name, values), [(0, 0), (depth // 2,) * 2, (0, 0), (0, 0), (0, 0)])
+    terms = jnp.pad(_terms(weights, name, values, in_plane), [(0, 0), (depth // 2,) * 2, (0, 0), (0, 0), (0, 0)])
     parts = (terms[:, k : k + slices, :, :, k * outputs : (k + 1) * outputs] for k in range(depth))
     return sum(parts, jnp.asarray(weights[f"{name}/bias"]))
 
@@ -129,9 +116,11 @@ def _network(
     return convolve("odds", fine + layer("fine_up", fine))[..., 0]
 
 
-def log_odds(weights: Weights, inputs: Activations) -> Float[Array, "batch slice x y"]:
+def log_odds(
+    weights: Weights, inputs: Activations, in_plane: Callable = convolve_planes
+) -> Float[Array, "batch slice x y"]:
     """All slices at once, as in training. A whole scan would need gigabytes."""
-    return _network(partial(_convolve, weights), lambda _, values, __: values, inputs)
+    return _network(partial(_convolve, weights, in_plane=in_plane), lambda _, values, __: values, inputs)
 
 
 @cached_jit()
@@ -197,31 +186,3 @@ def predict(
         return np.concatenate(answers)[ends[0] + REACH - start : ends[1] + REACH - start]
 
     return np.concatenate(each(part, pairwise(count * index // STREAMS for index in range(STREAMS + 1))))
-
-
-def as_probability(logits: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "slice x y"]:
-    """The sigmoid, stretched so that `FLOOR` becomes 0 and 1 - `FLOOR` becomes 1."""
-    return np.clip((expit(logits) - FLOOR) / (1 - 2 * FLOOR), 0, 1)
-
-
-def refine(
-    ensemble: Sequence[Weights], network_input: NetworkInput, paper_probability: Float[np.ndarray, "slice x y"]
-) -> Float[np.ndarray, "slice x y"]:
-    """The probability of lesion, from the U-Net's log odds and the paper's probability.
-
-    Where a voxel has none of the network's contrasts, the paper's probability stands.
-    """
-    logits = predict(ensemble, lambda slab: channels(network_input.window((slab,))), network_input.sampled.shape)
-    logits += SAMPLER_VOTE / max(network_input.thickness_mm, 1) * network_input.sampled
-    if not network_input.images[..., INPUT_CONTRASTS.index("FLAIR")].any():
-        near = ndimage.gaussian_filter(paper_probability, CORE_MM / np.array([network_input.thickness_mm, 1, 1]))
-        logits += CORE_VOTE * np.sqrt(near) - 1
-    return np.where(network_input.images.any(axis=-1), halve_faint_blobs(as_probability(logits)), paper_probability)
-
-
-def halve_faint_blobs(probability: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, "slice x y"]:
-    """A blob of which no voxel is nearly certain is seldom a lesion, so its probability is halved."""
-    blobs, count = ndimage.label(probability > 0.5, np.ones((3, 3, 3)))
-    faint = np.bincount(blobs[probability > LEAST_PEAK], minlength=count + 1) == 0
-    faint[0] = False
-    return np.where(faint[blobs], probability / 2, probability)

@@ -17,8 +17,10 @@ from bids_msseg.atlas.store import CHANGE_NETWORK, ensemble_weights
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.change_input import Slices, equally_sharp, noise_of, pair_channels
+from bids_msseg.lesions.description import is_counted
 from bids_msseg.lesions.network_input import ANATOMY, NetworkInput
-from bids_msseg.lesions.unet import as_probability, predict
+from bids_msseg.lesions.uncalibrated import stretched_sigmoid
+from bids_msseg.lesions.unet import predict
 from bids_msseg.longitudinal.intensity_matching import matched_difference
 from bids_msseg.model.queries import values_at
 from bids_msseg.segmentation.network_input import from_input_grid, network_input_of, sources_of
@@ -27,8 +29,6 @@ from bids_msseg.segmentation.voxels import in_reference
 from bids_msseg.settings import DRAWN_ON
 
 LEAST_SHARED_MM3 = 50_000
-# A sphere of 3 mm, the least that the McDonald criteria count.
-LEAST_CHANGE_MM3 = 14.0
 LEAST_PEAK, LEAST_PRIOR = 0.9, 0.25
 
 
@@ -127,20 +127,22 @@ def agreed_lesions(
     return np.maximum(np.minimum(total / count, 1 - lacked), gained)
 
 
-def credible(probability: Slices, prior: Slices, voxel_mm3: float) -> Slices:
-    """Only patches that are large enough, nearly certain somewhere, and in white matter or the deep nuclei."""
+def credible(probability: Slices, prior: Slices, affine: Float[np.ndarray, "4 4"]) -> Slices:
+    """Only patches that are long enough to count, nearly certain somewhere, and in white matter or the deep nuclei."""
     patches, count = ndimage.label(probability > 0.5, np.ones((3, 3, 3)))
     inside = patches > 0
     sizes, sure, expected = (
         np.bincount(patches[inside], each, count + 1)
         for each in (None, probability[inside] >= LEAST_PEAK, prior[inside])
     )
-    kept = (sizes * voxel_mm3 >= LEAST_CHANGE_MM3) & (sure > 0) & (expected >= LEAST_PRIOR * sizes)
+    kept = (sure > 0) & (expected >= LEAST_PRIOR * sizes)
+    for number, box in enumerate(ndimage.find_objects(patches), start=1):
+        kept[number] &= is_counted(np.argwhere(patches[box] == number), affine)
     return probability * (ndimage.maximum_filter(kept[patches], 3) & (kept[patches] | ~inside))
 
 
 def _side(session: FittedScan) -> _Side:
-    scan, fit, labelling, _ = session
+    scan, fit, labelling = session.scan, session.fit, session.labelling
     sources = sources_of(scan.voxels.contrasts)
     sources[-1] = sources[-1] or ("PDw" if "PDw" in scan.contrasts else None)
     network_input, grid = network_input_of(scan, fit, labelling, np.zeros_like(labelling.confidence), sources)
@@ -196,7 +198,7 @@ def _gained(own: _Side, other: _Side, places: Float[np.ndarray, "3 inside"]) -> 
         own.network_input.anatomy[..., ANATOMY.index("white")] + own.network_input.anatomy[..., ANATOMY.index("nuclei")]
     )
     return _Gain(
-        credible(as_probability(odds) * covered, prior, own.own_grid.voxel_mm3),
+        credible(stretched_sigmoid(odds) * covered, prior, own.own_grid.affine),
         covered,
         min(compared, key=DRAWN_ON.index),
     )

@@ -48,16 +48,20 @@ def atlas_to_standard(points: Points) -> Points:
     return points + np.transpose([ndimage.map_coordinates(part, cells, order=1, mode="nearest") for part in offsets])
 
 
-@cache
-def _lattice_in_atlas() -> Points:
+def standard_to_atlas(wanted: Points) -> Points:
     """The template's mesh may have thin folds, so its smooth map is inverted by iteration, and not by a walk."""
-    places = (wanted := centres(lattice_over(TEMPLATE_GRID))).copy()
+    places = wanted.copy()
     moving = np.arange(len(places))
     for _ in range(12):
         error = wanted[moving] - atlas_to_standard(places[moving])
         places[moving] += 0.85 * error
         moving = moving[np.abs(error).max(axis=1) > OFFSET_MM]
     return places
+
+
+@cache
+def _lattice_in_atlas() -> Points:
+    return standard_to_atlas(centres(lattice_over(TEMPLATE_GRID)))
 
 
 class Warp(NamedTuple):

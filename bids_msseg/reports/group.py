@@ -11,7 +11,7 @@ from bids_msseg.derivatives.frequency import Frequency
 from bids_msseg.derivatives.measures import region_column
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.files import atomic_write
-from bids_msseg.lesions.description import REGIONS
+from bids_msseg.lesions.regions import REGIONS
 from bids_msseg.reports import clinical, group_charts, group_maps, review
 from bids_msseg.reports.methods import segmentation_methods
 from bids_msseg.reports.page import number, plain_name, render

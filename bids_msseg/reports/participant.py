@@ -1,6 +1,7 @@
 """The page of one participant, drawn from saved derivatives alone."""
 
 import logging
+import math
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from bids_msseg.derivatives.measures import damaged_structures, label_names, rea
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, find_scans
 from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write
-from bids_msseg.lesions.description import CONTACT_MM, REGIONS
+from bids_msseg.lesions.description import COUNTED_MM
+from bids_msseg.lesions.regions import REGIONS
 from bids_msseg.reports import model_checks, review
 from bids_msseg.reports.changes import describe_changes
 from bids_msseg.reports.methods import segmentation_methods
@@ -23,9 +25,6 @@ from bids_msseg.reports.trouble import draw_trouble
 from bids_msseg.reports.viewer import LISTED_LESIONS, Backdrop, draw_planes
 
 logger = logging.getLogger(__name__)
-
-# A sphere of 3 mm, the least that the McDonald criteria count as a lesion.
-COUNTED_MM3 = 14
 
 
 def write_participant_report(output_dir: Path, participant: str) -> Path:
@@ -46,8 +45,7 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
         changes=None if damage else describe_changes(Path(output_dir), participant),
         change_damage=[*change_damage, REMEASURE] if change_damage else [],
         diverging=DIVERGING,
-        counted_mm3=COUNTED_MM3,
-        contact_mm=CONTACT_MM,
+        counted_mm=COUNTED_MM,
     )
     path = Path(output_dir) / f"sub-{participant}.html"
     atomic_write(path, page)
@@ -62,7 +60,8 @@ def _describe(scan: SavedScan) -> dict[str, Any]:
     provenance, measures = scan.provenance(), read_measures(scan, quality)
     lesions = scan.lesions() if "lesion_count" in measures else None
     # A failed scan's pictures show what went wrong, but its numbers must not be used.
-    numbers = None if quality["Status"] == "fail" else _numbers(measures, lesions) | {"cortex": _cortex(scan, measures)}
+    more = {"cortex": _cortex(scan, measures), "possible": scan.possible_lesions()}
+    numbers = None if quality["Status"] == "fail" else _numbers(measures, lesions) | more
     figures, methods = _figures(scan, provenance, lesions), segmentation_methods([provenance])
     return about | {
         "provenance": provenance,
@@ -77,16 +76,23 @@ def _numbers(measures: dict[str, Any], lesions: list[dict[str, Any]] | None) -> 
     structures = {name: {half: measures[half] / 1000 for half in label_names(name)} for name in MAIN_STRUCTURES}
     if lesions is None:
         return {"measures": measures, "structures": structures, "regions": None}
-    counted = [lesion["region"] for lesion in lesions if lesion["volume_mm3"] >= COUNTED_MM3]
+    counted = [lesion["region"] for lesion in lesions if lesion["longest_axis_mm"] >= COUNTED_MM]
+    # Releases before 0.3.0 did not measure the long axis.
+    measured = not any(math.isnan(lesion["longest_axis_mm"]) for lesion in lesions)
     regions = {
         region: {
             "count": measures[region_column(region, "count")],
-            "counted": counted.count(region),
+            "counted": counted.count(region) if measured else None,
             "ml": measures[region_column(region, "volume_mm3")] / 1000,
         }
         for region in REGIONS
     }
-    return {"measures": measures, "structures": structures, "regions": regions, "counted": len(counted)}
+    return {
+        "measures": measures,
+        "structures": structures,
+        "regions": regions,
+        "counted": len(counted) if measured else None,
+    }
 
 
 def _cortex(scan: SavedScan, measures: dict[str, Any]) -> dict[str, Any] | None:

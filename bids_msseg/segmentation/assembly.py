@@ -20,6 +20,7 @@ from bids_msseg.result import Quality, Segmentation
 from bids_msseg.saved_fit import LesionVoxels, Parameters, SavedFit, TroubleCells
 from bids_msseg.segmentation.labelling import Labelling, displaced_counts, label_shares
 from bids_msseg.segmentation.preparation import Prepared
+from bids_msseg.segmentation.refinement import carry_candidates
 from bids_msseg.segmentation.voxels import in_reference
 from bids_msseg.settings import Settings
 
@@ -45,6 +46,7 @@ def assemble(
     fit: Fit,
     labelling: Labelling,
     lesions: Float[np.ndarray, " voxel"] | None,
+    real: Float[np.ndarray, " voxel"] | None,
     volumes: dict[int, float],
     quality: Quality,
     trouble: TroubleCells,
@@ -55,7 +57,11 @@ def assemble(
     confidence = np.where(voxels.mask, voxels.image(labelling.confidence), np.float32(1))
     labels = resample_labels(voxels.image(labelling.labels), confidence, voxels.grid, native)
     probability = None if lesions is None else _native_lesions(scan, lesions)
-    saved = SavedFit(_parameters(scan, fit), _lesion_voxels(scan, fit, labels, probability), trouble=trouble)
+    candidates = _lesion_voxels(scan, fit, labels, probability)
+    if real is not None:
+        on_native = carry_candidates(voxels.image(real), lambda image: resample(image, voxels.grid, native))
+        candidates = candidates._replace(real=on_native.flat[candidates.voxels])
+    saved = SavedFit(_parameters(scan, fit), candidates, trouble=trouble)
     if probability is not None:
         labels[probability > settings.threshold] = LESION
 

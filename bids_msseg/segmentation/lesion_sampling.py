@@ -19,7 +19,7 @@ from bids_msseg.model.lesion_tie import PSEUDO_VOLUME_MM3
 from bids_msseg.model.queries import padded
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
-from bids_msseg.segmentation.refinement import refine_lesions
+from bids_msseg.segmentation.refinement import Lesions, refine_lesions
 from bids_msseg.settings import Settings
 
 BRIGHT_IN = ("FLAIR", "T2w")
@@ -32,16 +32,13 @@ SCOUTING = (0, 2)
 QUICK_CHAIN = (13, 25)
 
 
-def lesion_probabilities(
-    scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings
-) -> Float[np.ndarray, " voxel"]:
+def lesion_probabilities(scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings) -> Lesions:
     voxels = scan.voxels
     if scan.given_lesions is not None:
-        return (resample(*scan.given_lesions, voxels.grid)[voxels.mask] > 0.5).astype(np.float32)
-    probabilities = sample_lesions(scan, fit, labelling, settings)
-    if settings.lesion_model == "refined":
-        probabilities = refine_lesions(scan, fit, labelling, probabilities)
-    return np.where(probabilities < LEAST_PROBABILITY, np.float32(0), probabilities)
+        return Lesions((resample(*scan.given_lesions, voxels.grid)[voxels.mask] > 0.5).astype(np.float32))
+    sampled = sample_lesions(scan, fit, labelling, settings)
+    found = refine_lesions(scan, fit, labelling, sampled) if settings.lesion_model == "refined" else Lesions(sampled)
+    return found._replace(probability=np.where(found.probability < LEAST_PROBABILITY, np.float32(0), found.probability))
 
 
 def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.ndarray, " voxel"]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
-from nibabel.affines import from_matvec
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import label_table, labels_of
@@ -12,7 +12,8 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.network_input import INPUT_CONTRASTS, PRIOR_CHANNELS, NetworkInput
 from bids_msseg.model.fit import Fit
-from bids_msseg.model.queries import values_where
+from bids_msseg.model.queries import values_at, values_where
+from bids_msseg.registration.standard import atlas_to_standard, standard_to_atlas
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.voxels import Voxels
@@ -93,6 +94,29 @@ def network_input_of(
             gray[channel], csf[channel] = levels[:, column]
 
     anatomy = np.array(each(placed, (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)))
-    # Without a FLAIR, the sampler's answer is too poor to be of help.
-    hint = placed(sampled[inside] * ("FLAIR" in voxels.contrasts))
+    hint = placed(sampled[inside])
     return NetworkInput(np.moveaxis(images, 0, -1), np.moveaxis(anatomy, 0, -1), hint, gray, csf, grid.spacing[0]), grid
+
+
+def mirror_and_places(
+    scan: Prepared, fit: Fit, labelling: Labelling, network_input: NetworkInput, grid: Grid
+) -> tuple[Float[np.ndarray, "slice x y 3"], Float[np.ndarray, "slice x y 3"]]:
+    """The images at the same anatomy in the other hemisphere, and each voxel's place in standard space.
+
+    The atlas is not symmetric, but standard space is. So each node of the mesh is mirrored there, and brought back.
+    """
+    voxels, mesh = scan.voxels, scan.trained.fine
+    nodes = np.asarray(mesh.nodes)
+    standard = atlas_to_standard(nodes)
+    opposite = standard_to_atlas(standard * [-1, 1, 1])
+    opposite += values_at(mesh, mesh.nodes, np.asarray(fit.positions) - nodes, opposite.T)
+    table = np.column_stack([standard, apply_affine(np.linalg.inv(voxels.to_atlas @ grid.affine), opposite)])
+    at_voxels = values_where(mesh, table, labelling.located).T
+    placed = np.array(each(lambda values: resample(voxels.image(values), voxels.grid, grid), at_voxels))
+    shown = network_input.images.any(axis=-1)
+    # The nearest voxel keeps the noise and the sharpness of the scan's own side.
+    indices = np.rint(placed[3:, shown]).astype(np.int32)
+    within = ((indices >= 0) & (indices < np.array(grid.shape)[:, None])).all(axis=0)
+    mirrored = np.zeros_like(network_input.images)
+    mirrored[shown] = network_input.images[tuple(indices * within)] * within[:, None]
+    return mirrored, np.moveaxis(placed[:3], 0, -1)

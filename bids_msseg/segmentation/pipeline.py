@@ -84,12 +84,13 @@ def read_scans(
 
 
 class FittedScan(NamedTuple):
-    """A fitted scan, with its structures and its probability of lesion."""
+    """A fitted scan, with its structures and its lesions. Those and `real` are the fields of `Lesions`."""
 
     scan: Prepared
     fit: Fit
     labelling: Labelling
     lesions: Float[np.ndarray, " voxel"] | None
+    real: Float[np.ndarray, " voxel"] | None = None
 
 
 def label_scan(scan: Prepared, fit: Fit, settings: Settings, stage: Stopwatch) -> FittedScan:
@@ -98,14 +99,14 @@ def label_scan(scan: Prepared, fit: Fit, settings: Settings, stage: Stopwatch) -
     if not settings.lesions:
         return FittedScan(scan, fit, labelling, None)
     with stage("lesions"):
-        return FittedScan(scan, fit, labelling, lesion_probabilities(scan, fit, labelling, settings))
+        return FittedScan(scan, fit, labelling, *lesion_probabilities(scan, fit, labelling, settings))
 
 
 def conclude(
     labelled: FittedScan, settings: Settings, stage: Stopwatch, measures: Mapping[str, float] | None = None
 ) -> Segmentation:
     """Volumes, verdict and images. `measures` are those of its quality that are already known."""
-    scan, fit, labelling, lesions = labelled
+    scan, fit, labelling, lesions, real = labelled
     with stage("results"):
         volumes = structure_volumes(scan, fit, labelling, lesions)
         warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]
@@ -120,7 +121,7 @@ def conclude(
         measured = fitted | trouble_measures(trouble) | identity | dict(measures or {})
         quality = judge(measured, list(scan.contrasts), [*warnings, *trouble_warnings(trouble)])
         quality = replace(quality, unreliable_structures=unreliable_structures(trouble))
-        return assemble(scan, fit, labelling, lesions, volumes, quality, trouble.cells, settings, stage.seconds)
+        return assemble(scan, fit, labelling, lesions, real, volumes, quality, trouble.cells, settings, stage.seconds)
 
 
 @contextmanager

@@ -1,27 +1,56 @@
 """The refined lesion model: the lesion network, run on what the paper's model has fitted."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
-from bids_msseg.atlas.store import LESION_NETWORK, ensemble_weights
+from bids_msseg.atlas.store import LESION_NETWORK, ensemble_weights, network_extras
 from bids_msseg.images.resampling import resample
-from bids_msseg.lesions.unet import refine
+from bids_msseg.lesions.calibration import calibrate
+from bids_msseg.lesions.network import MOST_CSF, LesionNetwork, calibrated_as
+from bids_msseg.lesions.uncalibrated import refine_uncalibrated
 from bids_msseg.model.fit import Fit
 from bids_msseg.segmentation.labelling import Labelling
-from bids_msseg.segmentation.network_input import from_input_grid, in_cranium, network_input_of
+from bids_msseg.segmentation.network_input import from_input_grid, in_cranium, mirror_and_places, network_input_of
 from bids_msseg.segmentation.preparation import Prepared
 
 
-def refine_lesions(
-    scan: Prepared, fit: Fit, labelling: Labelling, sampled: Float[np.ndarray, " voxel"]
-) -> Float[np.ndarray, " voxel"]:
-    """Fluid is never lesion, whatever the network says."""
+class Lesions(NamedTuple):
+    """Each voxel's probability of lesion.
+
+    real: within the outline of each candidate, the probability that it is a lesion. Only a calibrated network has it.
+    """
+
+    probability: Float[np.ndarray, " voxel"]
+    real: Float[np.ndarray, " voxel"] | None = None
+
+
+def refine_lesions(scan: Prepared, fit: Fit, labelling: Labelling, sampled: Float[np.ndarray, " voxel"]) -> Lesions:
+    """Where a voxel has none of the network's contrasts, the paper's probability stands."""
     if not (inside := in_cranium(labelling)).any():
-        return sampled
-    voxels, (network_input, grid) = scan.voxels, network_input_of(scan, fit, labelling, sampled)
-    refined = refine(
-        ensemble_weights(scan.trained.atlas, LESION_NETWORK),
-        network_input,
-        resample(voxels.image(sampled), voxels.grid, grid),
-    )
-    return from_input_grid(refined, grid, voxels) * (inside & (labelling.csf_share < 0.5))
+        return Lesions(sampled)
+    voxels, atlas = scan.voxels, scan.trained.atlas
+    network_input, grid = network_input_of(scan, fit, labelling, sampled)
+    at_voxels, shown = partial(from_input_grid, grid=grid, voxels=voxels), network_input.images.any(axis=-1)
+    ensemble, extras, real = ensemble_weights(atlas, LESION_NETWORK), network_extras(atlas, LESION_NETWORK), None
+    if not extras:
+        refined = refine_uncalibrated(ensemble, network_input)
+    elif shown.any():
+        network = LesionNetwork.from_arrays(ensemble, extras)
+        csf_share = resample(voxels.image(labelling.csf_share), voxels.grid, grid)
+        odds = network.log_odds(network_input, *mirror_and_places(scan, fit, labelling, network_input, grid), csf_share)
+        refined, real = calibrate(odds, network.calibrations[calibrated_as(network_input)], grid.spacing)
+        real = carry_candidates(real, at_voxels)
+    else:
+        refined = network_input.sampled
+    probability = at_voxels(np.where(shown, refined, network_input.sampled))
+    return Lesions(probability * (inside & (labelling.csf_share < MOST_CSF)), real)
+
+
+def carry_candidates(real: np.ndarray, interpolate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Interpolate the candidates' outlines to another grid, and keep each one's probability as it is."""
+    share = interpolate((real > 0).astype(np.float32))
+    return np.where(share >= 0.5, interpolate(real) / np.maximum(share, 0.5), np.float32(0))

@@ -17,10 +17,12 @@ from bids_msseg.files import atomic_write
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.resampling import resample, resample_labels
+from bids_msseg.lesions.lesion_input import tissue_levels, z_scores
 from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
+from bids_msseg.segmentation.inputs import Source
 from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.lesion_sampling import sample_lesions
-from bids_msseg.segmentation.network_input import CHANNEL_STRUCTURES, network_input_of
+from bids_msseg.segmentation.network_input import CHANNEL_STRUCTURES, mirror_and_places, network_input_of
 from bids_msseg.segmentation.pipeline import fit_scan
 from bids_msseg.segmentation.voxels import mask_grid
 from bids_msseg.settings import Settings
@@ -31,63 +33,81 @@ PLACES = 2000
 
 
 class Example(NamedTuple):
-    """`truth` is the raters' share of each voxel, and `paper` the paper's answer. `grid` lies in their mask's mm."""
+    """Its arrays stay on disk until they are read.
+
+    mirrored, standard: as `mirror_and_places` gives them. csf_share: how much of each voxel is CSF.
+    truth: the raters' share of each voxel, or for a scan without a mask, the sampler's probability.
+    grid: it lies in the mask's mm. motions: for each contrast, the matrix from there to the contrast's own mm.
+    places: voxels to centre patches on.
+    """
 
     network_input: NetworkInput
+    mirrored: Float[np.ndarray, "slice x y 3"]
+    standard: Float[np.ndarray, "slice x y 3"]
+    csf_share: Float[np.ndarray, "slice x y"]
     truth: Float[np.ndarray, "slice x y"]
     kinds: Int[np.ndarray, "slice x y"]
-    paper: Float[np.ndarray, "slice x y"]
     grid: Grid
+    motions: dict[str, Float[np.ndarray, "4 4"]]
     places: dict[str, Int[np.ndarray, "place 3"]]
 
 
-def save_example(images: Mapping[str, Path], mask_path: Path, settings: Settings, path: Path) -> None:
-    """Write `path` and, last, its sidecar."""
-    mask = load_volume(mask_path, mask=True)
-    drawn = binary(mask).astype(np.float32)
+def save_example(
+    images: Mapping[str, Source], mask_path: Path | None, settings: Settings, path: Path, whole: Example | None = None
+) -> None:
+    """Write `path` and, last, its sidecar.
+
+    `whole` is the same scan with all its contrasts. It says how the head moved between the mask and these images.
+    """
+    mask = load_volume(mask_path, mask=True) if mask_path else None
+    drawn = binary(mask).astype(np.float32) if mask else None
     scan, fit = fit_scan(images, settings)
     labelling, voxels = label_voxels(scan, fit), scan.voxels
-    sampled = sample_lesions(scan, fit, labelling, settings)
-    (network_input, grid), placed = (
-        network_input_of(scan, fit, labelling, sampled),
-        mask_grid(mask, scan.contrasts, scan.transforms),
-    )
-    truth = resample(drawn, placed, grid) * network_input.images.any(axis=-1)
-    if truth.sum() * grid.voxel_mm3 < (1 - 2 * MOST_OUTSIDE) * drawn.sum() * placed.voxel_mm3:
-        raise InputError(f"Much of what {mask_path} marks falls outside the brain. Check that it is this scan's mask.")
+    network_input, grid = network_input_of(scan, fit, labelling, sample_lesions(scan, fit, labelling, settings))
+    truth, to_reference = network_input.sampled, np.eye(4)
+    if mask and drawn is not None:
+        own = mask_grid(mask, scan.contrasts, scan.transforms).affine @ np.linalg.inv(mask.affine)
+        to_reference = whole.motions[scan.reference] if whole else own
+        truth = resample(drawn, mask.grid.moved(to_reference), grid) * network_input.images.any(axis=-1)
+        if not whole and truth.sum() * grid.voxel_mm3 < (1 - 2 * MOST_OUTSIDE) * drawn.sum() * mask.grid.voxel_mm3:
+            raise InputError(
+                f"Much of what {mask_path} marks falls outside the brain. Check that it is this scan's mask."
+            )
     kinds = resample_labels(
         voxels.image(_kinds()[labelling.labels]), voxels.image(labelling.confidence), voxels.grid, grid
     )
-    paper = resample(voxels.image(sampled), voxels.grid, grid)
     kinds[(truth > 0.3) | (network_input.sampled > 0.3)] = Kind.WHITE
-    layers = np.concatenate(
-        [network_input.images, network_input.anatomy, np.stack([network_input.sampled, truth, kinds, paper], axis=-1)],
-        axis=-1,
-    )
+    csf_share = resample(voxels.image(labelling.csf_share), voxels.grid, grid)
+    layers = [
+        network_input.images,
+        network_input.anatomy,
+        *mirror_and_places(scan, fit, labelling, network_input, grid),
+    ]
+    layers.append(np.stack([network_input.sampled, csf_share, truth, kinds], axis=-1))
     content = io.BytesIO()
-    np.save(content, np.ascontiguousarray(layers, np.float16))
+    np.save(content, np.ascontiguousarray(np.concatenate(layers, axis=-1, dtype=np.float16)))
     atomic_write(path, content.getvalue())
-    affine = mask.affine @ np.linalg.solve(placed.affine, grid.affine)
     about = {
         "Gray": network_input.gray,
-        "Fluid": network_input.csf,
-        "Affine": affine,
+        "CSF": network_input.csf,
+        "Affine": np.linalg.solve(to_reference, grid.affine),
+        "Motions": {name: scan.transforms[name] @ to_reference for name in scan.contrasts},
         "Places": _places(network_input, truth, kinds),
     }
     write_json(path.with_suffix(".json"), about)
 
 
 def load_example(path: Path) -> Example:
-    """Its voxels stay on disk until they are read."""
     layers, about = np.load(path, mmap_mode="r"), json.loads(path.with_suffix(".json").read_bytes())
-    images, anatomy, rest = np.split(np.asarray(layers), np.cumsum([len(INPUT_CONTRASTS), len(ANATOMY)]), axis=-1)
-    (sampled, truth, kinds, paper), grid = np.moveaxis(rest, -1, 0), Grid(layers.shape[:3], np.array(about["Affine"]))
+    widths = len(INPUT_CONTRASTS), len(ANATOMY), len(INPUT_CONTRASTS), 3
+    images, anatomy, mirrored, standard, rest = np.split(np.asarray(layers), np.cumsum(widths), axis=-1)
+    sampled, csf_share, truth, kinds = np.moveaxis(rest, -1, 0)
+    grid = Grid(layers.shape[:3], np.array(about["Affine"]))
+    motions, places = ({name: np.array(each) for name, each in about[key].items()} for key in ("Motions", "Places"))
     network_input = NetworkInput(
-        images, anatomy, sampled, np.array(about["Gray"]), np.array(about["Fluid"]), grid.spacing[0]
+        images, anatomy, sampled, np.array(about["Gray"]), np.array(about["CSF"]), grid.spacing[0]
     )
-    return Example(
-        network_input, truth, kinds, paper, grid, {name: np.array(each) for name, each in about["Places"].items()}
-    )
+    return Example(network_input, mirrored, standard, csf_share, truth, kinds, grid, motions, places)
 
 
 def _kinds() -> Int[np.ndarray, " label"]:
@@ -101,15 +121,17 @@ def _kinds() -> Int[np.ndarray, " label"]:
 
 
 def _places(network_input: NetworkInput, truth: np.ndarray, kinds: np.ndarray) -> dict[str, Int[np.ndarray, "place 3"]]:
-    """Voxels to centre patches on: in lesions, in what could be mistaken for one, and anywhere in the brain."""
+    """Voxels to centre patches on: in lesions, in their mimics, on the ventricles' walls, deep down and anywhere."""
     numbers, _ = ndimage.label(truth > 0.5, np.ones((3, 3, 3)))
     lesions = (numbers > 0) / np.bincount(numbers.ravel())[numbers] ** 0.6
     solid, clear = (kinds != Kind.OUTSIDE) & (kinds != Kind.CSF), ~ndimage.maximum_filter(truth > 0.1, (1, 5, 5))
-    flair = network_input.images[..., INPUT_CONTRASTS.index("FLAIR")]
-    bright = np.clip(flair - np.maximum(network_input.gray[INPUT_CONTRASTS.index("FLAIR")], 1.15), 0, 0.3)
+    t1w, flair, t2w = z_scores(np.moveaxis(network_input.images, -1, 0), tissue_levels(network_input))
+    lesion_like = np.nan_to_num(next((each for each in (flair, t2w) if not np.isnan(each).all()), -t1w))
+    bright = 0.15 * solid * np.clip(lesion_like - 1.3, 0, 2)
     weights = {
         "lesion": lesions,
         "mimic": clear * (bright * (network_input.anatomy[..., 0] + 0.15) + 0.3 * network_input.sampled),
+        "wall": (kinds == Kind.WHITE) & (network_input.anatomy[..., ANATOMY.index("ventricle")] > 0.1),
         "deep": solid
         * (network_input.anatomy[..., ANATOMY.index("x")] < 0.5)
         * (network_input.anatomy[..., ANATOMY.index("z")] < 0.2),

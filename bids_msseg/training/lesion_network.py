@@ -1,140 +1,126 @@
-"""Training the lesion network or the change network on patches, with checkpoints."""
+"""Training the lesion network in folds, so that its calibration comes from scans that a model never saw.
+
+Each of three models leaves out a third of the sites, or of the people where there are fewer sites. It then answers for
+those, with a template that was made without them too. The calibration is fitted to all these answers, and the three
+models together are the ensemble.
+"""
 
 import logging
-import time
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float
 
-from bids_msseg.errors import InputError
-from bids_msseg.lesions.change_input import PAIR_CHANNELS
-from bids_msseg.lesions.network_input import CHANNELS
-from bids_msseg.lesions.unet import Activations, Weights, log_odds, random_weights
+from bids_msseg.lesions.calibration import CALIBRATED_AS, Calibration, Slices
+from bids_msseg.lesions.lesion_input import LESION_CHANNELS
+from bids_msseg.lesions.network import LesionNetwork, calibrated_as
+from bids_msseg.lesions.normal_template import Template, mean_template
+from bids_msseg.lesions.planes import PLANES
+from bids_msseg.lesions.unet import random_weights
 from bids_msseg.simulation.implants import LesionShape
-from bids_msseg.training.checkpoint import CHECKPOINT_SECONDS, Run, load_checkpoint, save_checkpoint
+from bids_msseg.threads import each
+from bids_msseg.training.calibration import Answer, fit_calibration
+from bids_msseg.training.cases import Fitted, cases_of, healthy_totals
+from bids_msseg.training.descent import train_model
 from bids_msseg.training.examples import Example
-from bids_msseg.training.pairs import draw_pair
-from bids_msseg.training.patches import THIN_MM, draw_patch
+from bids_msseg.training.patches import draw_patch
 from bids_msseg.training.settings import LesionSettings
 
-# An ensemble answers with the mean of its models, which err differently. Each has its own seed, and these patches.
-ENSEMBLES: dict[str, tuple[Callable, ...]] = {
-    "lesions": (draw_patch, partial(draw_patch, pulling=True)),
-    "changes": (draw_pair,),
-}
-BATCH = 4
-WARM_UP_STEPS = 100
-# Scans of thin slices get this share of the patches, however many thick ones there are.
-THIN_SHARE = {"lesions": 0.6, "changes": 0.85}
-# The overlap counts this many voxels as agreed in advance, so that a batch without lesions has one.
-FREE_VOXELS = 30.0
-ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.02))
+FOLDS = len(PLANES)
+UNFITTED = dict.fromkeys(CALIBRATED_AS, Calibration())
 
 logger = logging.getLogger(__name__)
 
 
-def loss(weights: Weights, inputs: Activations, truth: Float[Array, "batch slice x y"]) -> Float[Array, ""]:
-    """Cross-entropy and soft Dice, less the rim of each patch, which sees too little."""
-    inner = np.s_[:, 1:-1, 2:-2, 2:-2]
-    # One patch at a time stays in a processor's cache.
-    odds, truth = jnp.concatenate([log_odds(weights, patch[None]) for patch in inputs])[inner], truth[inner]
-    found = jax.nn.sigmoid(odds)
+class Start(NamedTuple):
+    """What training begins with. With a `template`, no other is made."""
 
-    def overlap(axes: tuple[int, ...]) -> Array:
-        agreed, size = (found * truth).sum(axes), (found**2 + truth**2).sum(axes)
-        return jnp.mean((2 * agreed + FREE_VOXELS) / (size + FREE_VOXELS))
-
-    # By patch as well as by batch, so that a large lesion does not drown out the small ones.
-    return (
-        10 * optax.sigmoid_binary_cross_entropy(odds, truth).mean()
-        + 1
-        - (overlap((1, 2, 3)) + overlap((0, 1, 2, 3))) / 2
-    )
+    ensemble: Sequence[Mapping[str, np.ndarray]] = ()
+    template: Template | None = None
+    calibrations: Mapping[str, Calibration] = UNFITTED
 
 
-@jax.jit
-def _descend(
-    state: tuple[Weights, Any], inputs: Activations, truth: Array, rate: float
-) -> tuple[tuple[Weights, Any], Array]:
-    weights, moments = state
-    value, gradient = jax.value_and_grad(loss)(weights, inputs, truth)
-    updates, moments = ADAM.update(gradient, moments, weights)
-    return (jax.tree.map(lambda weight, update: weight - rate * update, weights, updates), moments), value
+def deal_folds(scans: Sequence[Fitted]) -> list[set[str]]:
+    """The people whom each model leaves out. A single labelled person cannot be left out."""
+    labelled = [scan for scan in scans if scan.labelled]
+    by = "site" if len({scan.site for scan in labelled}) >= FOLDS else "person"
+    groups = list(dict.fromkeys(getattr(scan, by) for scan in labelled))
+    left_out = [groups[fold::FOLDS] if len(groups) > 1 else [] for fold in range(FOLDS)]
+    return [{scan.person for scan in scans if getattr(scan, by) in own} for own in left_out]
 
 
-def chances(examples: Sequence[Example], people: Sequence[str], thin_share: float) -> Float[np.ndarray, " example"]:
-    """Among thin scans and among thick ones, each person counts alike."""
-    visits, thin = Counter(people), np.array([each.network_input.thickness_mm < THIN_MM for each in examples])
-    weights = np.array([1 / visits[person] for person in people])
-    for group, share in ((thin, thin_share), (~thin, 1 - thin_share)):
-        weights[group] *= share / max(weights[group].sum(), 1)
-    return weights / weights.sum()
+def template_of(scans: Sequence[Fitted], start: Start) -> Template:
+    return mean_template(healthy_totals(scans).values()) if start.template is None else start.template
 
 
-def train_network(
-    examples: Sequence[Example],
-    people: Sequence[str],
+def log_odds_of(network: LesionNetwork, example: Example) -> Slices:
+    return network.log_odds(example.network_input, example.mirrored, example.standard, example.csf_share)
+
+
+def answers_of(network: LesionNetwork, scans: Sequence[Fitted]) -> list[tuple[str, Answer]]:
+    """For every labelled example, with the contrast that it is calibrated as."""
+    return [
+        (
+            calibrated_as(example.network_input),
+            Answer(
+                scan.site,
+                scan.person,
+                log_odds_of(network, example).astype("f2"),
+                example.truth > 0.5,
+                example.grid.spacing,
+            ),
+        )
+        for scan in scans
+        if scan.labelled
+        for example in scan.examples.values()
+    ]
+
+
+def fit_calibrations(answers: Sequence[tuple[str, Answer]], start: Mapping[str, Calibration]) -> dict[str, Calibration]:
+    return {
+        name: fit_calibration([answer for own, answer in answers if own == name], start[name]) for name in CALIBRATED_AS
+    }
+
+
+def train_lesion_network(
+    scans: Sequence[Fitted],
     shapes: Sequence[LesionShape],
-    start: Sequence[Mapping[str, np.ndarray]] | None,
+    start: Start,
     settings: LesionSettings,
     work: Path,
     request: dict[str, Any],
-) -> list[dict[str, np.ndarray]]:
-    """Each model of the ensemble in turn, from `start` or else from random weights, with checkpoints in `work`."""
-    draws, ensemble = ENSEMBLES[settings.network], []
-    weights = chances(examples, people, THIN_SHARE[settings.network])
-    channels = PAIR_CHANNELS if settings.network == "changes" else CHANNELS
+) -> LesionNetwork:
+    """With checkpoints in `work`. The models train side by side."""
+    folds = deal_folds(scans)
 
-    def batch(draw: Callable, random: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [draw(random, examples[index], shapes) for index in random.choice(len(examples), BATCH, p=weights)]
+    def train_fold(fold: int) -> tuple[dict[str, np.ndarray], list[tuple[str, Answer]]]:
+        own = replace(settings, random_seed=(settings.random_seed + fold) % 2**32)
+        kept = [scan for scan in scans if scan.person not in folds[fold]]
+        cases, chances = cases_of(kept, start.template)
+        weights = train_model(
+            lambda random: draw_patch(random, cases[random.choice(len(cases), p=chances)], shapes),
+            _first_weights(start, fold, own.random_seed),
+            own,
+            work / f"model-{fold + 1}.npz",
+            request,
+        )
+        alone = LesionNetwork([weights], template_of(kept, start), start.calibrations)
+        return weights, answers_of(alone, [scan for scan in scans if scan.person in folds[fold]])
 
-    for index, draw in enumerate(draws):
-        logger.info("Training model %d of %d", index + 1, len(draws))
-        own = replace(settings, random_seed=(settings.random_seed + index) % 2**32)
-        first = start[index] if start else random_weights(np.random.default_rng(own.random_seed), channels)
-        ensemble.append(_train_model(partial(batch, draw), first, own, work / f"member-{index + 1}.npz", request))
-    return ensemble
+    # With fewer threads than folds, a core would idle through the last one.
+    ensemble, answers = zip(*each(train_fold, range(FOLDS), threads=FOLDS), strict=True)
+    if not any(answers):
+        logger.warning("One person's scans cannot calibrate the network. Add more, or distrust lesion_probability.")
+    calibrations = fit_calibrations([answer for own in answers for answer in own], start.calibrations)
+    return LesionNetwork(ensemble, template_of(scans, start), calibrations)
 
 
-def _train_model(
-    batch: Callable[[np.random.Generator], list[tuple[np.ndarray, np.ndarray]]],
-    start: Mapping[str, np.ndarray],
-    settings: LesionSettings,
-    checkpoint: Path,
-    request: dict[str, Any],
-) -> dict[str, np.ndarray]:
-    """A step depends on its number alone, so a run that resumes from `checkpoint` ends as if it had not stopped."""
-    run = Run((start, ADAM.init(start)), {}, [])  # type: ignore[arg-type]
-    if checkpoint.exists():
-        run = load_checkpoint(checkpoint, run, request)
-        logger.info("Resuming from %s, after step %d", checkpoint, len(run.scores))
-    state, losses = run.state, run.scores
-    since, saved = time.monotonic(), len(losses)
-    for step in range(len(losses), settings.steps):
-        patches = batch(np.random.default_rng([settings.random_seed, step]))
-        rate = settings.rate * min((step + 1) / WARM_UP_STEPS, 1, 2 * (1 - step / settings.steps))
-        state, value = _descend(state, *(np.array(part, np.float32) for part in zip(*patches, strict=True)), rate)
-        losses.append(float(value))
-        if not np.isfinite(losses[-1]):
-            raise InputError("Training diverged: the loss is not finite. Start again with a lower --learning-rate.")
-        if (seconds := time.monotonic() - since) > CHECKPOINT_SECONDS or len(losses) == settings.steps:
-            left = seconds / (len(losses) - saved) * (settings.steps - len(losses)) / 60
-            logger.info(
-                "Step %d of %d: loss %.3f, %.0f minutes left",
-                len(losses),
-                settings.steps,
-                np.mean(losses[saved:]),
-                left,
-            )
-            save_checkpoint(checkpoint, Run(state, {}, losses), request)
-            since, saved = time.monotonic(), len(losses)
-    return jax.device_get(state[0])
+def _first_weights(start: Start, fold: int, seed: int) -> Mapping[str, np.ndarray]:
+    """A network of release 0.2.0 has the first of today's channels, in other units. It starts blind to the rest."""
+    if not start.ensemble:
+        return random_weights(np.random.default_rng(seed), LESION_CHANNELS)
+    weights = start.ensemble[fold % len(start.ensemble)]
+    more = LESION_CHANNELS - weights["mix/kernel"].shape[2]
+    return {**weights, "mix/kernel": np.pad(weights["mix/kernel"], [(0, 0), (0, 0), (0, more), (0, 0)])}

@@ -10,20 +10,19 @@ from bids_msseg.lesions.change_input import Images, equally_sharp, noise_of, pai
 from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
 from bids_msseg.simulation.artefacts import with_ghosts
 from bids_msseg.simulation.implants import Kind, LesionShape, draw_lesions, lesion_offsets, texture
+from bids_msseg.training.cutting import PATCH, THIN_MM, Truth, as_marked, cutter, draw_place, merge, turned
 from bids_msseg.training.examples import Example
-from bids_msseg.training.patches import (
-    PATCH,
-    THIN_MM,
-    Truth,
-    as_marked,
-    cut_out,
-    draw_place,
-    drop_contrasts,
-    merge,
-    thicken,
-    turned,
-)
 
+# The chance of each set of contrasts, as T1w, FLAIR and T2w.
+CONTRAST_CHANCES = {
+    (1, 1, 1): 0.2,
+    (1, 1, 0): 0.3,
+    (0, 1, 1): 0.05,
+    (0, 1, 0): 0.1,
+    (1, 0, 1): 0.05,
+    (1, 0, 0): 0.15,
+    (0, 0, 1): 0.15,
+}
 SLICES_MM = (1, 1, 1, 2, 3, 3, 3, 4, 5)
 # The chances of lesions that both sessions get, that only this one gets, and that only the other gets.
 STABLE, GAINED, LOST = 0.3, 0.65, 0.2
@@ -36,10 +35,9 @@ def draw_pair(
 ) -> tuple[Float[np.ndarray, "slice x y channel"], Truth]:
     """The channels, and where this session has lesion that the other lacks."""
     merged = int(random.choice(SLICES_MM)) if example.network_input.thickness_mm < THIN_MM else 1
-    network_input, truth, kinds = cut_out(
-        random, example, random.choice(example.places[draw_place(random, example)]), merged
-    )
-    network_input = drop_contrasts(random, network_input)
+    cut, whole = cutter(random, example, draw_place(random, example), merged), example.network_input
+    truth, kinds = cut(example.truth), cut(example.kinds).astype(np.uint8)
+    network_input = whole._replace(images=_some_contrasts(random, cut(whole.images)), anatomy=cut(whole.anatomy))
     shown, power = network_input.images > 0, np.exp(random.uniform(-0.25, 0.25, 3)).astype(np.float32)
     network_input = network_input._replace(
         images=network_input.images**power, gray=network_input.gray**power, csf=network_input.csf**power
@@ -55,8 +53,15 @@ def draw_pair(
     difference = np.zeros_like(own)
     for channel in np.flatnonzero(own.any(axis=(0, 1, 2))):
         difference[..., channel] = np.subtract(*equally_sharp(own[..., channel], other[..., channel], excess))
-    inputs = pair_channels(thicken(network_input, merged)._replace(images=own), difference, noise_of(difference))
-    return turned(random, inputs, as_marked(merge(gained, merged)))
+    anatomy, thickness_mm = merge(network_input.anatomy, merged), network_input.thickness_mm * merged
+    thick = network_input._replace(images=own, anatomy=anatomy, sampled=0 * own[..., 0], thickness_mm=thickness_mm)
+    return turned(random, pair_channels(thick, difference, noise_of(difference)), as_marked(merge(gained, merged)))
+
+
+def _some_contrasts(random: np.random.Generator, images: Images) -> Images:
+    choices = np.array(list(CONTRAST_CHANCES)) * images.any(axis=(0, 1, 2))
+    chances = np.array(list(CONTRAST_CHANCES.values())) * (choices.any(axis=1) + 1e-9)
+    return images * random.choice(choices, p=chances / chances.sum()).astype(np.float32)
 
 
 def _change_lesions(

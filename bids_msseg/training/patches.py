@@ -1,181 +1,274 @@
-"""Patches to train the lesion network on: real or drawn, with more lesions implanted, under a random protocol."""
+"""Patches to train the lesion network on.
 
-from collections.abc import Sequence
+A dozen patients show few lesions, few protocols and no healthy brain. So a patch of a real scan is changed at random:
+its normal anatomy is made to stand out more or less, lesions are faded and implanted, and it is scanned again under
+another protocol. Each step changes the `Patch` in place.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import ndimage
+from scipy.special import expit
 
-from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput, channels
+from bids_msseg.lesions.lesion_input import LesionInput, Levels, lesion_channels, z_scores
+from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS
+from bids_msseg.lesions.normal_template import Template, look_up
+from bids_msseg.lesions.planes import PLANES, is_isotropic
 from bids_msseg.simulation.artefacts import with_ghosts
-from bids_msseg.simulation.implants import Kind, LesionShape, draw_healthy, draw_lesions, draw_lining, lesion_offsets
+from bids_msseg.simulation.healthy import healthy_images
+from bids_msseg.simulation.implants import Kind, LesionShape, draw_lesions, draw_lining, lesion_offsets, soften, texture
+from bids_msseg.training.cutting import THIN_MM, Truth, as_marked, cutter, draw_place, merge, turned
 from bids_msseg.training.examples import Example
 
-PATCH = (10, 32, 32)
-THIN_MM = 2.0
-PLACE_CHANCES = {"lesion": 0.35, "mimic": 0.25, "deep": 0.15, "brain": 0.25}
-# The chance of each set of contrasts, as T1w, FLAIR and T2w.
-CONTRAST_CHANCES = {
-    (1, 1, 1): 0.2,
-    (1, 1, 0): 0.3,
-    (0, 1, 1): 0.05,
-    (0, 1, 0): 0.1,
-    (1, 0, 1): 0.05,
-    (1, 0, 0): 0.15,
-    (0, 0, 1): 0.15,
+FLAIR = INPUT_CONTRASTS.index("FLAIR")
+# The chance of each step.
+CHANCES = {
+    "drop a contrast": 0.25,
+    "smooth tissue": 0.15,
+    "scale the pattern": 0.5,
+    "scale gray matter": 0.4,
+    "fade": 0.5,
+    "line": 0.6,
+    "implant": 0.5,
+    "implant on both sides": 0.25,
+    "implant opposite": 0.1,
+    "pull": 0.4,
+    "mislead the sampler": 0.3,
+    "drop the sampler": 0.3,
+    "drop the mirror": 0.05,
 }
-THICKENED, DRAWN, FADED, LINED, IMPLANTED, PULLED, WITHOUT_SAMPLER = 0.35, 0.15, 0.6, 0.5, 0.5, 0.6, 0.4
 
-Truth = Float[np.ndarray, "slice x y"]
+
+class Case(NamedTuple):
+    """An example, with a template that was made without its person, and how strongly it shows that template.
+
+    `thickened` is the chance that thin slices are merged into thick ones.
+    """
+
+    example: Example
+    levels: Levels
+    template: Template
+    strengths: Float[np.ndarray, "3"]
+    thickened: float
+
+
+@dataclass
+class Patch:
+    """`images` are those of this side and of the other hemisphere, as multiples of white matter's intensity.
+
+    `normal` is the template's pattern in logs. `contrasts` are the indices of those that the patch has.
+    """
+
+    contrasts: Int[np.ndarray, " contrast"]
+    images: Float[np.ndarray, "contrast 2 slice x y"]
+    normal: Float[np.ndarray, "contrast slice x y"]
+    anatomy: Float[np.ndarray, "8 slice x y"]
+    sampled: Truth
+    truth: Truth
+    kinds: Int[np.ndarray, "slice x y"]
+    levels: Levels
+    csf: Float[np.ndarray, "3"]
+    thickness_mm: float
+
+    def blurred(self, image: np.ndarray, mm: float) -> np.ndarray:
+        return soften(image, (mm / self.thickness_mm, mm, mm))
+
+    def add(self, change: np.ndarray) -> None:
+        """Missing voxels stay missing, and no other becomes so."""
+        self.images = np.maximum(self.images + change, np.minimum(self.images, np.float32(0.02))) * (self.images > 0)
 
 
 def draw_patch(
-    random: np.random.Generator, example: Example, shapes: Sequence[LesionShape], pulling: bool = False
+    random: np.random.Generator, case: Case, shapes: Sequence[LesionShape]
 ) -> tuple[Float[np.ndarray, "slice x y channel"], Truth]:
-    """With `pulling`, most implants mislead the mesh."""
-    thin = example.network_input.thickness_mm < THIN_MM
-    merged = int(random.integers(2, 7)) if thin and random.random() < THICKENED else 1
-    place = draw_place(random, example)
-    network_input, truth, kinds = cut_out(random, example, random.choice(example.places[place]), merged)
-    if thin and place != "lesion" and random.random() < DRAWN / (1 - PLACE_CHANCES["lesion"]):
-        images, gray, csf = draw_healthy(random, kinds)
-        network_input, truth = network_input._replace(images=images, sampled=0 * truth, gray=gray, csf=csf), 0 * truth
-    if truth.any() and random.random() < FADED:
-        faded = network_input.images - random.uniform(-0.1, 0.6) * lesion_excess(network_input, truth, kinds)
-        network_input = network_input._replace(images=np.maximum(faded, 0))
-    if random.random() < LINED:
-        network_input = _line_ventricles(random, network_input, truth, kinds)
-    if place != "lesion" and random.random() < IMPLANTED:
-        network_input, truth = _implant(random, network_input, truth, kinds, shapes, pulling)
-    network_input, truth = _rescan(random, thicken(network_input, merged)), merge(truth, merged)
-    return turned(random, channels(drop_contrasts(random, network_input)), as_marked(truth))
+    """The network's channels, and the lesions that it should mark."""
+    happens = {step: random.random() < chance for step, chance in CHANCES.items()}
+    thin = case.example.network_input.thickness_mm < THIN_MM
+    merged = int(random.integers(2, 8)) if thin and random.random() < case.thickened else 1
+    place = draw_place(random, case.example)
+    patch = _cut(random, case, place, merged, happens["drop a contrast"])
+    if happens["smooth tissue"] and thin and place != "lesion":
+        _smooth_tissue(random, patch)
+    _thicken(patch, merged)
+    if happens["scale the pattern"]:
+        _scale_pattern(random, patch)
+    if happens["scale gray matter"]:
+        _scale_gray_matter(random, patch)
+    if happens["fade"] and patch.truth.any():
+        _fade_lesions(random, patch)
+    if happens["line"]:
+        _line_ventricles(random, patch)
+    if happens["implant"] and place != "lesion":
+        share = _implant(random, patch, shapes, (1, happens["implant on both sides"] * random.uniform(0.6, 1.2)))
+        patch.truth = np.maximum(patch.truth, share)
+        if happens["pull"]:
+            patch.anatomy = pull_gray_over(random, patch, share)
+    if happens["implant opposite"]:
+        _implant(random, patch, shapes, (0, 1))
+    _rescan(random, patch)
+    patch.images[:, 1] *= not happens["drop the mirror"]
+    lesion_input = _as_input(random, patch)
+    if happens["mislead the sampler"] and FLAIR in patch.contrasts:
+        lesion_input = _mislead_sampler(random, lesion_input)
+    if happens["drop the sampler"] and FLAIR in patch.contrasts:
+        lesion_input = lesion_input._replace(sampled=0 * patch.sampled)
+    return turned(random, lesion_channels(lesion_input), as_marked(patch.truth))
 
 
-def turned(
-    random: np.random.Generator, inputs: Float[np.ndarray, "slice x y channel"], truth: Truth
-) -> tuple[Float[np.ndarray, "slice x y channel"], Truth]:
-    flips, order = tuple(np.flatnonzero(random.random(3) < 0.5).tolist()), (0, *(1 + random.permutation(2)))
-    return np.flip(inputs, flips).transpose(*order, 3), np.flip(truth, flips).transpose(order)
+def _cut(random: np.random.Generator, case: Case, place: str, merged: int, dropping: bool) -> Patch:
+    example, levels, scan = case.example, case.levels, case.example.network_input
+    axes = PLANES[random.integers(len(PLANES)) * is_isotropic(scan.thickness_mm)]
+    box = cutter(random, example, place, merged, axes)
+    contrasts = np.flatnonzero(levels.white_sd)
+    if dropping and len(contrasts) > 1:
+        # Examples of single contrasts have their own fits, so the last one but a FLAIR's companions is never dropped.
+        contrasts = np.setdiff1d(contrasts, random.choice([c for c in contrasts if c != FLAIR or len(contrasts) > 2]))
 
+    def cut(array: np.ndarray, channels: Iterable[int] = contrasts) -> np.ndarray:
+        return np.array([box(array[..., channel]) for channel in channels])
 
-def as_marked(share: Truth) -> Truth:
-    """A rater outlines a lesion at half its peak, also where it is too small to fill a thick slice."""
-    peak = np.maximum(ndimage.maximum_filter(share, (3, 5, 5)), 0.5)
-    return np.clip((share / peak - 0.35) / 0.4, 0, 1)
-
-
-def draw_place(random: np.random.Generator, example: Example) -> str:
-    names = [name for name in PLACE_CHANCES if name in example.places]
-    weights = np.array([PLACE_CHANCES[name] for name in names])
-    return random.choice(names, p=weights / weights.sum())
-
-
-def cut_out(
-    random: np.random.Generator, example: Example, centre: np.ndarray, merged: int
-) -> tuple[NetworkInput, Truth, np.ndarray]:
-    size = np.array(PATCH) * [merged, 1, 1]
-    first = np.maximum(np.minimum(centre - random.integers(size // 4, size - size // 4), example.truth.shape - size), 0)
-
-    def cut(array: np.ndarray) -> np.ndarray:
-        part = array[tuple(map(slice, first, first + size))].astype(np.float32)
-        return np.pad(part, [*((0, more) for more in size - part.shape[:3]), *[(0, 0)] * (part.ndim - 3)])
-
-    network_input = example.network_input
-    network_input = network_input._replace(
-        images=cut(network_input.images), anatomy=cut(network_input.anatomy), sampled=cut(network_input.sampled)
+    images = np.stack([cut(scan.images), cut(example.mirrored)], axis=1) / _each(np.exp(levels.white[contrasts]))
+    normal = (
+        look_up(case.template, np.moveaxis(cut(example.standard, range(3)), 0, -1))
+        * (case.strengths * levels.spread)[:, None, None, None]
     )
-    return network_input, cut(example.truth), cut(example.kinds).astype(np.uint8)
-
-
-def merge(array: np.ndarray, slices: int) -> np.ndarray:
-    return array.reshape(-1, slices, *array.shape[1:]).mean(axis=1)
-
-
-def thicken(network_input: NetworkInput, slices: int) -> NetworkInput:
-    images, anatomy, sampled = (merge(each, slices) for each in network_input[:3])
-    return NetworkInput(
-        images, anatomy, sampled, network_input.gray, network_input.csf, network_input.thickness_mm * slices
+    return Patch(
+        contrasts,
+        images,
+        normal[contrasts],
+        cut(scan.anatomy, range(len(ANATOMY))),
+        box(scan.sampled),
+        box(example.truth),
+        box(example.kinds).astype(np.uint8),
+        Levels(0 * levels.white, levels.gray.copy(), levels.white_sd.copy()),
+        scan.csf.astype(np.float32),
+        scan.thickness_mm,
     )
 
 
-def lesion_excess(network_input: NetworkInput, truth: Truth, kinds: np.ndarray) -> Float[np.ndarray, "slice x y 3"]:
-    """What the real lesions, with the halo that raters leave out, add to white matter."""
-    halo = np.clip(4 * ndimage.gaussian_filter(truth, (1.2 / network_input.thickness_mm, 1.2, 1.2)), 0, 1)
-    return (halo * (kinds == Kind.WHITE))[..., None] * (network_input.images - 1) * (network_input.images > 0)
+def _each(values: np.ndarray) -> Float[np.ndarray, "contrast 1 1 1 1"]:
+    return np.asarray(values, np.float32).reshape(-1, 1, 1, 1, 1)
 
 
-def _line_ventricles(
-    random: np.random.Generator, network_input: NetworkInput, truth: Truth, kinds: np.ndarray
-) -> NetworkInput:
-    """The sampler takes a bright lining for lesion."""
-    parts = max(round(network_input.thickness_mm), 1)
-    ventricle = network_input.anatomy[..., ANATOMY.index("ventricle")]
-    lining = merge(draw_lining(random, kinds.repeat(parts, 0), ventricle.repeat(parts, 0)), parts)
-    severity = ndimage.gaussian_filter(lining, 0.6, axes=(1, 2)) * (1 - truth) * random.uniform(0.15, 0.7)
-    images = np.maximum(network_input.images + severity[..., None] * lesion_offsets(random, network_input.csf), 0.02)
-    mistaken = np.clip((severity - 0.15) / 0.1, 0, 1)
-    return network_input._replace(
-        images=images * (network_input.images > 0), sampled=np.maximum(network_input.sampled, mistaken)
-    )
+def _smooth_tissue(random: np.random.Generator, patch: Patch) -> None:
+    """A healthy brain under a clean protocol: each tissue is even but for the template's pattern, with some noise."""
+    gray, blur = np.exp(patch.levels.gray), random.uniform(0.4, 0.9) / np.array([patch.thickness_mm, 1, 1])
+    images = healthy_images(patch.kinds, patch.normal, gray[patch.contrasts], patch.csf[patch.contrasts], blur)[:, None]
+    noise = patch.levels.white_sd[patch.contrasts] * random.uniform(0.2, 0.9, len(patch.contrasts))
+    patch.add(images - patch.images + _each(noise) * random.standard_normal(patch.images.shape, np.float32))
+    patch.truth, patch.sampled = 0 * patch.truth, 0 * patch.sampled
+
+
+def _scale_pattern(random: np.random.Generator, patch: Patch) -> None:
+    """Tracts from half to three times as bright. A person's lie a little off the template's, and are more uneven."""
+    gain = random.uniform(-0.5, 2.0)
+    white = patch.blurred((patch.kinds == Kind.WHITE) * (1 - patch.truth), 0.7)
+    for side in range(2):
+        shift = np.rint(random.normal(0, 1, 3) / [patch.thickness_mm, 1, 1]).astype(int)
+        moved = np.ix_(*(np.clip(np.arange(n) + by, 0, n - 1) for n, by in zip(white.shape, shift, strict=True)))
+        uneven = np.exp(0.2 * texture(random, white.shape, (3 / patch.thickness_mm, 3, 3)))
+        patch.images[:, side] *= np.exp(np.float32(gain) * white * uneven * patch.normal[:, *moved])
+    patch.normal *= 1 + gain * random.uniform(0.5, 1.1)
+
+
+def _scale_gray_matter(random: np.random.Generator, patch: Patch) -> None:
+    """Protocols differ in the contrast of gray to white matter, whatever they make of lesions."""
+    more = patch.levels.gray * random.uniform(-0.6, 0.8, 3).astype(np.float32)
+    gray = np.select([patch.kinds == Kind.CORTEX, patch.kinds == Kind.NUCLEUS], [1, 0.7]).astype(np.float32)
+    patch.images *= np.exp(_each(more[patch.contrasts]) * patch.blurred(gray, 0.8))
+    patch.levels.gray[:] += more
+
+
+def _fade_lesions(random: np.random.Generator, patch: Patch) -> None:
+    """Fainter or brighter, with the halo that raters leave out."""
+    halo = np.clip(4 * patch.blurred(patch.truth, 1.2), 0, 1) * (patch.kinds == Kind.WHITE)
+    fading = random.uniform(-0.7, 0.45) + random.normal(0, 0.1, len(patch.contrasts))
+    patch.add(_each(fading) * halo * (1 - patch.images))
+
+
+def _offsets(random: np.random.Generator, patch: Patch) -> Float[np.ndarray, "contrast 1 1 1 1"]:
+    """What the most severe lesion adds. Many that a FLAIR shows cannot be seen in the other contrasts."""
+    seen = np.where((patch.contrasts == FLAIR) | (FLAIR not in patch.contrasts), 1, min(random.uniform(0, 1.5), 1))
+    return _each(lesion_offsets(random, patch.csf)[patch.contrasts] * seen)
+
+
+def _line_ventricles(random: np.random.Generator, patch: Patch) -> None:
+    lining = draw_lining(random, patch.kinds, patch.anatomy[ANATOMY.index("ventricle")], patch.thickness_mm)
+    lining = soften(lining, (0, 0.6, 0.6))
+    severity = lining * (1 - patch.truth) * random.uniform(0.15, 0.7 if patch.thickness_mm < THIN_MM else 1.1)
+    patch.add(_offsets(random, patch) * severity)
 
 
 def _implant(
-    random: np.random.Generator,
-    network_input: NetworkInput,
-    truth: Truth,
-    kinds: np.ndarray,
-    shapes: Sequence[LesionShape],
-    pulling: bool,
-) -> tuple[NetworkInput, Truth]:
-    """The sampler's answer stays as it was, which teaches the network to find what the sampler did not."""
-    parts = max(round(network_input.thickness_mm), 1)
-    prior = network_input.anatomy[..., ANATOMY.index("lesion")]
-    share, severity = (
-        merge(each, parts) for each in draw_lesions(random, shapes, kinds.repeat(parts, 0), prior.repeat(parts, 0))
-    )
-    added = (severity * (1 - truth))[..., None] * lesion_offsets(random, network_input.csf)
-    if pulling and random.random() < PULLED:
-        network_input = pull_gray_over(random, network_input, share)
-    return network_input._replace(
-        images=np.maximum(network_input.images + added, 0.02) * (network_input.images > 0)
-    ), np.maximum(truth, share)
+    random: np.random.Generator, patch: Patch, shapes: Sequence[LesionShape], sides: tuple[float, float]
+) -> Truth:
+    """Lesions of real shapes, with these strengths on the two sides. Returns their share of each voxel."""
+    prior = patch.anatomy[ANATOMY.index("lesion")]
+    share, severity = draw_lesions(random, shapes, patch.kinds, prior, patch.thickness_mm)
+    both = np.array([severity * (1 - patch.truth) * sides[0], np.roll(severity, random.integers(-2, 3), 1) * sides[1]])
+    patch.add(_offsets(random, patch) * both.astype(np.float32))
+    return share
 
 
-def pull_gray_over(random: np.random.Generator, network_input: NetworkInput, lesion: Truth) -> NetworkInput:
-    """A mesh that is fitted to a lesion stretches the gray matter nearby over it."""
-    per_mm, reach = 1 / np.array([network_input.thickness_mm, 1, 1]), random.uniform(1, 4.5)
-    near = np.minimum(2.5 * ndimage.gaussian_filter(lesion, 1.5 * per_mm, truncate=2), 1) * random.uniform(0.5, 1)
-    white, gray = network_input.anatomy[..., 0], network_input.anatomy[..., 1:3]
-    spread = ndimage.maximum_filter(gray, 2 * np.rint(reach * per_mm).astype(int) + 1, axes=(0, 1, 2))
-    gained = near[..., None] * (spread - gray)
-    gained *= np.minimum(white / np.maximum(gained.sum(axis=-1), 1e-3), 1)[..., None]
-    anatomy, left = network_input.anatomy.copy(), np.maximum(white - gained.sum(axis=-1), 0)
-    anatomy[..., 0], anatomy[..., 1:3] = left, gray + gained
-    anatomy[..., ANATOMY.index("lesion")] *= np.sqrt((left + 0.01) / (white + 0.01))
-    return network_input._replace(anatomy=anatomy)
+def pull_gray_over(random: np.random.Generator, patch: Patch, lesion: Truth) -> Float[np.ndarray, "8 slice x y"]:
+    """The anatomy of a mesh that was fitted to a lesion, and has stretched the gray matter nearby over it."""
+    reach = np.rint(random.uniform(1, 4.5) / np.array([patch.thickness_mm, 1, 1])).astype(int)
+    near = np.minimum(2.5 * patch.blurred(lesion, 1.5), 1) * random.uniform(0.5, 1)
+    anatomy = patch.anatomy.copy()
+    white, gray = patch.anatomy[0], patch.anatomy[1:3]
+    gained = near * (ndimage.maximum_filter(gray, 2 * reach + 1, axes=(1, 2, 3)) - gray)
+    gained *= np.minimum(white / np.maximum(gained.sum(axis=0), 1e-3), 1)
+    anatomy[0], anatomy[1:3] = np.maximum(white - gained.sum(axis=0), 0), gray + gained
+    anatomy[ANATOMY.index("lesion")] *= np.sqrt((anatomy[0] + 0.01) / (white + 0.01))
+    return anatomy
 
 
-def _rescan(random: np.random.Generator, network_input: NetworkInput) -> NetworkInput:
-    """With other contrast, sharpness, bias field, ghosts and noise."""
-    images, gray, csf = network_input.images.copy(), network_input.gray.copy(), network_input.csf.copy()
-    for channel in np.flatnonzero(images.any(axis=(0, 1, 2))):
-        image, power = images[..., channel], np.exp(random.uniform(-0.3, 0.3))
-        shown, gray[channel], csf[channel] = image > 0, gray[channel] ** power, csf[channel] ** power
-        image = image ** np.float32(power)
-        if random.random() < 0.25:
-            image = ndimage.gaussian_filter(image, random.uniform(0.3, 0.9), axes=(1, 2))
+def _thicken(patch: Patch, slices: int) -> None:
+    if slices > 1:
+        arrays = patch.images, patch.normal, patch.anatomy, patch.sampled, patch.truth
+        patch.images, patch.normal, patch.anatomy, patch.sampled, patch.truth = (merge(a, slices, -3) for a in arrays)
+        patch.kinds, patch.thickness_mm = patch.kinds[slices // 2 :: slices], patch.thickness_mm * slices
+        patch.kinds[patch.truth > 0.15] = Kind.WHITE
+        # About half of white matter's variance is noise, which the thicker slices average away.
+        patch.levels.white_sd[:] *= np.sqrt((1 + 1 / slices) / 2)
+
+
+def _rescan(random: np.random.Generator, patch: Patch) -> None:
+    """With other sharpness, ghosts, bias field and noise."""
+    ramps = np.ix_(*(np.linspace(-1, 1, size, dtype=np.float32) for size in patch.truth.shape))
+    for images, contrast in zip(patch.images, patch.contrasts, strict=True):
+        changed, spread = images, patch.levels.spread[contrast]
+        if random.random() < 0.4:
+            softened = soften(changed, (0, *[random.uniform(0.3, 0.9)] * 2))
+            changed = changed + random.choice([-1, 1]).astype(np.float32) * (softened - changed)
         if random.random() < 0.1:
-            image = with_ghosts(image, random, 0.5)
-        ramps = np.ix_(*(np.linspace(-1, 1, size, dtype=np.float32) for size in PATCH))
-        image = image * np.exp(random.normal(0, 0.025) + sum(random.normal(0, 0.015) * ramp for ramp in ramps))
-        noise = random.standard_normal(PATCH, np.float32) * 0.08 * random.random() ** 3
-        images[..., channel] = np.abs(image + noise) * shown
-    return network_input._replace(images=images, gray=gray, csf=csf)
+            changed = np.array([with_ghosts(side, random, 0.5) for side in changed])
+        bias = [random.normal(0, 0.15) + sum(random.normal(0, 0.1) * ramp for ramp in ramps) for _ in images]
+        noise_sd, grain = spread * random.random() ** 2, random.uniform(0.3, 0.9)
+        noise = noise_sd * texture(random, images.shape, (grain / patch.thickness_mm, grain, grain))
+        images[:] = np.abs(changed * np.exp(spread * np.array(bias, np.float32)) + noise) * (images > 0)
+        patch.levels.white_sd[contrast] = np.hypot(patch.levels.white_sd[contrast], noise_sd)
 
 
-def drop_contrasts(random: np.random.Generator, network_input: NetworkInput) -> NetworkInput:
-    choices = np.array(list(CONTRAST_CHANCES)) * network_input.images.any(axis=(0, 1, 2))
-    chances = np.array(list(CONTRAST_CHANCES.values())) * (choices.any(axis=1) + 1e-9)
-    kept = random.choice(choices, p=chances / chances.sum()).astype(np.float32)
-    hinted = kept[INPUT_CONTRASTS.index("FLAIR")] * (random.random() > WITHOUT_SAMPLER)
-    return network_input._replace(images=network_input.images * kept, sampled=network_input.sampled * hinted)
+def _as_input(random: np.random.Generator, patch: Patch) -> LesionInput:
+    """The spread is a little off, as it is where the atlas fits badly or the lesions are many."""
+    error = np.exp(random.normal(0, 0.1, 3)).astype(np.float32)
+    levels = Levels(patch.levels.white, patch.levels.gray * error, patch.levels.white_sd * error)
+    own = Levels._make(each[patch.contrasts] for each in levels)
+    scores, mirrored, normal = np.full((3, len(INPUT_CONTRASTS), *patch.truth.shape), np.nan, np.float32)
+    scores[patch.contrasts], mirrored[patch.contrasts] = z_scores(patch.images, own).swapaxes(0, 1)
+    normal[patch.contrasts] = patch.normal / own.spread[:, None, None, None]
+    gray = patch.levels.gray / levels.spread
+    return LesionInput(scores, mirrored, normal, patch.anatomy, patch.sampled, gray, patch.thickness_mm)
+
+
+def _mislead_sampler(random: np.random.Generator, lesion_input: LesionInput) -> LesionInput:
+    """The sampler never saw the changes. It would have marked whatever is bright enough, lesion or not."""
+    scores = soften(np.nan_to_num(lesion_input.scores[FLAIR]), (0, 0.6, 0.6))
+    likely = lesion_input.anatomy[ANATOMY.index("lesion")] > random.uniform(0.05, 0.3)
+    marked = expit(5 * (scores - random.uniform(1.5, 3.5))) * likely
+    return lesion_input._replace(sampled=np.maximum(lesion_input.sampled, marked))

@@ -75,8 +75,8 @@ def test_damage_is_named(folder):
 
 def test_a_newer_format_is_refused(folder):
     index = json.loads((folder / "atlas.json").read_text())
-    (folder / "atlas.json").write_text(json.dumps(index | {"FormatVersion": 2}))
-    with pytest.raises(InputError, match="atlas format 2"):
+    (folder / "atlas.json").write_text(json.dumps(index | {"FormatVersion": 3}))
+    with pytest.raises(InputError, match="atlas format 3"):
         load_atlas(folder)
 
 

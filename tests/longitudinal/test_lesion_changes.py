@@ -62,11 +62,12 @@ def test_a_lesion_that_one_image_does_not_cover_is_not_new():
 
 
 @pytest.mark.parametrize(
-    ("radius", "peak", "prior", "kept"), [(3, 1, 1, True), (3, 0.6, 1, False), (1.1, 1, 1, False), (3, 1, 0.1, False)]
+    ("radius", "peak", "prior", "kept"),
+    [(3, 1, 1, True), (3, 0.6, 1, False), (0.9, 1, 1, False), (1.1, 1, 1, True), (3, 1, 0.1, False)],
 )
 def test_a_doubtful_tiny_or_cortical_change_is_none(radius, peak, prior, kept):
     probability = peak * balls({6: radius}).reshape(GRID.shape)
-    assert np.array_equal(credible(probability, np.full(GRID.shape, prior), 1.0), probability * kept)
+    assert np.array_equal(credible(probability, np.full(GRID.shape, prior), GRID.affine), probability * kept)
 
 
 def test_sessions_without_lesions_or_without_a_comparison():

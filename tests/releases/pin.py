@@ -25,6 +25,7 @@ from bids_msseg.atlas.store import (
     atlas_identity,
     ensemble_weights,
     load_atlas,
+    network_extras,
     save_atlas,
     with_unet,
 )
@@ -115,7 +116,7 @@ def compressible_toy_atlas():
             {name: np.resize(np.float32([0.01, -0.02, 0.01 * number]), each.shape) for name, each in model.items()}
             for number, model in enumerate(ensemble_weights(toy, part))
         ]
-        toy = with_unet(toy, part, models)
+        toy = with_unet(toy, part, models, **network_extras(toy, part))
     return toy
 
 

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bids_msseg.atlas.store import LESION_NETWORK, atlas_identity, ensemble_weights, load_atlas
+from bids_msseg.atlas.store import LESION_NETWORK, atlas_identity, ensemble_weights, load_atlas, network_extras
 from bids_msseg.cli import app
 from bids_msseg.lesions.change_input import PAIR_CHANNELS
 from bids_msseg.lesions.network_input import CHANNELS
+from bids_msseg.lesions.uncalibrated import refine_uncalibrated
 from bids_msseg.lesions.unet import predict
 from bids_msseg.segmentation.trained import load_trained
+from tests.lesions.boxes import distance_from, white_matter
 from tests.releases.pin import IN_SPACE, PARTICIPANT, PEOPLE, SURFACE, analyse, regions_option
 from tests.releases.surface import command_lines, output_lines, python_lines
 
@@ -89,6 +91,19 @@ def test_a_stored_atlas_folder_opens_under_its_identity(stored):
         inputs = np.ones((2, 32, 32, channels), "f4")
         assert np.isfinite(predict(ensemble_weights(atlas, path.name), inputs.__getitem__, inputs.shape[:3])).all()
     assert load_trained(folder).cranium.any()
+
+
+@pytest.mark.parametrize("release", RELEASES[1:2])
+@pytest.mark.parametrize(("kept", "released_sum"), [((1, 1, 0), 6216.197), ((1, 0, 0), 2443.074)])
+def test_a_lesion_network_of_release_0_2_gives_the_answer_of_that_release(stored, kept, released_sum):
+    atlas, scan = load_atlas(stored / "atlas"), white_matter()
+    distance = distance_from([6, 18, 16], scan.sampled.shape)
+    images = scan.images + np.clip(4 - distance, 0, 1)[..., None].astype("f4") * np.float32([-0.2, 0.25, 0])
+    scan = scan._replace(images=images * np.float32(kept), sampled=np.float32(distance < 2.1))
+    assert not network_extras(atlas, LESION_NETWORK)
+    assert refine_uncalibrated(ensemble_weights(atlas, LESION_NETWORK), scan).sum() == pytest.approx(
+        released_sum, rel=1e-4
+    )
 
 
 @each_release

@@ -125,8 +125,9 @@ def _fit(contrasts, labels, probability):
         atlas_to_world=np.eye(4),
     )
     places = 2.0 * np.argwhere(probability)
+    real = np.full(len(candidates), probability.max())
     return SavedFit(
-        parameters, LesionVoxels(candidates, probability.flat[candidates], labels.flat[candidates], places)
+        parameters, LesionVoxels(candidates, probability.flat[candidates], labels.flat[candidates], places, real)
     ).arrays()
 
 

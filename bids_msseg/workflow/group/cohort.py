@@ -13,7 +13,7 @@ from bids_msseg.dataset.variables import is_age_range
 from bids_msseg.derivatives.measures import STRUCTURES, label_names, measure_columns, read_measures, region_column
 from bids_msseg.derivatives.saved import REPAIR, UNUSABLE, DamagedFile, SavedScan
 from bids_msseg.errors import InputError
-from bids_msseg.lesions.description import REGIONS
+from bids_msseg.lesions.regions import REGIONS
 from bids_msseg.statistics.design import Sample
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 from bids_msseg.workflow.group.variables import UNRECORDED

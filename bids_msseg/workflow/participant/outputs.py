@@ -17,14 +17,15 @@ from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.formats import read_transform, write_fit, write_image, write_transform
 from bids_msseg.derivatives.measures import RELIABLE, UNRELIABLE, is_reliable
-from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, corrected_suffix
+from bids_msseg.derivatives.saved import INTRACRANIAL, POSSIBLE_LESIONS, SavedScan, corrected_suffix
 from bids_msseg.derivatives.staging import ScanFiles
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
 from bids_msseg.images.loading import load_volume, read_grid
 from bids_msseg.images.volume import Volume, as_nifti
-from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
+from bids_msseg.lesions.description import LESION_COLUMNS, POSSIBLE_COLUMNS, describe_lesions, describe_possible
 from bids_msseg.lesions.filling import fill_lesions
 from bids_msseg.result import Quality, Segmentation
+from bids_msseg.saved_fit import LesionVoxels, SavedFit
 from bids_msseg.threads import together
 
 VOLUME_COLUMNS = {
@@ -51,7 +52,9 @@ class OutputWriter:
             write_transform(self.files / self._transform_name(moving), matrix)
         tasks: list[Callable[[], None]] = []
         if (probability := result.lesion_probability) is not None:
-            tasks.append(partial(self._write_lesions, result.labels, probability))
+            tasks.append(
+                partial(self._write_lesions, result.labels, probability, SavedFit.from_arrays(result.fit).lesions)
+            )
             tasks.append(
                 partial(self._write_image, "label-L_probseg", probability, Description="Probability of lesion")
             )
@@ -75,7 +78,7 @@ class OutputWriter:
         labels, intracranial = _image_like(old, numbers), volumes.pop(INTRACRANIAL)
         number_of = {label.name: number for number, label in label_table().items()}
         self._write_labels(labels, {number_of[name]: volume for name, volume in volumes.items()}, intracranial)
-        self._write_lesions(labels, earlier.image("label-L_probseg.nii.gz"))
+        self._write_lesions(labels, earlier.image("label-L_probseg.nii.gz"), lesions)
 
     def _transform_name(self, moving: str) -> str:
         return f"from-{moving}_to-{self.reference}_mode-image_xfm.txt"
@@ -107,11 +110,15 @@ class OutputWriter:
             self.files / "volumes.tsv", [dict(zip(VOLUME_COLUMNS, row, strict=True)) for row in rounded], VOLUME_COLUMNS
         )
 
-    def _write_lesions(self, labels: Nifti1Image, probability: Nifti1Image) -> None:
+    def _write_lesions(self, labels: Nifti1Image, probability: Nifti1Image, candidates: LesionVoxels) -> None:
         numbers, probabilities = np.asarray(labels.dataobj), np.asarray(probability.dataobj)
         lesions, affine = numbers == LESION, _stored_affine(labels)
         self._write_image("label-L_mask", _image_like(labels, lesions.view(np.uint8)), Type="Lesion")
-        write_table(self.files / "lesions.tsv", describe_lesions(numbers, probabilities, affine), LESION_COLUMNS)
+        real = candidates.real_image(numbers.shape)
+        rows = describe_lesions(numbers, probabilities, affine, real)
+        possible = [] if real is None else describe_possible(numbers, probabilities, affine, real, rows)
+        write_table(self.files / "lesions.tsv", rows, LESION_COLUMNS)
+        write_table(self.files / POSSIBLE_LESIONS, possible, POSSIBLE_COLUMNS)
         self._write_filled(labels, numbers)
         if "FLAIR" in self.scan.images and self.reference != "FLAIR":
             self._write_flair_mask(Volume(probabilities, affine, "lesion probability"))

@@ -3,6 +3,7 @@ import csv
 import nibabel as nib
 import nitransforms
 import numpy as np
+import pandas as pd
 import pytest
 from nitransforms.resampling import apply
 
@@ -29,6 +30,7 @@ def test_every_documented_file_is_written(study):
         *(name + extension for name in images.split() for extension in (".nii.gz", ".json")),
         *(f"from-{name}_to-T1w_mode-image_xfm.txt" for name in ("FLAIR", "T2w", "atlas")),
         *("fit.npz", "volumes.tsv", "volumes.json", "lesions.tsv", "lesions.json", "qc.json"),
+        *("desc-possible_lesions.tsv", "desc-possible_lesions.json"),
     }
     assert {"dataset_description.json", "dseg.tsv", ".bidsignore", "sub-01.html"} <= {
         path.name for path in study.output.iterdir()
@@ -143,3 +145,15 @@ def test_given_lesion_masks_become_the_lesions(study, tmp_path):
     nib.save(nib.Nifti1Image(region(RIM).astype(np.uint8), AFFINE), mask)
     study.run("--lesion-masks", tmp_path / "manual")
     np.testing.assert_array_equal(study.voxels("dseg") == 99, region(RIM))
+
+
+def test_a_lesion_that_a_higher_threshold_drops_becomes_a_possible_one(study):
+    def chances(table):
+        path = study.output / f"sub-01/anat/sub-01_{table}.tsv"
+        return pd.read_csv(path, sep="\t")["lesion_probability"].tolist()
+
+    assert study.add("sub-01_T1w").run() == 0
+    assert (chances("lesions"), chances("desc-possible_lesions")) == ([0.8], [])
+    assert (study.run("--lesion-threshold", 0.9), len(study.calls)) == (0, 1)
+    assert (chances("lesions"), chances("desc-possible_lesions")) == ([], [0.8])
+    assert study.json("desc-possible_lesions.json")["longest_axis_mm"]["Units"] == "mm"

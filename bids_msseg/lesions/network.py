@@ -1,0 +1,52 @@
+"""The lesion network as a whole: its models, its template of normal appearance and its calibrations."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bids_msseg.lesions.calibration import CALIBRATED_AS, Calibration, Slices
+from bids_msseg.lesions.lesion_input import lesion_input_of
+from bids_msseg.lesions.network_input import INPUT_CONTRASTS, NetworkInput
+from bids_msseg.lesions.normal_template import Places, Template
+from bids_msseg.lesions.planes import mean_log_odds
+
+# The template is stored in bytes, in steps of this z-score.
+TEMPLATE_STEP = 1 / 25
+# A voxel with more CSF than this is never lesion, whatever the network says.
+MOST_CSF = 0.5
+
+
+class LesionNetwork(NamedTuple):
+    """`calibrations` has one for each of `CALIBRATED_AS`."""
+
+    ensemble: Sequence[Mapping[str, np.ndarray]]
+    template: Template
+    calibrations: Mapping[str, Calibration]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What an atlas folder stores beside the weights."""
+        return {
+            "template": np.rint(self.template / TEMPLATE_STEP).clip(-127, 127).astype(np.int8),
+            "calibration": np.array([self.calibrations[name] for name in CALIBRATED_AS]),
+        }
+
+    @classmethod
+    def from_arrays(
+        cls, ensemble: Sequence[Mapping[str, np.ndarray]], arrays: Mapping[str, np.ndarray]
+    ) -> "LesionNetwork":
+        calibrations = dict(zip(CALIBRATED_AS, map(Calibration._make, arrays["calibration"].tolist()), strict=True))
+        return cls(ensemble, arrays["template"] * np.float32(TEMPLATE_STEP), calibrations)
+
+    def log_odds(
+        self, scan: NetworkInput, mirrored: Float[np.ndarray, "slice x y 3"], places: Places, csf_share: Slices
+    ) -> Slices:
+        """Minus infinity in CSF, and where no contrast shows the voxel."""
+        odds = mean_log_odds(self.ensemble, lesion_input_of(scan, mirrored, places, self.template))
+        return np.where(scan.images.any(axis=-1) & (csf_share < MOST_CSF), odds, np.float32(-np.inf))
+
+
+def calibrated_as(scan: NetworkInput) -> str:
+    shown = (name for name in CALIBRATED_AS if scan.images[..., INPUT_CONTRASTS.index(name)].any())
+    return next(shown, CALIBRATED_AS[-1])
