@@ -1,4 +1,4 @@
-"""Lesions that another tool, bidsgate, plants in a real scan, and simulated heads that have none."""
+"""Lesions that another tool, bidsgate, plants in a real scan."""
 
 import subprocess
 import sys
@@ -10,16 +10,10 @@ from scipy import ndimage
 
 from benchmarks.reuse import Bench
 from benchmarks.scans import load, segmented
-from benchmarks.scoring import label_volumes
-from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.labels import LESION
-from bids_msseg.atlas.store import load_atlas
-from bids_msseg.simulation.heads import simulate_scan
 from bids_msseg.statistics.agreement import DETECTED_SHARE
 
 FLAIR_CONTRASTS = (0.6, 0.3)
-# The seed and the voxel size of each lesion-free head.
-HEALTHY = ((2, 1.2), (3, 1.5), (4, 3.0))
 
 
 def plant(bench: Bench, contrast: float) -> Path:
@@ -40,7 +34,4 @@ def measure(bench: Bench) -> dict:
         planted, count = ndimage.label(nb.load(next(anat.glob("*Truth_mask.nii.gz"))).get_fdata() > 0)
         covered = ndimage.mean(np.asarray(labels.dataobj) == LESION, planted, range(1, count + 1))
         rows.append({"contrast": contrast, "planted": count, "found": np.sum(covered >= DETECTED_SHARE)})
-    atlas = load_atlas(atlas_folder(None))
-    heads = (simulate_scan(atlas, seed=seed, lesion_ml=0, voxel_mm=voxel_mm) for seed, voxel_mm in HEALTHY)
-    healthy = [label_volumes(segmented(bench, head.images).labels)[LESION] / 1000 for head in heads]
-    return {"planted": rows, "healthy_ml": healthy}
+    return {"planted": rows}

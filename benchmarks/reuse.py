@@ -27,17 +27,16 @@ class Bench(NamedTuple):
     data: Path
     out: Path
 
-    def identity(self, module: str) -> str:
-        """A hash of all that a module's results depend on."""
-        weights = [
-            file_digest(path) for path in sorted(packaged_file("").iterdir()) if path.suffix not in (".md", ".txt")
-        ]
+    def identity(self, module: str, without: str | None = None) -> str:
+        """A hash of all that a module's results depend on. They may be known to do `without` one packaged part."""
+        files = (path for path in sorted(packaged_file("").iterdir()) if path.suffix not in (".md", ".txt"))
+        weights = [file_digest(path) for path in files if path.stem != without]
         parts = [code_digest(module), atlas_identity(atlas_folder(None)), *weights, *map(version, LIBRARIES)]
         return hashlib.sha256(repr([*parts, _scans_digest(self.data)]).encode()).hexdigest()[:12]
 
-    def folder(self, module: str) -> Path:
+    def folder(self, module: str, without: str | None = None) -> Path:
         """Where a module keeps its results. It is another one as soon as they could differ."""
-        path = self.out / f"{module.rpartition('.')[2]}-{self.identity(module)}"
+        path = self.out / f"{module.rpartition('.')[2]}-{self.identity(module, without)}"
         path.mkdir(parents=True, exist_ok=True)
         return path
 

@@ -25,7 +25,7 @@ class Patient(NamedTuple):
     person: str
     name: str
     images: dict[str, Path]
-    mask: Path
+    mask: Path | None
 
     def only(self, *contrasts: str) -> "Patient":
         return self._replace(images={name: self.images[name] for name in contrasts})
@@ -50,6 +50,24 @@ def patients(data: Path) -> list[Patient]:
                 person = f"{dataset} {anat.parts[0].removeprefix('sub-')}"
                 found.append(Patient(hospital, person, f"{dataset}_{scan}", images, mask))
     return found
+
+
+def unlabelled(data: Path) -> list[Patient]:
+    """Two patients with few lesions or none, and no mask."""
+    found = []
+    for anat in sorted((data / "unlabelled").glob("sub-*/anat")):
+        paths = {name: anat / f"{anat.parent.name}_{name}.nii.gz" for name in DEFAULT_CONTRASTS}
+        images, label = {name: path for name, path in paths.items() if path.exists()}, anat.parent.name[4:]
+        found.append(Patient("Ljubljana", f"unlabelled {label}", f"unlabelled_sub-{label}", images, None))
+    return found
+
+
+def with_power(images: Images, power: float) -> Images:
+    """The FLAIR's intensities are raised to this power."""
+    flair = images["FLAIR"]
+    return images | (
+        {} if power == 1 else {"FLAIR": nb.Nifti1Image(flair.get_fdata(dtype="f4").clip(0) ** power, flair.affine)}
+    )
 
 
 def load(paths: Mapping[str, Path]) -> Images:

@@ -2,12 +2,14 @@
 
 from benchmarks.tables.anatomy import regions, structures, ventricles
 from benchmarks.tables.change import longitudinal
-from benchmarks.tables.lesion_accuracy import lesions, paper, planted
+from benchmarks.tables.lesion_accuracy import contrast, healthy, lesions, paper, planted
 from benchmarks.tables.robustness import damage, motion, stress
 from benchmarks.tables.timing import speed
 
 __all__ = [
+    "contrast",
     "damage",
+    "healthy",
     "lesions",
     "longitudinal",
     "motion",
