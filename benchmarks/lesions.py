@@ -56,7 +56,7 @@ def score(bench: Bench, patient: Patient) -> Iterator[dict]:
 
         about = {"hospital": patient.hospital, "person": patient.person, "contrasts": contrasts}
         about |= {"thickness_mm": example.network_input.thickness_mm}
-        refined, real = calibrate(answer.log_odds.astype("f4"), calibrations[group], grid.spacing)
+        refined, real = calibrate(answer.prediction, calibrations[group], grid.spacing)
         for model, probability in (("paper", example.network_input.sampled), ("refined", refined)):
             found = on_mask(probability) > Settings(lesion_model=model).threshold
             yield about | {"model": model} | lesion_agreement(found, drawn, mm3) | found_by_size(found, drawn, mm3)

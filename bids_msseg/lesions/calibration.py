@@ -3,12 +3,16 @@
 Two things are uncertain: whether a bright spot is a lesion at all, and where its border runs. Each has a logistic
 curve that rises with x, and `training/calibration.py` fits both on scans that the network was not trained on.
 
-    outline = sigmoid(x + shift)                         that a voxel lies within a lesion, if there is one
-    real = sigmoid(slope logit(support) + intercept)     that a candidate is a lesion
+    outline = sigmoid(x + shift)                                          a voxel lies within a lesion, if there is one
+    real = sigmoid(a logit(support) + b deep + c asymmetry + intercept)   a candidate is a lesion
 
 Candidates are the separate peaks of `outline`. A candidate's support is its highest `outline` after a slight blur, so
 one sure voxel counts for less than several. A voxel's probability is the smaller of `outline` and its candidate's
 `real`. So a threshold takes or leaves a lesion as a whole, and a lower one only adds to it.
+
+Training implants lesions in the cortex, and in both hemispheres at once, far more often than patients have them. That
+teaches the network to see them, but leaves it with the wrong prior. A candidate's mean `deep` and `asymmetry` put the
+patients' prior back.
 """
 
 from collections.abc import Iterator
@@ -31,11 +35,25 @@ LEAST_REAL = 0.02
 
 
 class Calibration(NamedTuple):
-    """The defaults are only where a fit starts."""
+    """After the shift come the coefficients of `predictors`. The defaults are only where a fit starts."""
 
     shift: float = 0.0
-    slope: float = 1.0
+    support: float = 1.0
+    deep: float = 0.0
+    asymmetry: float = 0.0
     intercept: float = -1.5
+
+
+class Prediction(NamedTuple):
+    """The network's log odds, and what else the calibration reads.
+
+    deep: the fitted atlas's probability of white matter or deep gray matter.
+    asymmetry: how much more the voxel looks like a lesion than the same place in the other hemisphere, as a z-score.
+    """
+
+    log_odds: Slices
+    deep: Slices
+    asymmetry: Slices
 
 
 class Candidates(NamedTuple):
@@ -53,7 +71,7 @@ class Candidates(NamedTuple):
 
 
 def find_candidates(log_odds: Slices, shift: float, spacing: Float[np.ndarray, "3"]) -> Candidates:
-    outline = expit(log_odds + np.float32(shift))
+    outline = expit(np.add(log_odds, shift, dtype=np.float32))
     voxels = np.flatnonzero(outline > LEVELS[-1])
     values, parts = outline.flat[voxels], np.array(list(_parts(outline, voxels)))
     owner = np.zeros(len(voxels), int)
@@ -77,14 +95,21 @@ def _largest(values: np.ndarray, groups: Int[np.ndarray, " voxel"]) -> np.ndarra
     return largest
 
 
-def log_support(candidates: Candidates) -> Float[np.ndarray, " candidate"]:
-    return logit(np.clip(candidates.support, 1e-4, 1 - 1e-4))
+def predictors(prediction: Prediction, found: Candidates) -> Float[np.ndarray, "candidate 4"]:
+    """By candidate's number. They are centred on a typical lesion, so that the intercept is that of one."""
+    sizes = np.maximum(np.bincount(found.owner, minlength=1), 1)
+    deep, asymmetry = (np.bincount(found.owner, image.flat[found.voxels], 1) / sizes for image in prediction[1:])
+    support = logit(np.clip(found.support, 1e-4, 1 - 1e-4))
+    return np.column_stack([support, deep - 1, asymmetry - 1, np.ones(len(sizes))])
 
 
-def calibrate(log_odds: Slices, calibration: Calibration, spacing: Float[np.ndarray, "3"]) -> tuple[Slices, Slices]:
+def calibrate(
+    prediction: Prediction, calibration: Calibration, spacing: Float[np.ndarray, "3"]
+) -> tuple[Slices, Slices]:
     """Each voxel's probability of lesion; and within each candidate's outline, the probability that it is real."""
+    log_odds = prediction.log_odds
     found = find_candidates(log_odds, calibration.shift, spacing)
-    real = expit(calibration.slope * log_support(found) + calibration.intercept)[found.owner]
+    real = expit(predictors(prediction, found) @ calibration[1:])[found.owner]
     real *= (found.owner > 0) & (real >= LEAST_REAL)
     probability = np.zeros_like(found.outline)
     for level, above, part in zip(LEVELS, (1, *LEVELS), found.parts, strict=False):

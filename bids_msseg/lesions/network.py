@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import ndimage
 
-from bids_msseg.lesions.calibration import CALIBRATED_AS, Calibration, Slices
-from bids_msseg.lesions.lesion_input import lesion_input_of
-from bids_msseg.lesions.network_input import INPUT_CONTRASTS, NetworkInput
+from bids_msseg.lesions.calibration import CALIBRATED_AS, Calibration, Prediction, Slices
+from bids_msseg.lesions.lesion_input import LARGEST_Z, LesionInput, lesion_input_of
+from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
 from bids_msseg.lesions.normal_template import Places, Template
 from bids_msseg.lesions.planes import mean_log_odds
 
@@ -16,6 +17,8 @@ from bids_msseg.lesions.planes import mean_log_odds
 TEMPLATE_STEP = 1 / 25
 # A voxel with more CSF than this is never lesion, whatever the network says.
 MOST_CSF = 0.5
+# The hemispheres match to about this distance.
+MIRROR_MM = 2.0
 
 
 class LesionNetwork(NamedTuple):
@@ -39,12 +42,25 @@ class LesionNetwork(NamedTuple):
         calibrations = dict(zip(CALIBRATED_AS, map(Calibration._make, arrays["calibration"].tolist()), strict=True))
         return cls(ensemble, arrays["template"] * np.float32(TEMPLATE_STEP), calibrations)
 
-    def log_odds(
+    def predict(
         self, scan: NetworkInput, mirrored: Float[np.ndarray, "slice x y 3"], places: Places, csf_share: Slices
-    ) -> Slices:
-        """Minus infinity in CSF, and where no contrast shows the voxel."""
-        odds = mean_log_odds(self.ensemble, lesion_input_of(scan, mirrored, places, self.template))
-        return np.where(scan.images.any(axis=-1) & (csf_share < MOST_CSF), odds, np.float32(-np.inf))
+    ) -> Prediction:
+        """The log odds are minus infinity in CSF, and where no contrast shows the voxel."""
+        lesion_input = lesion_input_of(scan, mirrored, places, self.template)
+        odds = mean_log_odds(self.ensemble, lesion_input)
+        return Prediction(
+            np.where(scan.images.any(axis=-1) & (csf_share < MOST_CSF), odds, np.float32(-np.inf)),
+            scan.anatomy[..., ANATOMY.index("white")] + scan.anatomy[..., ANATOMY.index("nuclei")],
+            _asymmetry(lesion_input, calibrated_as(scan)),
+        )
+
+
+def _asymmetry(lesion_input: LesionInput, contrast: str) -> Slices:
+    """A voxel's z-score less the most lesion-like one near its mirror image. What is missing counts as white matter."""
+    sign, index = -1 if contrast == "T1w" else 1, INPUT_CONTRASTS.index(contrast)
+    own, other = (np.nan_to_num(sign * each[index]) for each in (lesion_input.scores, lesion_input.mirrored))
+    reach = np.rint(MIRROR_MM / np.array([lesion_input.thickness_mm, 1, 1])).astype(int)
+    return np.clip(own - ndimage.maximum_filter(other, 2 * reach + 1), -LARGEST_Z, LARGEST_Z)
 
 
 def calibrated_as(scan: NetworkInput) -> str:

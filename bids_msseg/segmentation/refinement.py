@@ -41,8 +41,9 @@ def refine_lesions(scan: Prepared, fit: Fit, labelling: Labelling, sampled: Floa
     elif shown.any():
         network = LesionNetwork.from_arrays(ensemble, extras)
         csf_share = resample(voxels.image(labelling.csf_share), voxels.grid, grid)
-        odds = network.log_odds(network_input, *mirror_and_places(scan, fit, labelling, network_input, grid), csf_share)
-        refined, real = calibrate(odds, network.calibrations[calibrated_as(network_input)], grid.spacing)
+        mirrored, places = mirror_and_places(scan, fit, labelling, network_input, grid)
+        prediction = network.predict(network_input, mirrored, places, csf_share)
+        refined, real = calibrate(prediction, network.calibrations[calibrated_as(network_input)], grid.spacing)
         real = carry_candidates(real, at_voxels)
     else:
         refined = network_input.sampled

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_msseg.lesions.calibration import CALIBRATED_AS, Calibration, Slices
+from bids_msseg.lesions.calibration import CALIBRATED_AS, Calibration, Prediction
 from bids_msseg.lesions.lesion_input import LESION_CHANNELS
 from bids_msseg.lesions.network import LesionNetwork, calibrated_as
 from bids_msseg.lesions.normal_template import Template, mean_template
@@ -55,8 +55,10 @@ def template_of(scans: Sequence[Fitted], start: Start) -> Template:
     return mean_template(healthy_totals(scans).values()) if start.template is None else start.template
 
 
-def log_odds_of(network: LesionNetwork, example: Example) -> Slices:
-    return network.log_odds(example.network_input, example.mirrored, example.standard, example.csf_share)
+def _predict(network: LesionNetwork, example: Example) -> Prediction:
+    """In half precision, as those of all scans are kept at once."""
+    prediction = network.predict(example.network_input, example.mirrored, example.standard, example.csf_share)
+    return Prediction._make(image.astype(np.float16) for image in prediction)
 
 
 def answers_of(network: LesionNetwork, scans: Sequence[Fitted]) -> list[tuple[str, Answer]]:
@@ -64,13 +66,7 @@ def answers_of(network: LesionNetwork, scans: Sequence[Fitted]) -> list[tuple[st
     return [
         (
             calibrated_as(example.network_input),
-            Answer(
-                scan.site,
-                scan.person,
-                log_odds_of(network, example).astype("f2"),
-                example.truth > 0.5,
-                example.grid.spacing,
-            ),
+            Answer(scan.site, scan.person, _predict(network, example), example.truth > 0.5, example.grid.spacing),
         )
         for scan in scans
         if scan.labelled

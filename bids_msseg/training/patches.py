@@ -34,7 +34,7 @@ CHANCES = {
     "fade": 0.5,
     "line": 0.6,
     "implant": 0.5,
-    "implant on both sides": 0.25,
+    "implant on both sides": 0.4,
     "implant opposite": 0.1,
     "pull": 0.4,
     "mislead the sampler": 0.3,

@@ -11,7 +11,7 @@ SMALLEST_NORMALISED_BATCH = 8
 CROP_RANGE = (41, min(DECODED))
 DEFAULT_PRIOR_SCANS = 10.0
 # For a lesion network from random weights, and for any other training.
-DEFAULT_STEPS = {"lesions": 7000, "others": 8000}
+DEFAULT_STEPS = {"lesions": 20000, "others": 8000}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,8 +22,8 @@ def shipped(atlas):
 
 
 def probability(network, scan, mirrored):
-    odds = network.log_odds(scan, mirrored, places(SHAPE), np.zeros(SHAPE))
-    return calibrate(odds, network.calibrations[calibrated_as(scan)], np.ones(3))[0]
+    prediction = network.predict(scan, mirrored, places(SHAPE), np.zeros(SHAPE))
+    return calibrate(prediction, network.calibrations[calibrated_as(scan)], np.ones(3))[0]
 
 
 def test_a_power_and_a_scale_of_each_image_change_no_channel():
@@ -89,6 +89,19 @@ def test_the_shipped_network_outlines_a_lesion_that_the_sampler_missed_or_found_
 def test_a_lesion_is_found_though_the_other_hemisphere_has_its_twin(shipped):
     scan, mirrored = white_matter(SHAPE), white_matter(SHAPE, seed=1).images + LESION
     assert probability(shipped, scan._replace(images=scan.images + LESION), mirrored)[DISTANCE < 2.5].min() > 0.5
+
+
+@pytest.mark.parametrize("kept", [(1, 1, 1), (1, 0, 0)])
+def test_a_lesion_is_asymmetric_unless_its_twin_lies_near_its_mirror_image(shipped, kept):
+    scan = white_matter(SHAPE)
+    scan = scan._replace(images=(scan.images + LESION) * np.float32(kept))
+
+    def asymmetry(twin_off_mm):
+        mirrored = (white_matter(SHAPE, seed=1).images + np.roll(LESION, twin_off_mm, axis=2)) * np.float32(kept)
+        return shipped.predict(scan, mirrored, places(SHAPE), np.zeros(SHAPE)).asymmetry[DISTANCE < 3].mean()
+
+    assert asymmetry(2) < 0
+    assert asymmetry(12) > 1
 
 
 def test_the_shipped_template_has_bright_tracts_and_a_dark_pallidum(shipped):
