@@ -26,7 +26,7 @@ def write_rows(path, rows, columns=None):
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, list(columns or rows[0]), delimiter="\t", lineterminator="\n")
         writer.writeheader()
-        writer.writerows(rows)
+        writer.writerows({name: "n/a" if value is None else value for name, value in row.items()} for row in rows)
 
 
 def read_result(output, name):
