@@ -10,7 +10,7 @@ The network draws borders as the raters of other hospitals did. The paper's samp
 so it has a say in the outline too. It knows nothing of partial volume, so its say falls with the slices' thickness.
 
 Candidates are the separate peaks of `outline`. A candidate's support is its highest sigmoid(x) after a slight blur, so
-one sure voxel counts for less than several, and the sampler's false lesions count for nothing. A voxel's probability
+one sure voxel counts for less than several, and the sampler's say in the outline adds nothing. A voxel's probability
 is the smaller of `outline` and its candidate's `real`. So a threshold takes or leaves a lesion as a whole, and a lower
 one only adds to it.
 

@@ -86,6 +86,12 @@ def test_the_shipped_network_outlines_a_lesion_that_the_sampler_missed_or_found_
     assert found[DISTANCE > 6].max() < 0.5
 
 
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a known fault: unsampled twins pass for normal")
+def test_a_lesion_is_found_though_the_other_hemisphere_has_its_twin(shipped):
+    scan, mirrored = white_matter(SHAPE), white_matter(SHAPE, seed=1).images + LESION
+    assert probability(shipped, scan._replace(images=scan.images + LESION), mirrored)[DISTANCE < 2.5].min() > 0.5
+
+
 @pytest.mark.parametrize("thickness_mm", [1.0, 5.0])
 def test_a_lesion_that_the_sampler_sees_is_as_sure_with_a_twin_in_the_other_hemisphere_as_without(
     shipped, thickness_mm
@@ -113,5 +119,6 @@ def test_a_lesion_is_asymmetric_unless_its_twin_lies_near_its_mirror_image(shipp
 def test_the_shipped_template_has_bright_tracts_and_a_dark_pallidum(shipped):
     flair = look_up(shipped.template, np.array([[24, -22, 30], [-30, -75, 4], [24, 35, 10], [-20, -4, -1]]))[1]
     corticospinal, optic, frontal, pallidum = flair
+    assert corticospinal > frontal + 0.3
     assert corticospinal > optic > 2 * abs(frontal)
     assert pallidum < -1
