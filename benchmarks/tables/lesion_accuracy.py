@@ -152,15 +152,24 @@ def contrast(results: dict) -> Figures:
 
 def planted(results: dict) -> Figures:
     rows = [
-        [f"Planted in Ljubljana 07, at a FLAIR contrast of {row['contrast']}", f"{row['found']} of {row['planted']}"]
+        [
+            f"Planted by another tool, bidsgate, in Ljubljana 07, at a FLAIR contrast of {row['contrast']}",
+            f"{row['found']} of {row['planted']}",
+        ]
         for row in results["planted"]
+    ]
+    rows += [
+        [f"Balls of 8 mm beside the ventricles of Unlabelled 04, {where}", f"{row['found']} of {row['planted']}"]
+        for where, row in (("on one side", results["one_side"]), ("in symmetric pairs", results["both_sides"]))
     ]
     return {
         "lesions": Table(
             ["With the shipped weights", "Found"],
             rows,
-            "Ljubljana 07 is a training scan, though bidsgate's lesions were never trained on.",
-            "a lesion counts as found when a tenth of it is covered.",
+            "Ljubljana 07 is a training scan, though bidsgate's lesions were never trained on. Unlabelled 04 is in "
+            "the template, and in no model's patches.",
+            "a lesion counts as found when a tenth of it is covered. A FLAIR contrast of 0.6 is 60% brighter than the "
+            "tissue around, and the balls have that too.",
         )
     }
 

@@ -13,7 +13,7 @@ from bids_msseg.cli.train_shape import add_training_options
 from bids_msseg.derivatives.folder import check_output_folder
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS, Settings
-from bids_msseg.training.settings import DEFAULT_STEPS, LesionSettings
+from bids_msseg.training.settings import LesionSettings
 
 if TYPE_CHECKING:
     from bids_msseg.training.lesions import TrainingScan
@@ -53,8 +53,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
         "--steps",
         type=positive_integer,
         metavar="N",
-        help=f"batches of four patches, for each model of the ensemble (default: {DEFAULT_STEPS['lesions']} for a "
-        f"lesion network from random weights, and otherwise {DEFAULT_STEPS['others']})",
+        help="batches of four patches, for each model of the ensemble (default: %(default)s)",
     )
     add("--learning-rate", type=float, metavar="RATE", help="Adam's step size (default: 0.003, or 0.0005 to fine-tune)")
     add("--random-seed", type=int, metavar="N", help="seed of all random draws (default: %(default)s)")

@@ -3,16 +3,12 @@
 Two things are uncertain: whether a bright spot is a lesion at all, and where its border runs. Each has a logistic
 curve that rises with x, and `training/calibration.py` fits both on scans that the network was not trained on.
 
-    outline = sigmoid(x + shift + w sampled / thickness)                  a voxel lies within a lesion, if there is one
+    outline = sigmoid(x + shift)                                          a voxel lies within a lesion, if there is one
     real = sigmoid(a logit(support) + b deep + c asymmetry + intercept)   a candidate is a lesion
 
-The network draws borders as the raters of other hospitals did. The paper's sampler has fitted this scan's own lesions,
-so it has a say in the outline too. It knows nothing of partial volume, so its say falls with the slices' thickness.
-
-Candidates are the separate peaks of `outline`. A candidate's support is its highest sigmoid(x) after a slight blur, so
-one sure voxel counts for less than several, and the sampler's say in the outline adds nothing. A voxel's probability
-is the smaller of `outline` and its candidate's `real`. So a threshold takes or leaves a lesion as a whole, and a lower
-one only adds to it.
+Candidates are the separate peaks of `outline`. A candidate's support is its highest `outline` after a slight blur, so
+one sure voxel counts for less than several. A voxel's probability is the smaller of `outline` and its candidate's
+`real`. So a threshold takes or leaves a lesion as a whole, and a lower one only adds to it.
 
 Training implants lesions in the cortex, and in both hemispheres at once, far more often than patients have them. That
 teaches the network to see them, but leaves it with the wrong prior. A candidate's mean `deep` and `asymmetry` put the
@@ -39,30 +35,23 @@ LEAST_REAL = 0.02
 
 
 class Calibration(NamedTuple):
-    """Two numbers for the outline, and the coefficients of `predictors`. The defaults are only where a fit starts."""
+    """After the shift come the coefficients of `predictors`. The defaults are only where a fit starts."""
 
     shift: float = 0.0
-    sampler: float = 0.0
     support: float = 1.0
     deep: float = 0.0
     asymmetry: float = 0.0
     intercept: float = -1.5
 
-    @property
-    def coefficients(self) -> tuple[float, ...]:
-        return self[2:]
-
 
 class Prediction(NamedTuple):
     """The network's log odds, and what else the calibration reads.
 
-    sampled: the probability from the paper's sampler.
     deep: the fitted atlas's probability of white matter or deep gray matter.
     asymmetry: how much more the voxel looks like a lesion than the same place in the other hemisphere, as a z-score.
     """
 
     log_odds: Slices
-    sampled: Slices
     deep: Slices
     asymmetry: Slices
 
@@ -81,13 +70,8 @@ class Candidates(NamedTuple):
     support: Float[np.ndarray, " candidate"]
 
 
-def samplers_say(sampled: np.ndarray, spacing: Float[np.ndarray, "3"]) -> np.ndarray:
-    return np.divide(sampled, spacing.max(), dtype=np.float32)
-
-
-def find_candidates(prediction: Prediction, calibration: Calibration, spacing: Float[np.ndarray, "3"]) -> Candidates:
-    log_odds = prediction.log_odds.astype(np.float32)
-    outline = expit(log_odds + calibration.shift + calibration.sampler * samplers_say(prediction.sampled, spacing))
+def find_candidates(log_odds: Slices, shift: float, spacing: Float[np.ndarray, "3"]) -> Candidates:
+    outline = expit(np.add(log_odds, shift, dtype=np.float32))
     voxels = np.flatnonzero(outline > LEVELS[-1])
     values, parts = outline.flat[voxels], np.array(list(_parts(outline, voxels)))
     owner = np.zeros(len(voxels), int)
@@ -95,7 +79,7 @@ def find_candidates(prediction: Prediction, calibration: Calibration, spacing: F
         new = (_largest(values, part) > PROMINENCE * level) & (_largest(owner, part) == 0)
         new[0] = False
         owner = np.where(new[part], owner.max(initial=0) + np.cumsum(new)[part], owner)
-    blurred = ndimage.gaussian_filter(expit(log_odds), SUPPORT_MM / spacing, truncate=2.5)
+    blurred = ndimage.gaussian_filter(outline, SUPPORT_MM / spacing, truncate=2.5)
     return Candidates(voxels, values, owner, parts, _largest(blurred.flat[voxels], owner))
 
 
@@ -114,10 +98,7 @@ def _largest(values: np.ndarray, groups: Int[np.ndarray, " voxel"]) -> np.ndarra
 def predictors(prediction: Prediction, found: Candidates) -> Float[np.ndarray, "candidate 4"]:
     """By candidate's number. They are centred on a typical lesion, so that the intercept is that of one."""
     sizes = np.maximum(np.bincount(found.owner, minlength=1), 1)
-    deep, asymmetry = (
-        np.bincount(found.owner, image.flat[found.voxels], 1) / sizes
-        for image in (prediction.deep, prediction.asymmetry)
-    )
+    deep, asymmetry = (np.bincount(found.owner, image.flat[found.voxels], 1) / sizes for image in prediction[1:])
     support = logit(np.clip(found.support, 1e-4, 1 - 1e-4))
     return np.column_stack([support, deep - 1, asymmetry - 1, np.ones(len(sizes))])
 
@@ -127,8 +108,8 @@ def calibrate(
 ) -> tuple[Slices, Slices]:
     """Each voxel's probability of lesion; and within each candidate's outline, the probability that it is real."""
     log_odds = prediction.log_odds
-    found = find_candidates(prediction, calibration, spacing)
-    real = expit(predictors(prediction, found) @ calibration.coefficients)[found.owner]
+    found = find_candidates(log_odds, calibration.shift, spacing)
+    real = expit(predictors(prediction, found) @ calibration[1:])[found.owner]
     real *= (found.owner > 0) & (real >= LEAST_REAL)
     probability = np.zeros_like(found.outline)
     for level, above, part in zip(LEVELS, (1, *LEVELS), found.parts, strict=False):

@@ -46,35 +46,21 @@ class LesionNetwork(NamedTuple):
         self, scan: NetworkInput, mirrored: Float[np.ndarray, "slice x y 3"], places: Places, csf_share: Slices
     ) -> Prediction:
         """The log odds are minus infinity in CSF, and where no contrast shows the voxel."""
-        lesion_input = _without_twins(lesion_input_of(scan, mirrored, places, self.template))
+        lesion_input = lesion_input_of(scan, mirrored, places, self.template)
         odds = mean_log_odds(self.ensemble, lesion_input)
         return Prediction(
             np.where(scan.images.any(axis=-1) & (csf_share < MOST_CSF), odds, np.float32(-np.inf)),
-            scan.sampled,
             scan.anatomy[..., ANATOMY.index("white")] + scan.anatomy[..., ANATOMY.index("nuclei")],
             _asymmetry(lesion_input, calibrated_as(scan)),
         )
-
-
-def _highest_near(image: Slices, thickness_mm: float) -> Slices:
-    reach = np.rint(MIRROR_MM / np.array([thickness_mm, 1, 1])).astype(int)
-    return ndimage.maximum_filter(image.astype(np.float32, copy=False), 2 * reach + 1)
-
-
-def _without_twins(lesion_input: LesionInput) -> LesionInput:
-    """The template stands in for the other hemisphere wherever the paper's model sees a lesion.
-
-    The network takes what both hemispheres show for normal. But lesions often come in pairs, and would hide each other.
-    """
-    sick, mirrored = _highest_near(lesion_input.sampled, lesion_input.thickness_mm), lesion_input.mirrored
-    return lesion_input._replace(mirrored=mirrored + sick * (lesion_input.normal - mirrored))
 
 
 def _asymmetry(lesion_input: LesionInput, contrast: str) -> Slices:
     """A voxel's z-score less the most lesion-like one near its mirror image. What is missing counts as white matter."""
     sign, index = -1 if contrast == "T1w" else 1, INPUT_CONTRASTS.index(contrast)
     own, other = (np.nan_to_num(sign * each[index]) for each in (lesion_input.scores, lesion_input.mirrored))
-    return np.clip(own - _highest_near(other, lesion_input.thickness_mm), -LARGEST_Z, LARGEST_Z)
+    reach = np.rint(MIRROR_MM / np.array([lesion_input.thickness_mm, 1, 1])).astype(int)
+    return np.clip(own - ndimage.maximum_filter(other, 2 * reach + 1), -LARGEST_Z, LARGEST_Z)
 
 
 def calibrated_as(scan: NetworkInput) -> str:

@@ -1,8 +1,8 @@
 """Fitting the calibration of `lesions/calibration.py`, on the answers of models that never saw these scans.
 
-The shift and the sampler's weight are those whose outlines have the best mean Dice. The probability that a candidate is
-real is a logistic regression. Both are drawn towards a start, so that a few scans cannot upset them. Raters differ
-between sites, so each site counts alike, and each person within a site.
+The shift is the one whose outlines have the best mean Dice. The probability that a candidate is real is a logistic
+regression, drawn towards a start so that a few scans cannot upset it. Raters differ between sites, so each
+site counts alike, and each person within a site.
 """
 
 from collections import Counter
@@ -14,14 +14,12 @@ from jaxtyping import Bool, Float
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from bids_msseg.lesions.calibration import Calibration, Prediction, find_candidates, predictors, samplers_say
+from bids_msseg.lesions.calibration import Calibration, Prediction, find_candidates, predictors
 from bids_msseg.statistics.agreement import DETECTED_SHARE
 
-SHIFTS, SAMPLER_WEIGHTS = np.arange(-30, 31) / 10, np.arange(13) / 2
+SHIFTS = np.arange(-3, 3.01, 0.1)
 # The Dice that a shift of 1 from its start has to gain. Where lesions can hardly be seen, Dice rewards wild guesses.
 SHIFT_COST = 0.04
-# The same for the sampler's weight, which moves far fewer voxels.
-SAMPLER_COST = 0.001
 # The standard deviation of each coefficient about its start.
 PRIOR_SD = 1.0
 
@@ -43,27 +41,23 @@ def fit_calibration(answers: Sequence[Answer], start: Calibration) -> Calibratio
     visits = Counter(answer.person for answer in answers)
     people = Counter(site for site, _ in {(answer.site, answer.person) for answer in answers})
     weights = np.array([len(visits) / len(people) / people[each.site] / visits[each.person] for each in answers])
-    dice = np.average([_dice_by_outline(answer) for answer in answers], axis=0, weights=weights)
-    cost = SHIFT_COST * (SHIFTS - start.shift) ** 2 + SAMPLER_COST * (SAMPLER_WEIGHTS[:, None] - start.sampler) ** 2
-    row, column = np.unravel_index(np.argmax(dice - cost), dice.shape)
-    shift, sampler = float(SHIFTS[column]), float(SAMPLER_WEIGHTS[row])
-    design, real = zip(*(_candidates(answer, Calibration(shift, sampler)) for answer in answers), strict=True)
+    dice = np.average([_dice_by_shift(answer) for answer in answers], axis=0, weights=weights)
+    shift = float(SHIFTS[np.argmax(dice - SHIFT_COST * (SHIFTS - start.shift) ** 2)])
+    design, real = zip(*(_candidates(answer, shift) for answer in answers), strict=True)
     each = np.repeat(weights, [len(own) for own in real])
-    coefficients = _logistic(np.concatenate(design), np.concatenate(real), each, start.coefficients)
-    return Calibration(shift, sampler, *coefficients)
+    return Calibration(shift, *_logistic(np.concatenate(design), np.concatenate(real), each, start[1:]))
 
 
-def _dice_by_outline(answer: Answer) -> Float[np.ndarray, "sampler shift"]:
-    log_odds, say = answer.prediction.log_odds, samplers_say(answer.prediction.sampled, answer.spacing)
-    near = log_odds + SAMPLER_WEIGHTS[-1] * say > -SHIFTS[-1]
-    log_odds, say, truth, drawn = log_odds[near], say[near], answer.truth[near], answer.truth.sum()
-    masks = (log_odds + weight * say > -SHIFTS[:, None] for weight in SAMPLER_WEIGHTS)
-    return np.array([2 * found[:, truth].sum(axis=1) / np.maximum(found.sum(axis=1) + drawn, 1) for found in masks])
+def _dice_by_shift(answer: Answer) -> Float[np.ndarray, " shift"]:
+    log_odds = answer.prediction.log_odds
+    near = log_odds > -SHIFTS[-1]
+    found = log_odds[near] + SHIFTS[:, None] > 0
+    return 2 * found[:, answer.truth[near]].sum(axis=1) / np.maximum(found.sum(axis=1) + answer.truth.sum(), 1)
 
 
-def _candidates(answer: Answer, outline: Calibration) -> tuple[Float[np.ndarray, "n 4"], Bool[np.ndarray, " n"]]:
+def _candidates(answer: Answer, shift: float) -> tuple[Float[np.ndarray, "n 4"], Bool[np.ndarray, " n"]]:
     """Each candidate's predictors, and whether the raters' mask confirms it by the rule of lesion F1."""
-    found = find_candidates(answer.prediction, outline, answer.spacing)
+    found = find_candidates(answer.prediction.log_odds, shift, answer.spacing)
     sizes, covered = (np.bincount(found.owner, each, 1) for each in (None, answer.truth.flat[found.voxels]))
     return predictors(answer.prediction, found)[1:], (covered >= DETECTED_SHARE * sizes)[1:]
 

@@ -79,21 +79,21 @@ def train_model(
         logger.info("Resuming from %s, after step %d", checkpoint, len(run.scores))
     state, losses = run.state, run.scores
     since, saved = time.monotonic(), len(losses)
-    for step in range(len(losses), settings.step_count):
+    for step in range(len(losses), settings.steps):
         random = np.random.default_rng([settings.random_seed, step])
         patches = [draw(random) for _ in range(BATCH)]
-        rate = settings.rate * min((step + 1) / WARM_UP_STEPS, 1, 2 * (1 - step / settings.step_count))
+        rate = settings.rate * min((step + 1) / WARM_UP_STEPS, 1, 2 * (1 - step / settings.steps))
         state, value = _descend(state, *(np.array(part, np.float32) for part in zip(*patches, strict=True)), rate)
         losses.append(float(value))
         if not np.isfinite(losses[-1]):
             raise InputError("Training diverged: the loss is not finite. Start again with a lower --learning-rate.")
-        if (seconds := time.monotonic() - since) > CHECKPOINT_SECONDS or len(losses) == settings.step_count:
-            left = seconds / (len(losses) - saved) * (settings.step_count - len(losses)) / 60
+        if (seconds := time.monotonic() - since) > CHECKPOINT_SECONDS or len(losses) == settings.steps:
+            left = seconds / (len(losses) - saved) * (settings.steps - len(losses)) / 60
             logger.info(
                 "%s, step %d of %d: loss %.3f, %.0f minutes left",
                 checkpoint.stem,
                 len(losses),
-                settings.step_count,
+                settings.steps,
                 np.mean(losses[saved:]),
                 left,
             )

@@ -124,7 +124,6 @@ def train_lesions(
         "Tool": "train-lesions",
         "BaseAtlas": atlas_identity(base),
         **{name.title().replace("_", ""): value for name, value in asdict(settings).items()},
-        "Steps": settings.step_count,
         "Scans": [scan.describe() for scan in scans],
         "Shapes": hashlib.sha256(b"".join(shape.tobytes() for shape in shapes)).hexdigest(),
     }

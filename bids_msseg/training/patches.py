@@ -32,8 +32,10 @@ CHANCES = {
     "scale the pattern": 0.5,
     "scale gray matter": 0.4,
     "fade": 0.5,
+    "pair the real lesions": 0.25,
     "line": 0.6,
     "implant": 0.5,
+    "implant confluent lesions": 0.15,
     "implant on both sides": 0.4,
     "implant opposite": 0.1,
     "pull": 0.4,
@@ -41,6 +43,8 @@ CHANCES = {
     "drop the sampler": 0.3,
     "drop the mirror": 0.05,
 }
+# Confluent lesions have the shapes of the largest one in so many.
+CONFLUENT_ONE_IN = 25
 
 
 class Case(NamedTuple):
@@ -100,15 +104,19 @@ def draw_patch(
         _scale_gray_matter(random, patch)
     if happens["fade"] and patch.truth.any():
         _fade_lesions(random, patch)
+    if happens["pair the real lesions"] and patch.truth.any():
+        _pair_lesions(random, patch)
     if happens["line"]:
         _line_ventricles(random, patch)
     if happens["implant"] and place != "lesion":
-        share = _implant(random, patch, shapes, (1, happens["implant on both sides"] * random.uniform(0.6, 1.2)))
+        confluent = happens["implant confluent lesions"]
+        drawn_from = shapes[-len(shapes) // CONFLUENT_ONE_IN :] if confluent else shapes
+        share = _implant(random, patch, drawn_from, own=True, other=confluent or happens["implant on both sides"])
         patch.truth = np.maximum(patch.truth, share)
         if happens["pull"]:
             patch.anatomy = pull_gray_over(random, patch, share)
     if happens["implant opposite"]:
-        _implant(random, patch, shapes, (0, 1))
+        _implant(random, patch, shapes, own=False, other=True)
     _rescan(random, patch)
     patch.images[:, 1] *= not happens["drop the mirror"]
     lesion_input = _as_input(random, patch)
@@ -163,15 +171,29 @@ def _smooth_tissue(random: np.random.Generator, patch: Patch) -> None:
     patch.truth, patch.sampled = 0 * patch.truth, 0 * patch.sampled
 
 
+def _displaced(random: np.random.Generator, patch: Patch, images: np.ndarray) -> np.ndarray:
+    """Moved by a millimetre or so along each of the last three axes."""
+    shift = np.rint(random.normal(0, 1, 3) / [patch.thickness_mm, 1, 1]).astype(int)
+    moved = (np.clip(np.arange(size) + by, 0, size - 1) for size, by in zip(patch.truth.shape, shift, strict=True))
+    return images[..., *np.ix_(*moved)]
+
+
+def _twin(random: np.random.Generator, patch: Patch, change: np.ndarray) -> np.ndarray:
+    """A change as the other hemisphere shows it.
+
+    Normal anatomy and lesions must differ from their twins alike. Otherwise the network tells them apart by how well
+    the hemispheres match, and takes symmetric lesions for normal.
+    """
+    return _displaced(random, patch, change) * np.float32(random.uniform(0.7, 1.2))
+
+
 def _scale_pattern(random: np.random.Generator, patch: Patch) -> None:
     """Tracts from half to three times as bright. A person's lie a little off the template's, and are more uneven."""
     gain = random.uniform(-0.5, 2.0)
     white = patch.blurred((patch.kinds == Kind.WHITE) * (1 - patch.truth), 0.7)
     for side in range(2):
-        shift = np.rint(random.normal(0, 1, 3) / [patch.thickness_mm, 1, 1]).astype(int)
-        moved = np.ix_(*(np.clip(np.arange(n) + by, 0, n - 1) for n, by in zip(white.shape, shift, strict=True)))
         uneven = np.exp(0.2 * texture(random, white.shape, (3 / patch.thickness_mm, 3, 3)))
-        patch.images[:, side] *= np.exp(np.float32(gain) * white * uneven * patch.normal[:, *moved])
+        patch.images[:, side] *= np.exp(np.float32(gain) * white * uneven * _displaced(random, patch, patch.normal))
     patch.normal *= 1 + gain * random.uniform(0.5, 1.1)
 
 
@@ -183,11 +205,21 @@ def _scale_gray_matter(random: np.random.Generator, patch: Patch) -> None:
     patch.levels.gray[:] += more
 
 
+def _with_halo(patch: Patch) -> Truth:
+    """The lesions, with the halo that raters leave out."""
+    return np.clip(4 * patch.blurred(patch.truth, 1.2), 0, 1) * (patch.kinds == Kind.WHITE)
+
+
 def _fade_lesions(random: np.random.Generator, patch: Patch) -> None:
-    """Fainter or brighter, with the halo that raters leave out."""
-    halo = np.clip(4 * patch.blurred(patch.truth, 1.2), 0, 1) * (patch.kinds == Kind.WHITE)
+    """Fainter or brighter."""
     fading = random.uniform(-0.7, 0.45) + random.normal(0, 0.1, len(patch.contrasts))
-    patch.add(_each(fading) * halo * (1 - patch.images))
+    patch.add(_each(fading) * _with_halo(patch) * (1 - patch.images))
+
+
+def _pair_lesions(random: np.random.Generator, patch: Patch) -> None:
+    """The other hemisphere gets the same lesions. Few of the patients have the symmetric ones of advanced disease."""
+    lacking = _with_halo(patch) * (patch.images[:, 0] - patch.images[:, 1]) * (patch.images > 0).all(axis=1)
+    patch.add(np.stack([0 * lacking, _twin(random, patch, lacking)], axis=1))
 
 
 def _offsets(random: np.random.Generator, patch: Patch) -> Float[np.ndarray, "contrast 1 1 1 1"]:
@@ -200,17 +232,17 @@ def _line_ventricles(random: np.random.Generator, patch: Patch) -> None:
     lining = draw_lining(random, patch.kinds, patch.anatomy[ANATOMY.index("ventricle")], patch.thickness_mm)
     lining = soften(lining, (0, 0.6, 0.6))
     severity = lining * (1 - patch.truth) * random.uniform(0.15, 0.7 if patch.thickness_mm < THIN_MM else 1.1)
-    patch.add(_offsets(random, patch) * severity)
+    patch.add(_offsets(random, patch) * np.array([severity, _twin(random, patch, severity)]))
 
 
 def _implant(
-    random: np.random.Generator, patch: Patch, shapes: Sequence[LesionShape], sides: tuple[float, float]
+    random: np.random.Generator, patch: Patch, shapes: Sequence[LesionShape], *, own: bool, other: bool
 ) -> Truth:
-    """Lesions of real shapes, with these strengths on the two sides. Returns their share of each voxel."""
+    """Lesions of real shapes, in this hemisphere or the other or both. Returns their share of each voxel."""
     prior = patch.anatomy[ANATOMY.index("lesion")]
     share, severity = draw_lesions(random, shapes, patch.kinds, prior, patch.thickness_mm)
-    both = np.array([severity * (1 - patch.truth) * sides[0], np.roll(severity, random.integers(-2, 3), 1) * sides[1]])
-    patch.add(_offsets(random, patch) * both.astype(np.float32))
+    severity *= 1 - patch.truth
+    patch.add(_offsets(random, patch) * np.array([severity * own, _twin(random, patch, severity) * other]))
     return share
 
 

@@ -10,8 +10,6 @@ from bids_msseg.errors import InputError
 SMALLEST_NORMALISED_BATCH = 8
 CROP_RANGE = (41, min(DECODED))
 DEFAULT_PRIOR_SCANS = 10.0
-# For a lesion network from random weights, and for any other training.
-DEFAULT_STEPS = {"lesions": 20000, "others": 8000}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,15 +43,9 @@ class LesionSettings:
 
     network: Literal["lesions", "changes"] = "lesions"
     start: Literal["random", "atlas"] = "random"
-    steps: int | None = None
+    steps: int = 8000
     learning_rate: float | None = None
     random_seed: int = 0
-
-    @property
-    def step_count(self) -> int:
-        return (
-            self.steps or DEFAULT_STEPS["lesions" if (self.network, self.start) == ("lesions", "random") else "others"]
-        )
 
     @property
     def rate(self) -> float:

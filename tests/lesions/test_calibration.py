@@ -18,7 +18,7 @@ def spots(*peaks):
 
 
 def typical(odds):
-    return Prediction(odds, np.zeros(SHAPE), np.ones(SHAPE), np.ones(SHAPE))
+    return Prediction(odds, np.ones(SHAPE), np.ones(SHAPE))
 
 
 def test_a_sure_lesion_keeps_its_outline_and_a_doubtful_one_is_a_candidate_outside_the_mask():
@@ -46,26 +46,6 @@ def test_no_threshold_leaves_a_hollow_shell(seed, threshold):
     assert mask[odds > faintest_neighbour_in_mask].all()
 
 
-def confluent():
-    """The sampler marks a wide lesion, of which the network is sure only at one end."""
-    wide = np.zeros(SHAPE, bool)
-    wide[5:12, 8:17, 8:40] = True
-    return typical(np.maximum(spots((12, 5)), np.where(wide, -2, -9)))._replace(sampled=1.0 * wide), wide
-
-
-def test_the_sampler_fills_a_confluent_lesion_in_thin_slices_but_cannot_make_one():
-    (prediction, wide), calibration = confluent(), Calibration(sampler=3)
-    assert np.array_equal(calibrate(prediction, calibration, MM)[0] > 0.5, wide)
-    assert calibrate(prediction, calibration, np.array([6, 1, 1]))[0][8, 12, 30] < 0.5
-    assert calibrate(prediction._replace(log_odds=np.where(wide, -2, -9)), calibration, MM)[0].max() < 0.1
-
-
-def test_the_sampler_gets_a_say_only_if_the_raters_agree_with_it():
-    prediction, wide = confluent()
-    assert fit_calibration([Answer("a", "1", prediction, wide, MM)], PLAIN).sampler >= 2
-    assert fit_calibration([Answer("a", "1", prediction, prediction.log_odds > 0, MM)], PLAIN).sampler == 0
-
-
 def test_nothing_gives_nothing():
     assert not np.any(calibrate(typical(np.full(SHAPE, -np.inf, "f4")), PLAIN, MM))
 
@@ -74,14 +54,13 @@ def test_the_fit_recovers_the_raters_outline_and_how_often_they_agree():
     random, answers = np.random.default_rng(0), []
     for person in range(400):
         odds = spots(*((at, random.uniform(1, 8)) for at in (8, 24, 40)))
-        deep, asymmetry = np.full(SHAPE, random.random()), np.full(SHAPE, random.normal(1, 2))
-        prediction = typical(odds)._replace(deep=deep, asymmetry=asymmetry)
-        found = find_candidates(prediction, PLAIN, MM)
+        found = find_candidates(odds, 0.0, MM)
+        prediction = Prediction(odds, np.full(SHAPE, random.random()), np.full(SHAPE, random.normal(1, 2)))
         real = random.random(len(found.support)) < expit(predictors(prediction, found) @ [1.2, 1, 0.5, -1])
         truth = np.zeros(SHAPE, bool)
         truth.flat[found.voxels] = real[found.owner] & (found.owner > 0) & (found.outline > 0.5)
         answers.append(Answer("a", str(person), prediction, truth, MM))
-    assert fit_calibration(answers, Calibration()) == pytest.approx((0, 0, 1.2, 1, 0.5, -1), abs=0.35)
+    assert fit_calibration(answers, Calibration()) == pytest.approx((0, 1.2, 1, 0.5, -1), abs=0.35)
     narrow = [answer._replace(truth=answer.truth & (answer.prediction.log_odds > 1)) for answer in answers]
     assert fit_calibration(narrow, Calibration()).shift == pytest.approx(-1, abs=0.25)
 

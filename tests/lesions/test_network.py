@@ -86,21 +86,19 @@ def test_the_shipped_network_outlines_a_lesion_that_the_sampler_missed_or_found_
     assert found[DISTANCE > 6].max() < 0.5
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a known fault: unsampled twins pass for normal")
-def test_a_lesion_is_found_though_the_other_hemisphere_has_its_twin(shipped):
-    scan, mirrored = white_matter(SHAPE), white_matter(SHAPE, seed=1).images + LESION
-    assert probability(shipped, scan._replace(images=scan.images + LESION), mirrored)[DISTANCE < 2.5].min() > 0.5
+ONLY_POSSIBLE = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="a known fault: a pair that the sampler misses stays out of the mask"
+)
 
 
 @pytest.mark.parametrize("thickness_mm", [1.0, 5.0])
-def test_a_lesion_that_the_sampler_sees_is_as_sure_with_a_twin_in_the_other_hemisphere_as_without(
-    shipped, thickness_mm
-):
-    scan, mirrored = white_matter(SHAPE), white_matter(SHAPE, seed=1).images
-    scan = scan._replace(images=scan.images + LESION, sampled=np.float32(DISTANCE < 3), thickness_mm=thickness_mm)
-    alone, paired = (probability(shipped, scan, mirrored + twin)[DISTANCE < 2.5] for twin in (0, LESION))
-    assert paired.min() > 0.5
-    np.testing.assert_allclose(paired, alone, atol=0.05)
+@pytest.mark.parametrize("sampled", [True, pytest.param(False, marks=ONLY_POSSIBLE)])
+def test_a_lesion_is_found_though_the_other_hemisphere_has_its_twin(shipped, thickness_mm, sampled):
+    scan, mirrored = white_matter(SHAPE), white_matter(SHAPE, seed=1).images + LESION
+    scan = scan._replace(
+        images=scan.images + LESION, sampled=np.float32(DISTANCE < 3) * sampled, thickness_mm=thickness_mm
+    )
+    assert probability(shipped, scan, mirrored)[DISTANCE < 2.5].min() > 0.5
 
 
 @pytest.mark.parametrize("kept", [(1, 1, 1), (1, 0, 0)])

@@ -55,7 +55,6 @@ def test_very_wide_ventricles_are_reached(widened):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a known fault: the lesion network marks 1.6 ml")
 def test_very_wide_ventricles_are_no_lesion(widened):
     assert ml(widened[1].labels.dataobj, LESION) < 1
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from bids_msseg.images.grid import Grid
+from bids_msseg.lesions.network_input import ANATOMY
 from bids_msseg.lesions.unet import convolve_planes
 from bids_msseg.simulation.implants import Kind, draw_lesions, lesion_shapes
 from bids_msseg.training import patches
@@ -52,6 +53,40 @@ def test_a_patchs_lesions_are_where_its_truth_says(thickness_mm):
     assert flair[shown & (truth > 0.9)].mean() > 1.3
     assert abs(np.median(flair[shown & (truth == 0)])) < 0.2
     assert len({tuple(each[..., 6:9].any(axis=(0, 1, 2))) for each in inputs}) == 4
+
+
+def drawn_with(monkeypatch, steps, scan):
+    """The FLAIR, its mirror image and the truth of patches that have had these steps alone."""
+    monkeypatch.setattr(patches, "CHANCES", dict.fromkeys(patches.CHANCES, 0) | dict.fromkeys(steps, 1))
+    monkeypatch.setattr(patches, "_rescan", lambda *_: None)
+    (case,), _ = cases_of([scan])
+    drawn = [patches.draw_patch(np.random.default_rng(seed), case, SHAPES) for seed in range(30)]
+    inputs, truth = (np.array(part) for part in zip(*drawn, strict=True))
+    return inputs[..., 1], inputs[..., -5], truth
+
+
+def test_a_real_lesion_gets_a_twin_in_the_other_hemisphere(monkeypatch):
+    scan = scan_of("a", thickness_mm=3.0)
+    _, alone, truth = drawn_with(monkeypatch, [], scan)
+    own, paired, _ = drawn_with(monkeypatch, ["pair the real lesions"], scan)
+    assert abs(alone[truth > 0.9].mean()) < 0.2
+    assert paired[truth > 0.9].mean() > 0.7 * own[truth > 0.9].mean()
+
+
+def test_the_hemispheres_match_no_better_at_the_normal_lining_than_at_symmetric_lesions(monkeypatch):
+    scan = scan_of("a", thickness_mm=3.0)
+    healthy = scan.examples["all"]
+    healthy.network_input.images[...], healthy.truth[...] = healthy.mirrored, 0
+    healthy.places.clear()
+    healthy.places["wall"] = np.array([[16, 16, 16]])
+    healthy.kinds[:, 14:20, 14:20] = Kind.CSF
+    healthy.network_input.anatomy[:, 14:20, 14:20, ANATOMY.index("ventricle")] = 1
+
+    def mismatch(*steps):
+        own, other, _ = drawn_with(monkeypatch, steps, scan)
+        return np.abs(own - other)[own > 1.8].mean()
+
+    assert mismatch("line") > 0.5 * mismatch("implant", "implant on both sides") > 0
 
 
 def test_a_pair_differs_where_its_truth_says():
