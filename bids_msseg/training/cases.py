@@ -9,11 +9,11 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from bids_msseg.lesions.lesion_input import pattern_strengths, tissue_levels, z_scores
-from bids_msseg.lesions.normal_template import Template, Totals, mean_template, totals_of
+from bids_msseg.lesions.normal_template import Template, Totals, look_up, mean_template, totals_of
 from bids_msseg.simulation.implants import Kind
 from bids_msseg.training.cutting import THIN_MM
-from bids_msseg.training.examples import Example
-from bids_msseg.training.patches import Case
+from bids_msseg.training.examples import PLACES, Example
+from bids_msseg.training.patches import FLAIR, Case
 
 # The template is of these tissues. The folds of the cortex differ too much between people.
 TEMPLATE_KINDS = (Kind.WHITE, Kind.NUCLEUS, Kind.THALAMUS, Kind.PALLIDUM)
@@ -62,6 +62,7 @@ def cases_of(scans: Sequence[Fitted], given: Template | None = None) -> tuple[li
     """
     totals = healthy_totals(scans) if given is None else {}
     has_thick = any(scan.labelled and scan.examples["all"].network_input.thickness_mm >= THIN_MM for scan in scans)
+    thickened = THICKENED if has_thick else 1 - THIN_SHARE * (1 - THICKENED)
     cases, people, groups, templates = [], [], [], {}
     for scan in (scan for scan in scans if scan.labelled):
         if scan.person not in templates:
@@ -70,9 +71,7 @@ def cases_of(scans: Sequence[Fitted], given: Template | None = None) -> tuple[li
         for name, example in scan.examples.items():
             levels, template = tissue_levels(example.network_input), templates[scan.person]
             strengths = pattern_strengths(example.network_input, levels, example.standard, template)
-            cases.append(
-                Case(example, levels, template, strengths, THICKENED if has_thick else 1 - THIN_SHARE * (1 - THICKENED))
-            )
+            cases.append(Case(_with_bright_places(example, template), levels, template, strengths, thickened))
             people.append(scan.person)
             groups.append(name)
     weights = np.zeros(len(cases))
@@ -80,6 +79,17 @@ def cases_of(scans: Sequence[Fitted], given: Template | None = None) -> tuple[li
         own = np.flatnonzero(np.array(groups) == name)
         weights[own] = CONTRAST_SHARES[name] * chances([cases[i].example for i in own], [people[i] for i in own])
     return cases, weights / weights.sum()
+
+
+def _with_bright_places(example: Example, template: Template) -> Example:
+    """Adds the places where healthy tissue is brightest. They are small, so other patches seldom show them."""
+    voxels = np.concatenate([own for name, own in example.places.items() if name != "lesion"])
+    brightness = look_up(template, example.standard[*voxels.T])[FLAIR]
+    if brightness.max() <= 0:
+        return example
+    weights = np.maximum(brightness, 0, dtype=float) ** 3
+    bright = np.random.default_rng(0).choice(voxels, PLACES, p=weights / weights.sum())
+    return example._replace(places=example.places | {"bright": bright})
 
 
 def chances(

@@ -10,7 +10,8 @@ from bids_msseg.training.examples import Example
 
 PATCH = (10, 32, 32)
 THIN_MM = 2.0
-PLACE_CHANCES = {"lesion": 0.35, "mimic": 0.2, "wall": 0.15, "deep": 0.1, "brain": 0.2}
+# How often a patch is centred on each kind of place, relative to the others that its example has.
+PLACE_CHANCES = {"lesion": 0.35, "mimic": 0.2, "wall": 0.15, "bright": 0.15, "deep": 0.1, "brain": 0.2}
 
 Truth = Float[np.ndarray, "slice x y"]
 

@@ -28,7 +28,7 @@ FLAIR = INPUT_CONTRASTS.index("FLAIR")
 # The chance of each step.
 CHANCES = {
     "drop a contrast": 0.25,
-    "smooth tissue": 0.15,
+    "smooth tissue": 0.2,
     "scale the pattern": 0.5,
     "scale gray matter": 0.4,
     "fade": 0.5,
@@ -39,7 +39,7 @@ CHANCES = {
     "implant on both sides": 0.4,
     "implant opposite": 0.1,
     "pull": 0.4,
-    "mislead the sampler": 0.3,
+    "mislead the sampler": 0.55,
     "drop the sampler": 0.3,
     "drop the mirror": 0.05,
 }
@@ -188,11 +188,16 @@ def _twin(random: np.random.Generator, patch: Patch, change: np.ndarray) -> np.n
 
 
 def _scale_pattern(random: np.random.Generator, patch: Patch) -> None:
-    """Tracts from half to three times as bright. A person's lie a little off the template's, and are more uneven."""
+    """Tracts from half to three times as bright.
+
+    A person's lie a little off the template's, and are brighter in some places and fainter in others. Most of that
+    difference is the same in both hemispheres.
+    """
     gain = random.uniform(-0.5, 2.0)
     white = patch.blurred((patch.kinds == Kind.WHITE) * (1 - patch.truth), 0.7)
+    personal = 0.35 * texture(random, white.shape, (5 / patch.thickness_mm, 5, 5)).clip(-2, 2)
     for side in range(2):
-        uneven = np.exp(0.2 * texture(random, white.shape, (3 / patch.thickness_mm, 3, 3)))
+        uneven = np.exp(personal + 0.15 * texture(random, white.shape, (3 / patch.thickness_mm, 3, 3)))
         patch.images[:, side] *= np.exp(np.float32(gain) * white * uneven * _displaced(random, patch, patch.normal))
     patch.normal *= 1 + gain * random.uniform(0.5, 1.1)
 

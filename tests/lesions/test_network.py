@@ -86,13 +86,8 @@ def test_the_shipped_network_outlines_a_lesion_that_the_sampler_missed_or_found_
     assert found[DISTANCE > 6].max() < 0.5
 
 
-ONLY_POSSIBLE = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="a known fault: a pair that the sampler misses stays out of the mask"
-)
-
-
 @pytest.mark.parametrize("thickness_mm", [1.0, 5.0])
-@pytest.mark.parametrize("sampled", [True, pytest.param(False, marks=ONLY_POSSIBLE)])
+@pytest.mark.parametrize("sampled", [False, True])
 def test_a_lesion_is_found_though_the_other_hemisphere_has_its_twin(shipped, thickness_mm, sampled):
     scan, mirrored = white_matter(SHAPE), white_matter(SHAPE, seed=1).images + LESION
     scan = scan._replace(

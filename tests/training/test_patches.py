@@ -4,6 +4,7 @@ import pytest
 
 from bids_msseg.images.grid import Grid
 from bids_msseg.lesions.network_input import ANATOMY
+from bids_msseg.lesions.normal_template import cells_of
 from bids_msseg.lesions.unet import convolve_planes
 from bids_msseg.simulation.implants import Kind, draw_lesions, lesion_shapes
 from bids_msseg.training import patches
@@ -12,7 +13,7 @@ from bids_msseg.training.cutting import PATCH
 from bids_msseg.training.examples import Example
 from bids_msseg.training.pairs import draw_pair
 from bids_msseg.training.unet_gradient import convolve_for_training
-from tests.lesions.boxes import places, white_matter
+from tests.lesions.boxes import BLANK_TEMPLATE, places, white_matter
 
 SHAPES = lesion_shapes([np.pad(np.ones((4, 5, 6), bool), 1)])
 SHAPE = (32, 32, 32)
@@ -119,6 +120,15 @@ def test_a_persons_template_is_of_the_others_labelled_or_not():
     own, theirs = patches.look_up(case.template, places(SHAPE)[[23, 23], [23, 13], [23, 13]])[1]
     assert abs(own) < 0.3
     assert theirs < -2
+
+
+def test_some_patches_are_centred_where_healthy_tissue_is_brightest():
+    template = np.zeros_like(BLANK_TEMPLATE)
+    template[1].flat[cells_of(places(SHAPE)[25, 30, 5])] = 2
+    (case,), _ = cases_of([scan_of("a")], template)
+    assert (case.example.places["bright"] == [25, 30, 5]).all()
+    (case,), _ = cases_of([scan_of("a")], BLANK_TEMPLATE)
+    assert "bright" not in case.example.places
 
 
 def test_the_fast_gradient_is_the_convolutions_own():
