@@ -23,7 +23,9 @@ def turn(degrees: tuple[float, float, float]) -> Float[np.ndarray, "4 4"]:
 
 
 def foreground(data: Float[np.ndarray, "x y z"]) -> Bool[np.ndarray, "x y z"]:
-    return data > 0.15 * np.percentile(data[data > 0], 95)
+    """The head: brighter than bone, and clearly brighter than air, which noise or a flat contrast lifts above zero."""
+    air, bright = np.percentile(data, 10), np.percentile(data[data > 0], 95)
+    return data > max(0.15 * bright, air + 0.1 * (bright - air))
 
 
 def cranium_centre(data: Float[np.ndarray, "x y z"], grid: Grid) -> Float[np.ndarray, "3"]:
