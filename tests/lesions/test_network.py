@@ -115,3 +115,9 @@ def test_the_shipped_template_has_bright_tracts_and_a_dark_pallidum(shipped):
     assert corticospinal > frontal + 0.3
     assert corticospinal > optic > 2 * abs(frontal)
     assert pallidum < -1
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the template's optic radiation is slightly too faint")
+def test_the_shipped_templates_optic_radiation_stands_out_from_frontal_white_matter(shipped):
+    optic, frontal = look_up(shipped.template, np.array([[-30, -75, 4], [24, 35, 10]]))[1]
+    assert optic > frontal + 0.3
