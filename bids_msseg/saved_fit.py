@@ -1,6 +1,6 @@
 """What is kept of a scan's fit. `<scan>_fit.npz` and `Segmentation.fit` hold it as named arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +70,8 @@ class Tracking(NamedTuple):
 
     field: displacements in mm. lattice: the affine of their grid. position: the session's place in the fit's order.
     stretch: the scanner's error of scale along each axis. drift_errors: its uncertainty, against each session.
+    distortion: the strengths of gradient distortion, and their errors. to_scanner: from the atlas's mm to those from
+    the isocentre. Releases before 0.3.0 kept neither.
     """
 
     field: Float[np.ndarray, "3 x y z"]
@@ -77,6 +79,8 @@ class Tracking(NamedTuple):
     position: Int[np.ndarray, ""]
     stretch: Float[np.ndarray, "3"]
     drift_errors: Float[np.ndarray, " session"]
+    distortion: Float[np.ndarray, "2 2"] | None = None
+    to_scanner: Float[np.ndarray, "4 4"] | None = None
 
 
 class Comparisons(NamedTuple):
@@ -84,6 +88,7 @@ class Comparisons(NamedTuple):
 
     gained: the probability that only this session has lesion there. lacked: that only the other has.
     covered: whether both show the place. contrasts: of those that were compared, the one that shows lesions best.
+    possible: the probability of a gain that is not counted, which releases before 0.3.0 did not keep.
     """
 
     sessions: Shaped[np.ndarray, " other"]
@@ -93,6 +98,26 @@ class Comparisons(NamedTuple):
     gained: Float[np.ndarray, "other voxel"]
     lacked: Float[np.ndarray, "other voxel"]
     covered: Bool[np.ndarray, "other voxel"]
+    possible: Float[np.ndarray, "other voxel"] | None = None
+
+
+class ImageDifferences(NamedTuple):
+    """A row for each other session and shared contrast. The measures are those of `longitudinal/likeness.py`."""
+
+    sessions: Shaped[np.ndarray, " row"]
+    contrasts: Shaped[np.ndarray, " row"]
+    sharper_mm: Float[np.ndarray, " row"]
+    sharper_voxels: Float[np.ndarray, " row"]
+    noise: Float[np.ndarray, " row"]
+    contrast: Float[np.ndarray, " row"]
+
+
+class Reference(NamedTuple):
+    """A frozen session's side of its registration and comparison with a later one, whose file has to keep it."""
+
+    session: str
+    tracking: Tracking | None
+    comparisons: Comparisons | None
 
 
 # An array is stored under its record's prefix and its field's name, but for these names of released formats.
@@ -102,7 +127,9 @@ _PREFIXES: dict[Any, str] = {
     Tracking: "tracked_",
     Comparisons: "compared_",
     TroubleCells: "trouble_",
+    ImageDifferences: "differences_",
 }
+_REFERENCES = "references"
 _STORED_AS = {
     "csf": "fluid",
     "tracked_position": "tracked_index",
@@ -112,38 +139,62 @@ _STORED_AS = {
 
 
 class SavedFit(NamedTuple):
-    """Only a session of a joint fit has `tracking` and `comparisons`. Releases before 0.3.0 kept no `trouble`."""
+    """Only a session that was fitted with others has `tracking`, `comparisons` and `differences`.
+
+    Only one that was fitted against frozen sessions has `references`. Releases before 0.3.0 kept no `trouble` and no
+    `differences`.
+    """
 
     parameters: Parameters
     lesions: LesionVoxels
     tracking: Tracking | None = None
     comparisons: Comparisons | None = None
     trouble: TroubleCells | None = None
+    differences: ImageDifferences | None = None
+    references: tuple[Reference, ...] = ()
 
     def arrays(self) -> dict[str, np.ndarray]:
-        records: list[Any] = [record for record in self if record is not None]
-        return {
-            _stored_name(type(record), field): value
-            for record in records
-            for field, value in record._asdict().items()
-            if value is not None
-        }
+        arrays = _arrays_of(self[:-1], "")
+        if self.references:
+            arrays[_REFERENCES] = np.array([each.session for each in self.references])
+        for index, reference in enumerate(self.references):
+            arrays |= _arrays_of(reference[1:], f"{_REFERENCES}_{index}_")
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SavedFit":
         """Raises TypeError if a record lacks one of its arrays."""
 
-        def fields(kind: Any) -> dict[str, np.ndarray]:
-            return {field: arrays[name] for field in kind._fields if (name := _stored_name(kind, field)) in arrays}
+        def fields(kind: Any, prefix: str = "") -> dict[str, np.ndarray]:
+            names = {field: prefix + _stored_name(kind, field) for field in kind._fields}
+            return {field: arrays[name] for field, name in names.items() if name in arrays}
 
-        tracking, comparisons, trouble = fields(Tracking), fields(Comparisons), fields(TroubleCells)
+        def optional(kind: Any, prefix: str = "") -> Any:
+            return kind(**found) if (found := fields(kind, prefix)) else None
+
+        references = tuple(
+            Reference(str(session), *(optional(kind, f"{_REFERENCES}_{index}_") for kind in (Tracking, Comparisons)))
+            for index, session in enumerate(arrays.get(_REFERENCES, ()))
+        )
         return cls(
             Parameters(**fields(Parameters)),
             LesionVoxels(**fields(LesionVoxels)),
-            Tracking(**tracking) if tracking else None,
-            Comparisons(**comparisons) if comparisons else None,
-            TroubleCells(**trouble) if trouble else None,
+            optional(Tracking),
+            optional(Comparisons),
+            optional(TroubleCells),
+            optional(ImageDifferences),
+            references,
         )
+
+
+def _arrays_of(records: Sequence[Any], prefix: str) -> dict[str, np.ndarray]:
+    return {
+        prefix + _stored_name(type(record), field): value
+        for record in records
+        if record is not None
+        for field, value in record._asdict().items()
+        if value is not None
+    }
 
 
 def _stored_name(kind: Any, field: str) -> str:

@@ -22,7 +22,7 @@ from bids_msseg.stopping import scratch_folder, uninterrupted
 if TYPE_CHECKING:
     from bids_msseg.model.mesh import Mesh
 
-# Format 2 adds arrays to the lesion network that a reader of format 1 cannot use. Other folders stay at 1.
+# Format 2 adds arrays to the networks that a reader of format 1 cannot use. Other folders stay at 1.
 FORMAT_VERSION, PLAIN_FORMAT = 2, 1
 INDEX = "atlas.json"
 NOTICES = "NOTICES.txt"

@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bids_msseg import __version__
 from bids_msseg.cli.options import (
@@ -29,6 +29,7 @@ _SEGMENTING_OPTIONS = (
         "bids_filter_file",
         "contrasts",
         "dry_run",
+        "freeze",
         "lesion_masks",
         "longitudinal",
         "overwrite",
@@ -64,6 +65,11 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="fit each participant's sessions together, and measure the changes between them",
     )
+    add(
+        "--freeze",
+        action="store_true",
+        help="with --longitudinal: keep finished sessions and their changes exactly as they are, and add the new ones",
+    )
     add_space_options(parser)
     add = add_running_options(parser).add_argument
     add("--reports-only", action="store_true", help="redraw the participants' reports from saved results")
@@ -88,8 +94,17 @@ def checked_settings(args: argparse.Namespace) -> Settings:
         refuse(args, GROUP_OPTIONS, "at the participant level")
     if args.reports_only:
         refuse(args, (*_SEGMENTING_OPTIONS, "session_label"), "with --reports-only")
+    if args.freeze and not args.longitudinal:
+        raise InputError("--freeze works only with --longitudinal. Add that, or leave out --freeze.")
+    if args.freeze:
+        refuse(args, ("overwrite",), "with --freeze")
     spaces_from(args)
     return settings_from(args, "lesion_masks")
+
+
+def job_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Those of `describe_job`."""
+    return {name: getattr(args, name) for name in ("overwrite", "longitudinal", "freeze")} | spaces_from(args)
 
 
 def query_from(args: argparse.Namespace) -> "Query":
@@ -134,7 +149,11 @@ def _add_selection_options(parser: argparse.ArgumentParser) -> None:
         help=f"use exactly these, out of {', '.join(CONTRASTS)} "
         f"(default: those of {', '.join(DEFAULT_CONTRASTS)} that a scan has)",
     )
-    add("--dry-run", action="store_true", help="print which images would be used, and write nothing")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="print which images would be used and what would be redone, and write nothing",
+    )
 
 
 def _add_group_options(parser: argparse.ArgumentParser) -> None:

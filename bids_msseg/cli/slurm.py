@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from bids_msseg.cli.console import DONE, WRONG_CALL
 from bids_msseg.cli.options import positive_integer, spaces_from
-from bids_msseg.cli.parser import GROUP_OPTIONS, build_parser, checked_settings, query_from
+from bids_msseg.cli.parser import GROUP_OPTIONS, build_parser, checked_settings, job_options, query_from
 from bids_msseg.errors import InputError
 from bids_msseg.runtime import work_in
 
@@ -67,7 +67,7 @@ def _add_resource_options(add: Callable[..., argparse.Action]) -> None:
     add("--participants-per-task", **count, default=8, help="they share compilation (default: %(default)s)")
     add("--nprocs", "--n-cpus", "--nthreads", **count, default=2, help="cores for each job (default: %(default)s)")
     add("--time", help="time limit for each job, as sbatch takes it (default: by the number of scans in a task)")
-    add("--mem", help="memory for each job, as sbatch takes it (default: by the number of cores)")
+    add("--mem", help="memory for each job, as sbatch takes it (default: by the cores and the sessions)")
     add("--gpu", nargs="?", const="1", metavar="TYPE:1", help="give each task a GPU, of any type or of this one")
     add("--partition", metavar="NAME", help="the partition for all jobs")
     add("--group-partition", metavar="NAME", help="another partition for the group job, which takes no GPU")
@@ -90,8 +90,11 @@ def run(args: argparse.Namespace) -> int:
     if args.work_dir:
         work_in(args.work_dir)
     commands = _commands(args)
-    tasks = split_into_tasks(_unfinished(args), args.participants_per_task, args.max_tasks)
-    script = write_scripts(args.output_dir, tasks, commands, _resources(args), by_session=bool(args.session_label))
+    participants, sessions = _unfinished(args)
+    tasks = split_into_tasks(participants, args.participants_per_task, args.max_tasks)
+    script = write_scripts(
+        args.output_dir, tasks, commands, _resources(args, sessions), by_session=bool(args.session_label)
+    )
     logger.info("Tasks: %d, then the group job. Scripts and logs are in %s", len(tasks), script.parent)
     if not args.submit:
         print(shlex.join(["sh", str(script)]))
@@ -114,10 +117,12 @@ def _arguments(args: argparse.Namespace, level: str, takes: Callable[[str], bool
     return [str(args.bids_dir), str(args.output_dir), level, f"--nprocs={args.nprocs}", *options]
 
 
-def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
+def _unfinished(args: argparse.Namespace) -> "tuple[list[list[Scan]], int]":
+    """Their scans, and the most sessions that any of them needs in memory at once."""
     from bids_msseg.dataset.discovery import find_scans
     from bids_msseg.derivatives.folder import check_output_folder
     from bids_msseg.workflow.participant.job import describe_job
+    from bids_msseg.workflow.participant.joining import sessions_held
     from bids_msseg.workflow.slurm import unfinished_participants
 
     call = build_parser().parse_args(_arguments(args, "participant", lambda name: name not in GROUP_OPTIONS))
@@ -125,11 +130,10 @@ def _unfinished(args: argparse.Namespace) -> "list[list[Scan]]":
     check_output_folder(call.output_dir, call.bids_dir, call.lesion_masks)
     scans = find_scans(call.bids_dir, query_from(call))
     # This also fetches the atlas, here where there is a network.
-    options = {"overwrite": call.overwrite, "longitudinal": call.longitudinal, **spaces_from(call)}
-    job = describe_job(call.bids_dir, call.output_dir, settings, **options)
+    job = describe_job(call.bids_dir, call.output_dir, settings, **job_options(call))
     participants = unfinished_participants(scans, job)
     logger.info("Unfinished participants: %d of %d.", len(participants), len({scan.participant for scan in scans}))
-    return participants
+    return participants, max((sessions_held(own, job) for own in participants), default=1)
 
 
 def _commands(args: argparse.Namespace) -> "Commands":
@@ -181,11 +185,12 @@ def _launcher(args: argparse.Namespace) -> str:
     raise InputError("The bids-msseg command was not found. Put it on the PATH, or name an image with --image.")
 
 
-def _resources(args: argparse.Namespace) -> "Resources":
+def _resources(args: argparse.Namespace, sessions: int) -> "Resources":
     from bids_msseg.workflow.slurm import Resources
 
     return Resources(
         cores=args.nprocs,
+        sessions=sessions,
         time=args.time,
         memory=args.mem,
         gpu=args.gpu,

@@ -22,16 +22,15 @@ _REAL_YEARS = range(1971, 2100)
 _LONGEST_GAP_DAYS = 10 * 366
 
 
-def as_dates(name: str, cells: Sequence[Cell], study: Callable[[], Sequence[Cell]]) -> list[datetime]:
-    """A column is read only if all ways that can read it agree. The rest of the `study` can rule ways out."""
+def as_dates(name: str, cells: Sequence[Cell], study: Callable[[], Sequence[bool]]) -> list[datetime]:
+    """A column is read only if all ways that can read it agree. `study` gives the `ways_to_read` all its dates."""
     readings = [[_parse(cell.text, order) for cell in cells] for order in _ORDERS]
     for cell, *found in zip(cells, *readings, strict=True):
         if not any(found):
             raise InputError(f"{cell.place}: {name} is {cell.text!r}. {_ISO}")
     whole = [list(filter(None, reading)) for reading in readings if all(reading)]
     if len({tuple(reading) for reading in whole}) > 1:
-        dates = [parsed for cell in study() if any(parsed := [_parse(cell.text, order) for order in _ORDERS])]
-        possible = [all(parsed[way] for parsed in dates) and all(reading) for way, reading in enumerate(readings)]
+        possible = [way and all(reading) for way, reading in zip(study(), readings, strict=True)]
         whole = [list(filter(None, reading)) for reading in compress(readings, possible)] or whole
     for cell, *found in zip(cells, *(whole or readings), strict=True):
         if len(set(found)) > 1:
@@ -39,6 +38,12 @@ def as_dates(name: str, cells: Sequence[Cell], study: Callable[[], Sequence[Cell
                 f"{cell.place}: {name} {cell.text!r} is ambiguous: the column does not tell day, month and year. {_ISO}"
             )
     return whole[0]
+
+
+def ways_to_read(cells: Sequence[Cell]) -> list[bool]:
+    """Whether each order of day, month and year can read all of those cells that are dates."""
+    dates = [parsed for cell in cells if any(parsed := [_parse(cell.text, order) for order in _ORDERS])]
+    return [all(parsed[way] for parsed in dates) for way in range(len(_ORDERS))]
 
 
 def are_placeholders(dates: Sequence[datetime]) -> list[bool]:

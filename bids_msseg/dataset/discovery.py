@@ -4,6 +4,7 @@ Only the chosen participants' `anat` folders are listed, and pybids parses the n
 would make every job of a large study pay for all the others.
 """
 
+import contextlib
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from bids.layout import Config, parse_file_entities
 from bids_msseg.dataset.entities import LABEL, folder_labels, select_labels
 from bids_msseg.dataset.filters import ENTITY_KEYS, read_filters
 from bids_msseg.dataset.scan import Scan
-from bids_msseg.dataset.selection import NEARLY_AS_MUCH, Candidate, choose
+from bids_msseg.dataset.selection import NEARLY_AS_MUCH, Candidate, choose, distortion_corrected
 from bids_msseg.dataset.sidecars import metadata_reader, name_parts, read_json_object
 from bids_msseg.dataset.skipped import skip_reasons
 from bids_msseg.dataset.strays import NIFTI_ENDINGS, stray_images
@@ -137,7 +138,8 @@ class _ImageFinder:
 
     def _with_contrast(self, visit: Scan, contrast: str, paths: list[Path]) -> Scan:
         wanted = self.filters.get(contrast, {})
-        best, choice = choose(contrast, [self._candidate(visit, path) for path in paths], wanted)
+        candidates = [self._candidate(visit, path) for path in paths]
+        best, choice = choose(contrast, candidates, wanted, lambda: self._prefers_corrected(visit, contrast))
         if best.named_elsewhere and best.coverage < NEARLY_AS_MUCH and not (wanted or self.query.contrasts):
             note = f"{best.path.name} is not used, as it is not of the brain. If it is, name {contrast} in --contrasts."
             return replace(visit, notes=(*visit.notes, note))
@@ -155,6 +157,16 @@ class _ImageFinder:
             visit, notes=(*visit.notes, *(f"{best.path.name} {doubt}." for doubt in doubts if doubts[doubt]))
         )
         return replace(visit, images=visit.images | {contrast: choice})
+
+    def _prefers_corrected(self, visit: Scan, contrast: str) -> bool:
+        """Unless some session, selected or not, has only uncorrected images, and every other one has such too."""
+        kinds = []
+        for session in _sessions(self.root / f"sub-{visit.participant}"):
+            with contextlib.suppress(OSError):
+                images = _images(_files_in(self.root / Scan(visit.participant, session).folder))
+                usable = (path for path in images if name_parts(path)[-1] == contrast and not self.skip_reason(path))
+                kinds.append({distortion_corrected(self.metadata(path)) for path in usable} - {None})
+        return {False} not in kinds or {True} in kinds
 
     def _candidate(self, visit: Scan, path: Path) -> Candidate:
         entities = parse_file_entities(f"/anat/{path.name}", entities=self.entities)

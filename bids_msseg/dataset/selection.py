@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -47,6 +47,19 @@ LONGEST_PD_ECHO_S = 0.04
 SAME_SPACING = 0.02
 
 
+def _image_type(metadata: Mapping[str, Any]) -> set[str]:
+    words = " ".join(str(metadata.get(key, "")) for key in ("ImageType", "ImageTypeText"))
+    return set(re.findall(r"[A-Z0-9]+", words.upper()))
+
+
+def distortion_corrected(metadata: Mapping[str, Any]) -> bool | None:
+    """Whether gradient distortion was corrected, if the sidecar says. Siemens says so in the image's type."""
+    stated, words = str(metadata.get("NonlinearGradientCorrection")).lower(), _image_type(metadata)
+    if stated in ("true", "false"):
+        return stated == "true"
+    return True if words & {"DIS2D", "DIS3D"} else False if "ND" in words else None
+
+
 @dataclass(frozen=True)
 class Candidate:
     path: Path
@@ -81,6 +94,10 @@ class Candidate:
     @property
     def proton_density(self) -> bool:
         return (self.echo_seconds or math.inf) < LONGEST_PD_ECHO_S or any(map(_PROTON_DENSITY.search, self.labels))
+
+    @property
+    def corrected(self) -> bool | None:
+        return distortion_corrected(self.metadata)
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -126,7 +143,7 @@ class Candidate:
 Rank = Callable[[Candidate], Any]
 
 
-def _preferences(contrast: str, left: Sequence[Candidate]) -> Iterator[tuple[str, Rank]]:
+def _preferences(contrast: str, left: Sequence[Candidate], corrected: Callable[[], bool]) -> Iterator[tuple[str, Rank]]:
     """In order. Lower ranks are better. `left` shrinks as they are applied."""
     yield "valid BIDS name", lambda each: not each.well_named
     yield "of the brain", lambda each: each.named_elsewhere
@@ -135,6 +152,10 @@ def _preferences(contrast: str, left: Sequence[Candidate]) -> Iterator[tuple[str
         yield "long echo", lambda each: each.proton_density
     yield "no contrast agent", lambda each: each.enhanced
     yield "thinnest slices", lambda each: round(float(each.grid.spacing.max()), 1) if each.grid else math.inf
+    if len({each.corrected for each in left}) > 1:
+        wanted = corrected()
+        reason = "corrected for distortion" if wanted else "uncorrected, like another session's"
+        yield reason, lambda each: 0.5 if each.corrected is None else each.corrected != wanted
     if any("echo" in each.entities for each in left):
         yield "combined echoes", lambda each: "echo" in each.entities or not _COMBINED.search(" ".join(each.labels))
     labels = [name for name in ENTITY_KEYS if name not in ("run", "echo", "part")]
@@ -153,8 +174,13 @@ def _preferences(contrast: str, left: Sequence[Candidate]) -> Iterator[tuple[str
     yield "first in alphabetical order", lambda each: each.path.name
 
 
-def choose(contrast: str, candidates: Sequence[Candidate], wanted: Filter) -> tuple[Candidate, Choice]:
-    """The best of the candidates that pass the filter, and the record of that choice."""
+def choose(
+    contrast: str, candidates: Sequence[Candidate], wanted: Filter, corrected: Callable[[], bool]
+) -> tuple[Candidate, Choice]:
+    """The best of the candidates that pass the filter, and the record of that choice.
+
+    `corrected` says whether to prefer an image whose distortion was corrected, or one whose was not.
+    """
     left = [candidate for candidate in candidates if matches(candidate.entities, wanted)]
     names = ", ".join(candidate.path.name for candidate in candidates)
     if not left:
@@ -166,11 +192,15 @@ def choose(contrast: str, candidates: Sequence[Candidate], wanted: Filter) -> tu
             raise InputError(f"There is no magnitude image among {names}. Add one, or name a `part` in a filter file.")
         reasons += ["magnitude"] if len(magnitudes) < len(left) else []
         left = magnitudes
-    for reason, rank in _preferences(contrast, left):
+    for reason, rank in _preferences(contrast, left, corrected):
         if len(left) > 1 and len(set(ranks := [rank(candidate) for candidate in left])) > 1:
             left[:] = [candidate for candidate, value in zip(left, ranks, strict=True) if value == min(ranks)]
             reasons.append(reason)
     best = left[0]
     scanner = {name: best.metadata[name] for name in SCANNER_FIELDS if name in best.metadata}
+    if best.corrected is not None:
+        scanner["DistortionCorrection"] = "on" if best.corrected else "off"
+    if best.corrected and (kinds := _image_type(best.metadata) & {"DIS2D", "DIS3D"}):
+        scanner["DistortionCorrectionType"] = max(kinds).removeprefix("DIS")
     paths = tuple(candidate.path for candidate in candidates)
     return best, Choice(best.path, paths, ", ".join(reasons) or "only candidate", scanner)

@@ -2,15 +2,16 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import lru_cache, partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from bids_msseg.dataset.dates import are_placeholders, as_dates
+from bids_msseg.dataset.dates import are_placeholders, as_dates, ways_to_read
 from bids_msseg.dataset.entities import natural_order
 from bids_msseg.dataset.sidecars import name_parts
-from bids_msseg.dataset.tables import Cell, Row, Table, find_table, read_rows, read_table
+from bids_msseg.dataset.tables import Row, Table, find_table, read_rows, read_table
 from bids_msseg.dataset.variables import as_variable, is_exact_age, refuse_codes
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS
@@ -38,6 +39,23 @@ class Timeline(NamedTuple):
         return len(set(self.years.values()) - {None}) < len(self.years)
 
 
+@dataclass(frozen=True)
+class StudyTables:
+    """What the timelines of all participants share. `people` is the participants table."""
+
+    bids_dir: Path
+    people: Table
+
+    @cached_property
+    def ways_to_read_dates(self) -> list[bool]:
+        rows = [row for own in self.people.sessions.values() for row in own.values()]
+        for path in sorted(self.bids_dir.glob("sub-*/sub-*_sessions.?sv")):
+            # Another participant's fault is reported when their turn comes.
+            with contextlib.suppress(InputError):
+                rows += read_table(path, "ses").rows.values()
+        return ways_to_read([row["acq_time"] for row in rows if "acq_time" in row])
+
+
 def allows_rate(years: float | None) -> bool:
     return years is not None and round(years * DAYS_PER_YEAR, 2) >= SHORTEST_DAYS
 
@@ -52,13 +70,13 @@ def read_sessions(bids_dir: Path, participant: str, labels: Sequence[str]) -> Ta
     return read_if_present(bids_dir / f"sub-{participant}/sub-{participant}_sessions.tsv", "ses", labels)
 
 
-def read_timeline(bids_dir: Path, participant: str, labels: Sequence[str], people: Table) -> Timeline:
+def read_timeline(study: StudyTables, participant: str, labels: Sequence[str]) -> Timeline:
     """Sessions with a time are in its order; the others keep their place among the labels."""
-    sessions = read_sessions(bids_dir, participant, labels)
+    sessions = read_sessions(study.bids_dir, participant, labels)
     # Sessions that were not selected can still show how the column's dates are written.
     rows = {
-        label: _scans_row(bids_dir, participant, label)
-        | people.session_row(participant, label)
+        label: _scans_row(study.bids_dir, participant, label)
+        | study.people.session_row(participant, label)
         | sessions.rows.get(label, {})
         for label in {*labels, *sessions.rows}
     }
@@ -66,7 +84,7 @@ def read_timeline(bids_dir: Path, participant: str, labels: Sequence[str], peopl
     times: dict[str, float] = {}
     for column in TIME_COLUMNS:
         if sum(column in rows[label] for label in labels) > len(times):
-            found = dict(_in_years(column, dict(sorted(rows.items())), notes, partial(_all_dates, bids_dir, people)))
+            found = dict(_in_years(column, dict(sorted(rows.items())), notes, study))
             if len(found := {label: found[label] for label in labels if label in found}) > len(times):
                 times, source = (found, column) if len(set(found.values())) > 1 else (times, source)
     by_time = iter(sorted(times, key=times.__getitem__))
@@ -93,29 +111,12 @@ def _scans_row(bids_dir: Path, participant: str, session: str) -> Row:
     return {key: cell for *_, row in sorted(rows, key=lambda each: each[:2], reverse=True) for key, cell in row.items()}
 
 
-def _all_dates(bids_dir: Path, people: Table) -> list[Cell]:
-    rows = [row for own in people.sessions.values() for row in own.values()]
-    paths = sorted(bids_dir.glob("sub-*/sub-*_sessions.?sv"))
-    rows += _readable_rows(tuple((path, path.stat().st_mtime_ns) for path in paths if path.is_file()))
-    return [row["acq_time"] for row in rows if "acq_time" in row]
-
-
-@lru_cache(maxsize=1)
-def _readable_rows(versions: tuple[tuple[Path, int], ...]) -> list[Row]:
-    rows: list[Row] = []
-    for path, _ in versions:
-        # Another participant's fault is reported when their turn comes.
-        with contextlib.suppress(InputError):
-            rows += read_table(path, "ses").rows.values()
-    return rows
-
-
 def _in_years(
-    column: str, rows: Mapping[str, Row], notes: list[str], study: Callable[[], list[Cell]]
+    column: str, rows: Mapping[str, Row], notes: list[str], study: StudyTables
 ) -> Iterator[tuple[str, float]]:
     cells = {label: row[column] for label, row in rows.items() if column in row}
     if column == "acq_time":
-        dates = as_dates(column, list(cells.values()), study)
+        dates = as_dates(column, list(cells.values()), lambda: study.ways_to_read_dates)
         doubtful = {label: cells[label] for label, fake in zip(cells, are_placeholders(dates), strict=True) if fake}
         if cell := next(iter(doubtful.values()), None):
             notes.append(f"{cell.place}: acq_time {cell.text!r} looks like a placeholder, and gives no order or rate.")

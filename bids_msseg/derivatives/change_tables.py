@@ -9,7 +9,7 @@ LESION_LOAD = "Lesion-Load"
 _LEVELS = {
     "new": "The later images show it, and the earlier images and mask do not.",
     "enlarging": "It has a part that the earlier image lacks.",
-    "stable": "The images do not clearly differ there, even if only one session's mask has it.",
+    "stable": "No change is counted. If only the later mask has it, it is listed as a possible change.",
     "shrinking": "It had a part that the later image lacks.",
     "gone": "The earlier images show it, and the later images and mask do not.",
     "uncovered": "Most of it lies outside what one of the two images covers.",
@@ -34,6 +34,8 @@ VOLUME_CHANGE_COLUMNS: dict[str, dict[str, Any]] = _PAIR | {
     "protocol_changed": {"Description": "Whether contrasts, voxel size or recorded scanner settings differ."},
     "reliable": RELIABLE,
     "standard_error_percent": _amount("Of change_percent, for this structure in this pair of scans.", "%"),
+    "images_differ": {"Description": "Whether the images differ much in their measured sharpness, noise or contrast."},
+    "implausible": {"Description": "Whether the change is more than brain tissue can show in that time."},
 }
 LESION_CHANGE_COLUMNS: dict[str, dict[str, Any]] = _PAIR | {
     "change": {"Description": "What became of the lesion. Lesions that merge or split are one.", "Levels": _LEVELS},
@@ -46,8 +48,18 @@ LESION_CHANGE_COLUMNS: dict[str, dict[str, Any]] = _PAIR | {
         for axis in "xyz"
     },
     "contrast": {"Description": "Of the contrasts that were compared, the one that shows lesions best."},
-    "lesion_id": {"Description": "The same lesion has the same number in all of a participant's sessions."},
-    "probability": _amount("The mean probability of change in the part gained or lost.", "1"),
+    "lesion_id": {"Description": "The lesion's number in the tables of all of the participant's sessions."},
+    "probability": _amount("That the part gained or lost is a real change.", "1"),
+}
+POSSIBLE_CHANGE_COLUMNS: dict[str, dict[str, Any]] = {
+    name: column for name, column in LESION_CHANGE_COLUMNS.items() if name != "lost_mm3"
+} | {
+    "change": {
+        "Description": "What it would be. It is not counted, as the images and the sessions' own masks disagree.",
+        "Levels": {"new": "The earlier mask has no lesion there.", "enlarging": "It adjoins an earlier lesion."},
+    },
+    "gained_mm3": _amount("The part that may be new."),
+    "longest_axis_mm": _amount("Of that part.", "mm"),
 }
 MAP_LABELS = [{"index": index, "name": name} for name, index in CHANGES.items()]
 MAP_COLUMNS = {"index": {"Description": "The value in the map"}, "name": {"Description": "The change of that voxel"}}

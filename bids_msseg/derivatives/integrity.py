@@ -119,16 +119,22 @@ def number(text: str) -> float:
     return float(text.replace(MISSING, "nan").replace(",", "."))
 
 
-def _as_written(path: Path) -> str:
-    """The text as we would write it, without what a spreadsheet or another system's line ends have changed."""
-    if path.suffix != ".tsv":
-        return path.read_text()
+def typed_rows(path: Path) -> tuple[list[str], list[dict[str, Any]]]:
+    """A table's columns and rows, from which `table_text` makes the very text that we wrote."""
 
     def value(text: str) -> Any:
         return number(text) if _NUMBER.fullmatch(text) else {"true": True, "false": False}.get(text.lower(), text)
 
     rows = [{name: value(text) for name, text in row.items()} for row in text_rows(path)]
-    return table_text(rows, [name for name in read_columns(path, *_ID_COLUMNS) if name])
+    return [name for name in read_columns(path, *_ID_COLUMNS) if name], rows
+
+
+def _as_written(path: Path) -> str:
+    """The text as we would write it, without what a spreadsheet or another system's line ends have changed."""
+    if path.suffix != ".tsv":
+        return path.read_text()
+    columns, rows = typed_rows(path)
+    return table_text(rows, columns)
 
 
 def _is_complete_text(path: Path, has_all_rows: RowCheck) -> bool:
@@ -160,8 +166,7 @@ def mask_volume(volumes: Path) -> float | None:
         return None
 
 
-def adds_up(volumes: Sequence[str], total_mm3: float | None) -> bool:
-    """Each volume was rounded to 0.001 mm3, and the size of a voxel to float32."""
-    return (
-        total_mm3 is None or abs(sum(map(number, volumes)) - total_mm3) <= 0.002 * (len(volumes) + 1) + 1e-6 * total_mm3
-    )
+def adds_up(volumes: Sequence[str], total_mm3: float | None, step_mm3: float = 0.001) -> bool:
+    """Each volume was rounded to `step_mm3`, the total to 0.001 mm3, and the size of a voxel to float32."""
+    rounding = (step_mm3 / 2 + 0.001) * (len(volumes) + 1)
+    return total_mm3 is None or abs(sum(map(number, volumes)) - total_mm3) <= rounding + 1e-6 * total_mm3

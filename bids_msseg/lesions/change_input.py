@@ -1,59 +1,70 @@
 """The input of the U-Net that finds changes in lesions: one session, and how it differs from another.
 
-It has the channels of `network_input.py`, and for each contrast the difference between the sessions and its noise. The
-sampler's channel is left at zero, so that a change is judged by the images alone. `longitudinal/change_detection.py`
-aligns the sessions and takes their difference.
+Both sessions' intensities are the z-scores of `lesion_input.py`, on the first one's scale, so no contrast curve of
+either matters. `longitudinal/pairing.py` has made the images alike in place, sharpness, contrast and bias field. The
+network is not told what either session's own segmentation found, so that it is a second opinion.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
 
 from bids_msseg.images.intensities import SD_PER_MAD
-from bids_msseg.lesions.network_input import CHANNELS, INPUT_CONTRASTS, NetworkInput, channels, units
+from bids_msseg.lesions.lesion_input import Levels, compressed, z_scores
+from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
 
-Slices = Float[np.ndarray, "slice x y"]
 Images = Float[np.ndarray, "slice x y 3"]
 
-PAIR_CHANNELS = CHANNELS + 2 * len(INPUT_CONTRASTS)
-# A blur of less than this variance, in voxels, is not worth applying.
-LEAST_BLUR = 0.02
-# These scales bring the new channels to the size of the others. Trained weights depend on them.
-DIFFERENCE_SCALE, LARGEST_DIFFERENCE, NOISE_SCALE = 2, 8, 4
+PAIR_CHANNELS = 6 * len(INPUT_CONTRASTS) + len(ANATOMY) + 1
+# These bring the channels to the size of the others. Trained weights depend on them.
+DIFFERENCE_SCALE, NOISE_SCALE = 1.5, 3.0
+# Stored with the weights. A network without it is of release 0.2.0, and reads the channels of `uncalibrated.py`.
+READS_Z_SCORES = {"reads_z_scores": np.array(True)}
 
 
-def equally_sharp(own: Slices, other: Slices, excess: Float[np.ndarray, "3"]) -> tuple[Slices, Slices]:
-    """Both images, with the sharper one blurred to the other's resolution along each axis. Zeros are missing.
+class PairInput(NamedTuple):
+    """`other` has the other session's images on the grid of `own`. Both are zero wherever either is missing.
 
-    `excess` is how much more the other is blurred along each axis, as a variance in voxels. It may be negative.
+    levels: those of `own`. noise: for each contrast, the robust SD of the difference in tissue.
     """
-    shown = (own > 0) & (other > 0)
 
-    def blurred(image: Slices, variance: Float[np.ndarray, "3"]) -> Slices:
-        total, weight = image * shown, shown.astype(np.float32)
-        for axis in np.flatnonzero(variance > LEAST_BLUR):
-            # Unlike a sampled Gaussian, repeated three-point kernels have the exact variance however small it is.
-            for _ in range(passes := int(np.ceil(2 * variance[axis]))):
-                kernel = np.array([0, 1, 0]) + variance[axis] / passes * np.array([0.5, -1, 0.5])
-                total, weight = (ndimage.convolve1d(each, kernel, axis, mode="nearest") for each in (total, weight))
-        return shown * total / np.maximum(weight, 1e-3)
+    own: NetworkInput
+    other: Images
+    levels: Levels
+    noise: Float[np.ndarray, "3"]
 
-    return blurred(own, excess), blurred(other, -excess)
+    def window(self, where: tuple[slice, ...]) -> "PairInput":
+        return self._replace(own=self.own.window(where), other=self.other[where])
 
 
-def noise_of(difference: Images) -> Float[np.ndarray, "3"]:
-    """The robust spread of each contrast's differences, which are zero where either session lacks it."""
-    samples = (each[each != 0] for each in np.moveaxis(difference[:, ::2, ::2], -1, 0))
-    return np.array([SD_PER_MAD * np.median(np.abs(each)) if each.size else 0 for each in samples], np.float32)
+def pair_input_of(own: NetworkInput, other: Images, levels: Levels) -> PairInput:
+    pair = PairInput(own, other, levels, np.zeros(len(INPUT_CONTRASTS), np.float32))
+    few = pair.window(np.s_[:, ::2, ::2])
+    tissue = sum(few.own.anatomy[..., ANATOMY.index(name)] for name in ("white", "cortex", "nuclei")) > 0.5
+    for contrast, difference in enumerate(np.subtract(*_scores(few))):
+        if (chosen := tissue & (few.other[..., contrast] > 0)).any():
+            pair.noise[contrast] = SD_PER_MAD * np.median(np.abs(difference[chosen]))
+    return pair
 
 
-def pair_channels(
-    network_input: NetworkInput, difference: Images, noise: Float[np.ndarray, "3"]
-) -> Float[np.ndarray, "slice x y c"]:
-    """The array that the U-Net reads. A contrast counts as present only where both sessions have it."""
-    shown, unit = (difference != 0) & (network_input.images > 0), units(network_input)
-    own = channels(
-        network_input._replace(images=network_input.images * shown, sampled=np.zeros_like(network_input.sampled))
-    )
-    scaled = np.clip(DIFFERENCE_SCALE * difference / unit, -LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)
-    return np.concatenate([own, scaled * shown, NOISE_SCALE * noise / unit * shown], axis=-1)
+def _scores(pair: PairInput) -> list[Float[np.ndarray, "3 slice x y"]]:
+    images = (np.moveaxis(each, -1, 0) for each in (pair.own.images, pair.other))
+    return [np.nan_to_num(compressed(z_scores(each, pair.levels)), copy=False) for each in images]
+
+
+def pair_channels(pair: PairInput) -> Float[np.ndarray, "slice x y channel"]:
+    """The array that the U-Net reads. Its channels are, in order:
+
+    for each contrast: this session's z-score, the other's, their difference and its noise
+    for each contrast: the z-score that the atlas's gray matter would give there, and whether both sessions have it
+    the anatomy, and half the log of the slice thickness
+    """
+    (own, other), anatomy = _scores(pair), np.moveaxis(pair.own.anatomy, -1, 0).astype(np.float32)
+    shown = np.moveaxis(pair.other, -1, 0) > 0
+    gray_prior = anatomy[ANATOMY.index("cortex")] + anatomy[ANATOMY.index("nuclei")]
+    gray, noise = (each[:, None, None, None] for each in (pair.levels.gray / pair.levels.spread, pair.noise))
+    thickness = np.full((1, *gray_prior.shape), np.log(pair.own.thickness_mm) / 2)
+    differences = DIFFERENCE_SCALE * (own - other), NOISE_SCALE * noise * shown
+    parts = own, other, *differences, compressed(gray * gray_prior) * shown, shown, anatomy, thickness
+    return np.moveaxis(np.concatenate(parts, dtype=np.float32), 0, -1)

@@ -18,7 +18,10 @@ COUNTED_MM = 3.0
 EXPECTED_FALSE = 12.0
 
 LESION_COLUMNS: dict[str, dict[str, Any]] = {
-    "lesion": {"Description": "Number of the 26-connected lesion, from the largest to the smallest."},
+    "lesion": {
+        "Description": "Number of the 26-connected lesion, from the largest to the smallest. "
+        "With --longitudinal, a lesion keeps the number that it had in an earlier session."
+    },
     "volume_mm3": {"Description": "Volume of its voxels.", "Units": "mm^3"},
     "voxels": {"Description": "Number of its voxels."},
     **{
@@ -49,7 +52,7 @@ LESION_COLUMNS: dict[str, dict[str, Any]] = {
     },
 }
 POSSIBLE_COLUMNS = LESION_COLUMNS | {
-    "lesion": {"Description": "Number of the possible lesion, from the likeliest down. It follows the lesions' own."}
+    "lesion": {"Description": "Number of the possible lesion, which no lesion shares. The likeliest come first."}
 }
 
 Image = Float[np.ndarray, "x y z"]

@@ -127,15 +127,15 @@ def lesion_channels(lesion_input: LesionInput) -> Float[np.ndarray, "slice x y c
     )
     for contrast in np.flatnonzero(shown.any(axis=(1, 2, 3))):
         here = shown[contrast]
-        _compress(scores[contrast], own[contrast], here)
-        _compress(gray_prior * np.float32(gray[contrast]), expected[contrast], here)
-        _compress(mirrored[contrast], other[contrast], here & ~np.isnan(mirrored[contrast]))
-        _compress(normal[contrast], usual[contrast], here)
+        np.copyto(own[contrast], compressed(scores[contrast]), where=here)
+        np.copyto(expected[contrast], compressed(gray_prior * np.float32(gray[contrast])), where=here)
+        np.copyto(other[contrast], compressed(mirrored[contrast]), where=here & ~np.isnan(mirrored[contrast]))
+        np.copyto(usual[contrast], compressed(normal[contrast]), where=here)
     present[:], fitted[:], hint[:], thickness[:] = shown, anatomy, sampled, np.log(thickness_mm) / 2
     return np.moveaxis(result, 0, -1)
 
 
-def _compress(scores: np.ndarray, out: np.ndarray, where: np.ndarray) -> None:
+def compressed(scores: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """Linear within the range of tissue, and flat towards that of CSF."""
     clipped = np.clip(scores, -LARGEST_Z, LARGEST_Z)
-    np.divide(clipped, 1.5 + np.abs(clipped) / 6, out=out, where=where)
+    return clipped / (1.5 + np.abs(clipped) / 6)

@@ -1,8 +1,8 @@
 """What both U-Nets start from: a scan's images, beside what the paper's model has fitted to them.
 
-`segmentation/network_input.py` fills in a `NetworkInput` from a fitted scan. `lesion_input.py` makes the channels of
-the lesion network from it. The `channels` here, in units of the distance from white matter to CSF, are those of the
-change network and of the lesion networks that release 0.2.0 trained.
+`segmentation/network_input.py` fills in a `NetworkInput` from a fitted scan. `lesion_input.py` and `change_input.py`
+make the networks' channels from it. The `channels` here, in units of the distance from white matter to CSF, are those
+of the networks that release 0.2.0 trained.
 """
 
 from typing import NamedTuple

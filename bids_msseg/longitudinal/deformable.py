@@ -25,7 +25,7 @@ from bids_msseg.registration.rigid import PlacedImage
 from bids_msseg.registration.transforms import shift
 
 # A blur, and for each round at that blur the length in mm over which the displacement can bend.
-SCALES = ((1.6, (9.0, 4.0)), (0.7, (2.0, 2.0, 2.0, 2.0)))
+SCALES = ((1.6, (9.0, 4.0, 4.0)), (0.8, (2.0, 2.0, 2.0, 2.0, 2.0)))
 CELL_MM = 3.0
 # Texture is an image at one blur less the image at this multiple of it.
 WIDER = 2.2
@@ -33,8 +33,8 @@ WIDER = 2.2
 FINE_VOXEL_MM = 1.25
 # Differences beyond this many standard deviations, such as new lesions, lose their pull.
 OUTLIER = 3.0
-# As a share of the texture's own spread.
-LEAST_NOISE = 0.1
+# As a share of the texture's own spread: in the whole brain, and within `LOCAL_MM` of a probe.
+LEAST_NOISE, LEAST_LOCAL_NOISE, LOCAL_MM = 0.1, 0.05, 4.0
 # A probe is blind if over MOST_MISSING of this blur falls on missing voxels, so that brain masks do not pull.
 RIM_MM, MOST_MISSING = 2.0, 0.05
 FEWEST_PROBES = 1000
@@ -82,14 +82,11 @@ class _Goal(NamedTuple):
 
 
 def register_sessions(
-    images: Sequence[PlacedImage],
-    points: PointColumns,
-    point_mm3: Float[np.ndarray, " point"],
-    stretch: Float[np.ndarray, "session 3"],
+    images: Sequence[PlacedImage], points: PointColumns, point_mm3: Float[np.ndarray, " point"]
 ) -> list[Registration]:
     """The images are of one contrast, with gaps at zero, on grids in the atlas's mm.
 
-    They are compared at `points`. Those of no volume only widen the lattice. Each starts from its `stretch`.
+    They are compared at `points`. Those of no volume only widen the lattice.
     """
     low = points.min(axis=1) - CELL_MM
     cells = ((points - low[:, None]) / CELL_MM).astype(np.float32)
@@ -99,8 +96,12 @@ def register_sessions(
     images = [cropped(*image, points) for image in images]
     sessions, grids = range(len(images)), [grid for _, grid in images]
     coarseness = max(1.0, *(grid.spacing.min() / FINE_VOXEL_MM for grid in grids))
-    offsets = CELL_MM * (np.indices(lattice.shape).T - np.array(lattice.shape) / 2)
-    fields, agreements = [jnp.asarray((offsets * own).T, jnp.float32) for own in stretch], None
+    fields, agreements = [jnp.zeros((3, *lattice.shape), jnp.float32) for _ in images], None
+
+    def around(values: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
+        """The blurred sum over the probes near each."""
+        sums = np.bincount(nodes, values, np.prod(lattice.shape)).reshape(lattice.shape)
+        return smooth(sums, lattice, LOCAL_MM * coarseness).ravel()[nodes]
 
     def read(samplers: Sequence[_Sampler]) -> Float[np.ndarray, "session point"]:
         return np.array([_read(samplers[s], probes, fields[s]) for s in sessions])
@@ -121,6 +122,7 @@ def register_sessions(
         for bend_mm in rounds:
             values, bending = read(samplers), (bend_mm * coarseness / CELL_MM) ** 4
             goals, correlations = zip(*(_goal(s, values, known, point_mm3, nuisance) for s in sessions), strict=True)
+            goals = tuple(_by_local_noise(goal, own, around) for goal, own in zip(goals, values, strict=True))
             agreements = agreements or correlations
             # The others move too, so each session goes only its own share of the way.
             fields = [
@@ -220,6 +222,20 @@ def _goal(
     noise = max(SD_PER_MAD * np.median(np.abs(own - wanted)[shared]), LEAST_NOISE * own[shared].std())
     tolerance = np.float32(OUTLIER * noise)
     return _Goal((own - wanted) / tolerance, (shared * mm3).astype(np.float32), tolerance), max(correlations)
+
+
+def _by_local_noise(
+    goal: _Goal, texture: Float[np.ndarray, " point"], around: Callable[[np.ndarray], np.ndarray]
+) -> _Goal:
+    """Each probe counts by the inverse of the variance around it.
+
+    Real scans differ most beside strong borders. With one variance for all, the cortex would be followed into its
+    artefacts, while the faint borders of the deep nuclei would hardly pull at all.
+    """
+    squares = np.minimum(goal.residuals**2, OUTLIER**2) + (LEAST_LOCAL_NOISE * texture / goal.tolerance) ** 2
+    variance = around(squares * goal.mm3) / (around(goal.mm3) + 1e-6) + (LEAST_NOISE / OUTLIER) ** 2
+    weights = goal.mm3 / variance
+    return goal._replace(mm3=(weights * goal.mm3.sum() / max(weights.sum(), 1e-9)).astype(np.float32))
 
 
 def _voxels(sampler: _Sampler, probes: _Probes, field: Field) -> Float[Array, "3 point"]:

@@ -1,8 +1,11 @@
 """A scanner's drift in scale between sessions, which would otherwise be read as a change in volume.
 
 The outside of the skull does not change. So the affine between two sessions is fitted on a shell around the cranium, by
-robust Gauss-Newton steps, and its diagonal is the scanner's magnification. That estimate is shrunk towards zero as far
-as it is uncertain.
+robust Gauss-Newton steps, and its diagonal is the scanner's magnification.
+
+But the scalp is soft, and a head that lies otherwise gets another outline. The brain is the check on that. A scanner
+that stretches one axis stretches the brain alike, and atrophy is much the same along all axes. So whatever shape the
+shell gains and the brain does not is the shell's error. The estimate is shrunk towards zero as far as it is uncertain.
 """
 
 from collections.abc import Sequence
@@ -13,11 +16,12 @@ import numpy as np
 from jaxtyping import Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
+from scipy.special import softmax
 
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import SD_PER_MAD
 from bids_msseg.images.resampling import smooth
-from bids_msseg.longitudinal.deformable import WIDER, blur_to_match, cropped
+from bids_msseg.longitudinal.deformable import WIDER, Registration, blur_to_match, cropped
 from bids_msseg.registration.rigid import PlacedImage
 from bids_msseg.segmentation.trained import RASTER_MM, Trained
 
@@ -27,12 +31,13 @@ BLUR_MM, ROUNDS, POINTS, OUTLIER = 1.0, 8, 25_000, 3.0
 # Errors are alike within patches of the shell of this width.
 PATCH_MM = 35.0
 LEAST_SHOWN = 0.3
-# What is expected of a scanner before the images are seen: the spread of its scale along one axis.
-USUAL_DRIFT = 0.005
 # A scanner that magnifies seldom does so evenly, so this share of a correction may be wrong for the brain.
 UNEVEN = 0.4
 # Without a skull to hold the scale by, this much of any change in volume may be the scanner's.
 UNKNOWN_DRIFT = 0.002
+# What is expected before the images are seen. Most scanners drift by that much, and some were calibrated anew.
+# These are the chance of each case, and the spread of the scale along one axis in it.
+DRIFT_CHANCES, DRIFT_SPREADS = np.array([0.9, 0.1]), np.array([UNKNOWN_DRIFT / np.sqrt(3), 0.005])
 
 
 class Drift(NamedTuple):
@@ -53,17 +58,39 @@ def shell_points(trained: Trained) -> Float[np.ndarray, "point 3"]:
     return random.choice(cells[cells[:, 2] > LOWEST_MM], POINTS) + random.uniform(-0.5, 0.5, (POINTS, 3)) * RASTER_MM
 
 
-def scanner_drift(images: Sequence[PlacedImage], points: Float[np.ndarray, "point 3"]) -> Drift:
-    """An axis that the shell tells little about, as when the top of the head is cut off, is left nearly as it is."""
-    images = [cropped(*image, points.T) for image in images]
+def scanner_drift(
+    images: Sequence[PlacedImage], shell: Float[np.ndarray, "point 3"], in_brain: Float[np.ndarray, "session 3"]
+) -> Drift:
+    """`in_brain` is how much each session's registration stretches the brain along each axis.
+
+    An axis that the shell tells little about, as when the top of the head is cut off, is left nearly as it is.
+    """
+    images = [cropped(*image, shell.T) for image in images]
     textures = [_texture(image, [grid for _, grid in images]) for image in images]
     stretches, errors = np.zeros((len(images), len(images), 3)), Drift.unknown(len(images)).errors
     for s, o in combinations(range(len(images)), 2):
-        if found := _magnification(textures[s], textures[o], points):
-            trust = 1 / (1 + (found[1] / USUAL_DRIFT) ** 2)
-            stretches[o, s], stretches[s, o] = trust * found[0], -trust * found[0]
-            errors[o, s] = errors[s, o] = np.hypot(np.sqrt(trust @ found[1] ** 2), UNEVEN * stretches[o, s].sum())
+        if found := _magnification(textures[s], textures[o], shell):
+            on_shell, noise = found
+            misfit = np.var(on_shell - (in_brain[o] - in_brain[s]), ddof=1)
+            stretch, error = _posterior(on_shell, noise**2 + misfit)
+            stretches[o, s], stretches[s, o] = stretch, -stretch
+            errors[o, s] = errors[s, o] = np.hypot(error, UNEVEN * stretch.sum())
     return Drift(stretches.mean(axis=1), errors)
+
+
+def brain_stretch(registration: Registration, brain: Float[np.ndarray, "point 3"]) -> Float[np.ndarray, "3"]:
+    """The diagonal of the affine that is nearest to the registration."""
+    design = np.column_stack([brain, np.ones(len(brain))])
+    return np.linalg.lstsq(design, registration.displacement(brain.T).T)[0].diagonal()
+
+
+def _posterior(measured: Float[np.ndarray, "3"], variance: Float[np.ndarray, "3"]) -> tuple[np.ndarray, float]:
+    """The mean of the stretch along each axis, and the standard deviation of their sum."""
+    total = DRIFT_SPREADS[:, None] ** 2 + variance
+    chances = softmax(np.log(DRIFT_CHANCES) - (measured**2 / total + np.log(total)).sum(axis=1) / 2)
+    trust = DRIFT_SPREADS[:, None] ** 2 / total
+    mean = chances @ (trust * measured)
+    return mean, float(np.sqrt(chances @ (trust @ variance + (trust @ measured - mean.sum()) ** 2)))
 
 
 def _texture(image: PlacedImage, grids: Sequence[Grid]) -> PlacedImage:

@@ -3,6 +3,9 @@
 Only bending costs anything, so a uniform loss of volume, however large its region, is not held back. The normal
 equations are solved by conjugate gradients. A cosine transform diagonalises the bending term, and serves as the
 preconditioner.
+
+Conjugate gradients are slow to move the lattice outside the brain, where nothing is measured, and that would hold back
+the cortex. So the affine part is solved first, and exactly.
 """
 
 import jax
@@ -32,6 +35,17 @@ def _cosines(size: int) -> tuple[Float[np.ndarray, "wave node"], Float[np.ndarra
     return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype("f4"), (2 - 2 * np.cos(angles)).astype("f4")
 
 
+def _affine_step(precision: Float[Array, "3 3 x y z"], pull: Field) -> Field:
+    """The affine displacement that minimises step' precision step - 2 pull' step."""
+    ramps = jnp.meshgrid(*(jnp.linspace(-1, 1, size) for size in pull.shape[1:]), indexing="ij")
+    basis = jnp.stack([*ramps, jnp.ones(pull.shape[1:])]).reshape(4, -1)
+    products = (basis[:, None] * basis).reshape(16, -1)
+    normal = (precision.reshape(9, -1) @ products.T).reshape(3, 3, 4, 4).transpose(0, 2, 1, 3).reshape(12, 12)
+    # The added identity leaves at zero what nothing measures.
+    found = jnp.linalg.solve(normal + jnp.eye(12), (pull.reshape(3, -1) @ basis.T).ravel())
+    return (found.reshape(3, 4) @ basis).reshape(pull.shape)
+
+
 def relax(field: Field, precision: Float[Array, "3 3 x y z"], pull: Field, bending: Array) -> Field:
     """The step that minimises step' precision step - 2 pull' step + bending |Laplacian(field + step)|^2.
 
@@ -47,5 +61,11 @@ def relax(field: Field, precision: Float[Array, "3 3 x y z"], pull: Field, bendi
     def stiffness(step: Field) -> Field:
         return sum((precision[:, axis] * step[axis] for axis in range(3)), bending * _laplacian(_laplacian(step)))
 
-    force = pull - bending * _laplacian(_laplacian(field))
-    return jax.scipy.sparse.linalg.cg(stiffness, force, M=precondition, maxiter=ITERATIONS)[0]
+    def weighted(step: Field) -> Field:
+        return jnp.sum(precision * step, axis=1)
+
+    affine = _affine_step(precision, pull)
+    # The lattice's edge would take a slope for a bend.
+    bent = field - _affine_step(precision, weighted(field))
+    force = pull - weighted(affine) - bending * _laplacian(_laplacian(bent))
+    return affine + jax.scipy.sparse.linalg.cg(stiffness, force, M=precondition, maxiter=ITERATIONS)[0]

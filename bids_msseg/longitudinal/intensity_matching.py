@@ -14,6 +14,8 @@ from bids_msseg.images.intensities import SD_PER_MAD
 QUANTILES = np.linspace(0.02, 0.96, 16)
 BIAS_MM = 7.0
 OUTLIER = 2.5
+# A gain of zero would make a voxel missing.
+LEAST_GAIN = 0.01
 
 
 def through_curve(
@@ -26,10 +28,10 @@ def through_curve(
     return mapped.astype(np.float32)
 
 
-def matched_difference(
+def matched(
     own: Float[np.ndarray, "x y z"], other: Float[np.ndarray, "x y z"], spacing: Float[np.ndarray, "3"]
 ) -> Float[np.ndarray, "x y z"]:
-    """Own less other, once the other has our contrast and bias field. Both are zero wherever either is missing."""
+    """The other image, with our contrast curve and bias field. Both are zero wherever either is missing."""
     step = np.maximum(2.5 // spacing, 1).astype(int)
     few = tuple(slice(None, None, each) for each in step)
     shown, gain = own[few] > 0, np.ones(own[few].shape, np.float32)
@@ -44,5 +46,4 @@ def matched_difference(
         gain *= 1 + product / (square + 0.01)
     for axis, size in enumerate(own.shape):
         gain = ndimage.uniform_filter1d(gain.repeat(step[axis], axis), step[axis], axis).take(range(size), axis)
-    # Zero would mean missing.
-    return np.where(own > 0, own - through_curve(other * gain, *quantiles) + np.float32(1e-7), 0)
+    return through_curve(other * gain.clip(min=LEAST_GAIN), *quantiles)

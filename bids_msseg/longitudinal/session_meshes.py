@@ -19,7 +19,8 @@ from bids_msseg.atlas.labels import CSF, label_table
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.longitudinal.deformable import Registration, register_sessions
 from bids_msseg.longitudinal.differential_bias import bias_at, deviations
-from bids_msseg.longitudinal.drift import Drift, scanner_drift, shell_points
+from bids_msseg.longitudinal.distortion import fit_distortion
+from bids_msseg.longitudinal.drift import Drift, brain_stretch, scanner_drift, shell_points
 from bids_msseg.longitudinal.records import tracking_record
 from bids_msseg.longitudinal.subject_mesh import fit_under, move_to
 from bids_msseg.model import bias, deformation
@@ -34,6 +35,8 @@ from bids_msseg.segmentation.verdict import STRIPPED_BELOW
 from bids_msseg.settings import CONTRASTS
 
 PROBES = 2**19
+# The scanner's errors are so smooth that one probe in this many shows them.
+SCANNER_STRIDE = 16
 # Only points where the atlas gives brain and ventricles this chance pull, since the skull stays when the brain shrinks.
 LEAST_BRAIN = 0.2
 # CSF and bone are too noisy to show a bias field.
@@ -52,12 +55,16 @@ class Session(NamedTuple):
     tracking: Tracking | None = None
 
 
-def fit_sessions(scans: Sequence[Prepared], subject: Float[Array, "node 3"], alone: Sequence[Fit]) -> list[Session]:
+def fit_sessions(
+    scans: Sequence[Prepared], subject: Float[Array, "node 3"], alone: Sequence[Fit], subject_is_first: bool = False
+) -> list[Session]:
+    """The `subject` mesh lies midway between the sessions, unless it is that of the first."""
     images, registered = [_in_atlas(scan) for scan in scans], {}
     if contrast := common_contrast(images):
         chosen = [session for session, own in enumerate(images) if contrast in own]
         probes = _probe_points(scans[0].trained)
-        found = _register([scans[each] for each in chosen], [alone[each] for each in chosen], subject, contrast, probes)
+        members = [scans[each] for each in chosen], [alone[each] for each in chosen]
+        found = _register(*members, subject, subject_is_first and chosen[0] == 0, contrast, probes)
         registered = dict(zip(chosen, _remove_differential_bias(found, subject, contrast, probes), strict=True))
     return [
         registered.get(session) or Session(scan, fit_under(scan.problem, scan.levels[1], start, subject))
@@ -80,31 +87,33 @@ def _detail(image: PlacedImage) -> float:
 
 
 def _register(
-    scans: Sequence[Prepared], alone: Sequence[Fit], subject: Float[Array, "node 3"], contrast: str, probes: Probes
+    scans: Sequence[Prepared],
+    alone: Sequence[Fit],
+    subject: Float[Array, "node 3"],
+    subject_is_first: bool,
+    contrast: str,
+    probes: Probes,
 ) -> list[Session]:
     atlas, mesh, (points, atlas_mm3) = scans[0].trained.atlas, scans[0].trained.fine, probes
     inner = [label_table()[label].intracranial and label != CSF for label in atlas.labels]
     brain = (atlas.fine.probabilities @ np.array(inner, np.float32))[:, None]
-    pulling = atlas_mm3 * (values_at(mesh, subject, brain, points)[:, 0] > LEAST_BRAIN)
-    images, drift, sessions = [_in_atlas(scan)[contrast] for scan in scans], Drift.unknown(len(scans)), []
+    in_brain = values_at(mesh, subject, brain, points)[:, 0] > LEAST_BRAIN
+    images = [_in_atlas(scan)[contrast] for scan in scans]
+    registrations = register_sessions(images, points, atlas_mm3 * in_brain)
+    few = points.T[in_brain][::SCANNER_STRIDE]
+    drift = Drift.unknown(len(scans))
     if all(scan.coverage[f"Scalp{contrast}"] >= STRIPPED_BELOW for scan in scans):
-        drift = scanner_drift(
-            images, values_at(mesh, mesh.nodes, np.asarray(subject), shell_points(scans[0].trained).T)
-        )
-    registrations = register_sessions(images, points, pulling, drift.stretch)
-    for index, (scan, start, registration) in enumerate(zip(scans, alone, registrations, strict=True)):
-        step = (
-            registration.displacement(np.asarray(subject).T).T * np.minimum(brain / LEAST_BRAIN, 1) * atlas.fine.mobile
-        )
-        positions = _moved(mesh, subject, step)
-        sessions.append(
-            Session(
-                scan,
-                move_to(scan.problem, scan.levels[1], start, positions),
-                registration,
-                tracking_record(registration, drift, index),
-            )
-        )
+        shell = values_at(mesh, mesh.nodes, np.asarray(subject), shell_points(scans[0].trained).T)
+        drift = scanner_drift(images, shell, np.array([brain_stretch(each, few) for each in registrations]))
+    to_atlas = [scan.transforms["atlas"] @ np.linalg.inv(scan.transforms[contrast]) for scan in scans]
+    distortions = fit_distortion(registrations, to_atlas, drift.stretch, few)
+
+    steps, sessions = [each.displacement(np.asarray(subject).T).T for each in registrations], []
+    for index, scan in enumerate(scans):
+        step = (steps[index] - subject_is_first * steps[0]) * np.minimum(brain / LEAST_BRAIN, 1) * atlas.fine.mobile
+        fit = move_to(scan.problem, scan.levels[1], alone[index], _moved(mesh, subject, step))
+        tracking = tracking_record(registrations[index], drift, distortions[index], index)
+        sessions.append(Session(scan, fit, registrations[index], tracking))
     return sessions
 
 

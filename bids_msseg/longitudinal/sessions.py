@@ -1,26 +1,40 @@
-"""Segmenting a participant's sessions together."""
+"""Segmenting a participant's sessions together, or a new session against frozen ones."""
 
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
 
 import jax
+import numpy as np
 
-from bids_msseg.longitudinal.change_detection import PairComparison, agreed_lesions, compare_pairs
+from bids_msseg.errors import InputError
+from bids_msseg.images.resampling import resample
+from bids_msseg.longitudinal.change_detection import PairComparison, compare_pairs, with_gains
 from bids_msseg.longitudinal.midpoint import align_sessions
-from bids_msseg.longitudinal.records import comparison_record
+from bids_msseg.longitudinal.records import comparison_record, differences_record
 from bids_msseg.longitudinal.session_meshes import Session, fit_sessions
 from bids_msseg.longitudinal.subject_mesh import fit_subject
-from bids_msseg.model.fit import fit_coarse
+from bids_msseg.model.fit import fit_coarse, fit_in_place
 from bids_msseg.result import Segmentation
-from bids_msseg.saved_fit import SavedFit
-from bids_msseg.segmentation.alignment import align
+from bids_msseg.saved_fit import Reference, SavedFit
+from bids_msseg.segmentation.alignment import Transforms, align
 from bids_msseg.segmentation.inputs import Source
+from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.pipeline import FittedScan, computing, conclude, label_scan, read_scans
 from bids_msseg.segmentation.preparation import prepare_scan
 from bids_msseg.segmentation.stopwatch import Stopwatch
 from bids_msseg.segmentation.verdict import SESSION_AGREEMENT
 from bids_msseg.settings import Settings
+
+
+class FrozenSession(NamedTuple):
+    """A finished session's images, and what was saved of its fit. `transforms` has one for each image."""
+
+    images: Mapping[str, Source]
+    transforms: Transforms
+    fit: SavedFit
 
 
 def segment_sessions(
@@ -58,21 +72,84 @@ def segment_sessions(
             jax.block_until_ready([session.fit for session in registered])
         labelled = [label_scan(session.scan, session.fit, settings, stage) for session in registered]
         with stage("changes"):
-            comparisons = compare_pairs(labelled) if settings.lesions else [{} for _ in names]
+            sought = settings.lesions and not lesion_masks
+            comparisons = compare_pairs(labelled, dict.fromkeys(combinations(range(len(names)), 2), sought))
         results = {}
         for name, session, own, against in zip(names, registered, labelled, comparisons, strict=True):
             others = {names[index]: comparison for index, comparison in against.items()}
-            results[name] = _conclude_session(session, own, others, settings, stage)
+            results[name] = _conclude_session(session, own, others, (), settings, stage)
     return {name: results[name] for name in sessions}
 
 
-def _conclude_session(
-    session: Session, fitted: FittedScan, others: Mapping[str, PairComparison], settings: Settings, stage: Stopwatch
+def segment_against(
+    frozen: Mapping[str, FrozenSession],
+    name: str,
+    images: Mapping[str, Source],
+    settings: Settings,
+    *,
+    lesion_mask: Source | None = None,
+    on_stage: Callable[[str], None] | None = None,
 ) -> Segmentation:
-    if fitted.lesions is not None and fitted.scan.given_lesions is None and settings.lesion_model == "refined":
-        fitted = fitted._replace(lesions=agreed_lesions(fitted.lesions, list(others.values())))
+    """The result of a new session. `frozen` has the first session, and then the latest if that is another.
+
+    The first session's placement and mesh stand for the subject, so no mesh is fitted to the atlas. The sessions are
+    then registered and compared as in a joint fit, and the new result keeps the frozen sessions' side of that too.
+    """
+    stage, stored, new = Stopwatch(on_stage), list(frozen.values()), len(frozen)
+    with computing(settings):
+        with stage("read"):
+            sources = [*(each.images for each in stored), images]
+            contrasts, masks, trained = read_scans(sources, [*[None] * new, lesion_mask], settings)
+        subject = jax.device_put(stored[0].fit.parameters.node_positions.astype(np.float32))
+        if subject.shape != trained.fine.nodes.shape:
+            raise InputError(f"{next(iter(frozen))} was fitted with another atlas. Name that one with --atlas-dir.")
+        with stage("align"):
+            alone = [*(each.transforms for each in stored), align(contrasts[new], trained)]
+            placed = align_sessions(contrasts, alone, trained)
+            to_first = alone[0]["atlas"] @ np.linalg.inv(placed[0]["atlas"])
+            transforms = [own | {"atlas": to_first @ own["atlas"]} for own in placed]
+            scans = [prepare_scan(*each, trained, settings) for each in zip(contrasts, transforms, masks, strict=True)]
+        with stage("matching"):
+            fits = [fit_in_place(scan.problem, scan.levels[1], subject) for scan in scans]
+            registered = fit_sessions(scans, subject, fits, subject_is_first=True)
+            jax.block_until_ready([session.fit for session in registered])
+        own = label_scan(registered[new].scan, registered[new].fit, settings, stage)
+        with stage("changes"):
+            earlier = [_with_saved_lesions(*each) for each in zip(registered, stored, strict=False)]
+            # Lesions are reported against the latest session alone.
+            sought = {(index, new): settings.lesions and not lesion_mask and index == new - 1 for index in range(new)}
+            comparisons, names, references = compare_pairs([*earlier, own], sought), list(frozen), []
+            for index, against in enumerate(comparisons[:new]):
+                record = None
+                if against and settings.lesions:
+                    record = comparison_record(earlier[index], stored[index].fit.lesions, {name: against[new]})
+                references.append(Reference(names[index], registered[index].tracking, record))
+        others = {names[index]: comparison for index, comparison in comparisons[new].items()}
+        return _conclude_session(registered[new], own, others, tuple(references), settings, stage)
+
+
+def _with_saved_lesions(session: Session, stored: FrozenSession) -> FittedScan:
+    scan, candidates = session.scan, stored.fit.lesions
+    probability = np.zeros(scan.native_grid.shape, np.float32)
+    probability.flat[candidates.voxels] = candidates.probability
+    lesions = resample(probability, scan.native_grid, scan.voxels.grid)[scan.voxels.mask]
+    return FittedScan(scan, session.fit, label_voxels(scan, session.fit), lesions)
+
+
+def _conclude_session(
+    session: Session,
+    fitted: FittedScan,
+    others: Mapping[str, PairComparison],
+    references: tuple[Reference, ...],
+    settings: Settings,
+    stage: Stopwatch,
+) -> Segmentation:
+    if settings.lesion_model == "refined":
+        fitted = with_gains(fitted, list(others.values()))
     agreement = {SESSION_AGREEMENT: session.registration.agreement} if session.registration else {}
     result = conclude(fitted, settings, stage, agreement)
-    saved = SavedFit.from_arrays(result.fit)
-    comparisons = comparison_record(fitted, saved.lesions, others) if others else None
-    return replace(result, fit=saved._replace(tracking=session.tracking, comparisons=comparisons).arrays())
+    saved = SavedFit.from_arrays(result.fit)._replace(tracking=session.tracking, references=references)
+    if others:
+        comparisons = comparison_record(fitted, saved.lesions, others) if settings.lesions else None
+        saved = saved._replace(comparisons=comparisons, differences=differences_record(others))
+    return replace(result, fit=saved.arrays())

@@ -18,6 +18,7 @@ from bids_msseg.atlas.labels import CSF, LESION, WHOLE_BRAIN, label_table
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import SD_PER_MAD
 from bids_msseg.longitudinal.deformable import CELL_MM, Registration
+from bids_msseg.longitudinal.distortion import Distortion, volume_error
 
 # Larger changes of a cell than this many robust standard deviations are real, and say nothing of the noise.
 OUTLIER = 3.0
@@ -27,7 +28,7 @@ DAILY_TISSUE, DAILY_CSF = 0.002, 0.01
 
 
 class Tracked(NamedTuple):
-    """A registered session. `ratios` are its cells' volumes against the midpoint's, free of the scanner's drift.
+    """A registered session. `ratios` are its cells' volumes against the midpoint's, free of the scanner's errors.
 
     `drift_errors` are against each session, in the order of their `position`.
     """
@@ -36,6 +37,7 @@ class Tracked(NamedTuple):
     ratios: Float[np.ndarray, "x y z"]
     position: int
     drift_errors: Float[np.ndarray, " session"]
+    distortion: Distortion
 
 
 def tracked_labels() -> dict[str, list[int]]:
@@ -75,6 +77,10 @@ def volume_ratios(registration: Registration) -> Float[np.ndarray, "x y z"]:
     return np.linalg.det(slopes + np.eye(3, dtype=np.float32))
 
 
+def cell_centres(lattice: Grid) -> Float[np.ndarray, "cell 3"]:
+    return apply_affine(lattice.affine, np.indices(lattice.shape).reshape(3, -1).T + 0.5)
+
+
 def relative_volume(session: Tracked, weights: Float[np.ndarray, "x y z"]) -> float:
     return float(np.sum(session.ratios * weights, dtype=float))
 
@@ -82,7 +88,10 @@ def relative_volume(session: Tracked, weights: Float[np.ndarray, "x y z"]) -> fl
 def standard_errors(
     first: Tracked, second: Tracked, regions: Mapping[str, Float[np.ndarray, "x y z"]]
 ) -> dict[str, float]:
-    """Of each region's ratio: how much a region of its shape varies across this brain, in this pair of scans."""
+    """Of each region's ratio: how much a region of its shape varies across this brain, in this pair of scans.
+
+    What the whole brain shares cannot show in that, and is added: the scanner's drift and distortion, and the day.
+    """
     brain, change = regions[WHOLE_BRAIN] > regions[WHOLE_BRAIN].max() / 2, second.ratios - first.ratios
     change = change - np.median(change[brain])
     limit = OUTLIER * SD_PER_MAD * np.median(np.abs(change[brain]))
@@ -91,5 +100,9 @@ def standard_errors(
     csf = {
         name for label in label_table().values() if label.tissue == "fluid" for name in (label.name, label.structure)
     }
-    noise = {name: np.sqrt(np.mean(np.abs(fft.fftn(each)) ** 2 * power)) for name, each in regions.items()}
-    return {name: math.hypot(own, drift, DAILY_CSF if name in csf else DAILY_TISSUE) for name, own in noise.items()}
+    cells, errors = cell_centres(first.registration.lattice), {}
+    for name, weights in regions.items():
+        noise, own = np.sqrt(np.mean(np.abs(fft.fftn(weights)) ** 2 * power)), np.flatnonzero(weights)
+        distortion = volume_error(first.distortion, second.distortion, cells[own], weights.flat[own])
+        errors[name] = math.hypot(noise, drift, distortion, DAILY_CSF if name in csf else DAILY_TISSUE)
+    return errors

@@ -7,6 +7,7 @@ session's deformable registration over that region (`volume_changes.py`).
 
 import math
 from collections.abc import Mapping
+from statistics import geometric_mean
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,16 @@ class Volumetry(NamedTuple):
             for name in before
             if name in after
         }
+
+    def held_to(self, reported: Mapping[str, Mapping[str, float]], new: str) -> "Volumetry":
+        """The frozen sessions keep their `reported` volumes. The new one gets the mean of what its changes predict."""
+        volumes = {session: self.volumes[session] | dict(own) for session, own in reported.items()}
+        volumes[new] = dict(self.volumes[new])
+        frozen = [session for session in reported if session in self.tracked and new in self.tracked]
+        for name in self.regions.keys() & volumes[new].keys():
+            if known := [own for own in frozen if self.volumes[own].get(name) and volumes[own][name]]:
+                volumes[new][name] *= geometric_mean(volumes[own][name] / self.volumes[own][name] for own in known)
+        return self._replace(volumes=volumes)
 
 
 def count_labels(

@@ -147,6 +147,12 @@ def _begin(problem: Problem, level: Level, positions: Array, start: Intensities 
     return _converge(problem, positions, priors, csf_level.measure(layout, start, sample, priors), fit_bias)
 
 
+def fit_in_place(problem: Problem, level: Level, positions: Array) -> Fit:
+    """The whole intensity model, from nothing, for a mesh whose place is known."""
+    start = _begin(problem, level, positions, None).intensities
+    return _begin(problem, level, positions, start)._replace(outcome=Outcome.CONVERGED)
+
+
 def fit_level(
     problem: Problem,
     level: Level,

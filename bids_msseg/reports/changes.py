@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from markupsafe import Markup
 from nibabel import Nifti1Image
 from nibabel.affines import apply_affine
@@ -23,7 +23,7 @@ from bids_msseg.reports.slices import AXIAL, DIVERGING, grey_strip, outline_stri
 from bids_msseg.reports.surface import paint_surface
 
 MOST_PICTURED = 60
-PATCH_MM, PATCH_PIXELS = 60.0, 144
+PATCH_MM, PATCH_PIXELS, RING_MM = 60.0, 144, 3.0
 _RINGS = ["#f0a04b"] * 3
 
 ChangeRow = dict[str, Any]
@@ -52,14 +52,18 @@ def describe_changes(output_dir: Path, participant: str) -> dict[str, Any] | Non
         for name in shown
     }
     lesions = read_change_table(files.lesions) if files.lesions.exists() else []
-    by_step = {step: [row for row in lesions if row["to_session"] == step[1]] for step in steps}
+    possible = read_change_table(files.possible) if files.possible.exists() else []
+    by_step = {
+        step: [[row for row in table if row["to_session"] == step[1]] for table in (lesions, possible)]
+        for step in steps
+    }
     return {
         "cautions": record["Cautions"],
         "charts": [_trajectory(name, np.array(volumes[name]), np.array(errors[name], float), years) for name in shown],
         "surface": _paint_changes(output_dir, [row for key, row in rows.items() if key[1:] == (first, later[-1])]),
         "overall": [rows[name, first, later[-1]] for name in shown],
         "kinds": list(CHANGES),
-        "steps": [_describe_step(scans[old], scans[new], own) for (old, new), own in by_step.items() if own],
+        "steps": [_describe_step(scans[old], scans[new], *own) for (old, new), own in by_step.items() if any(own)],
     }
 
 
@@ -99,20 +103,32 @@ def _trajectory(
     return chart.svg()
 
 
-def _describe_step(earlier: SavedScan, later: SavedScan, rows: list[ChangeRow]) -> dict[str, Any]:
+def _describe_step(
+    earlier: SavedScan, later: SavedScan, rows: list[ChangeRow], possible: list[ChangeRow]
+) -> dict[str, Any]:
     active = [row for change in ("new", "enlarging") for row in rows if row["change"] == change]
+    counted, doubtful = active[:MOST_PICTURED], possible[:MOST_PICTURED]
+    pictures = _before_and_after(earlier, later, counted, doubtful) if counted or doubtful else []
     return {
         "earlier": earlier.session,
         "later": later.session,
-        "contrast": rows[0]["contrast"],
+        "contrast": [*rows, *possible][0]["contrast"],
         "counts": Counter(row["change"] for row in rows),
         "active": len(active),
-        "pictures": _before_and_after(earlier, later, active[:MOST_PICTURED]) if active else [],
+        "pictures": pictures[: len(counted)],
+        "possible": len(possible),
+        "possible_pictures": pictures[len(counted) :],
     }
 
 
-def _before_and_after(earlier: SavedScan, later: SavedScan, rows: list[ChangeRow]) -> list[dict[str, Any]]:
-    """For each lesion, the same axial patch of both sessions, and the later one again with the change outlined."""
+def _before_and_after(
+    earlier: SavedScan, later: SavedScan, counted: list[ChangeRow], possible: list[ChangeRow]
+) -> list[dict[str, Any]]:
+    """For each change, the same axial patch of both sessions, and the later one again with that change marked.
+
+    A counted change is outlined. A possible one is in no map, and gets a ring.
+    """
+    rows = [*counted, *possible]
     suffixes = {
         scan: corrected_suffix(rows[0]["contrast"], scan.provenance()["Reference"]) for scan in (earlier, later)
     }
@@ -125,8 +141,11 @@ def _before_and_after(earlier: SavedScan, later: SavedScan, rows: list[ChangeRow
         _sample(scan.image(suffix), apply_affine(later.motion_to(scan), points), 1) for scan, suffix in suffixes.items()
     ]
     changed = np.isin(_sample(later.image(f"{MAP}.nii.gz"), points, 0), [CHANGES["new"], CHANGES["enlarging"]])
+    from_centre = np.linalg.norm(patch, axis=-1)
+    marks = [_central_patch(own, from_centre) for own in changed[: len(counted)]]
+    marks += [from_centre < row["longest_axis_mm"] / 2 + RING_MM for row in possible]
     size, pictures = (PATCH_MM, PATCH_MM), []
-    for row, old, new, mask in zip(rows, *tiles, changed, strict=True):
+    for row, old, new, mask in zip(rows, *tiles, marks, strict=True):
         shared = (old > 0) & (new > 0)
         before, after = (
             grey_strip([tile], size, 2 * np.median(tile[shared]) if shared.any() else 1) for tile in (old, new)
@@ -136,6 +155,12 @@ def _before_and_after(earlier: SavedScan, later: SavedScan, rows: list[ChangeRow
         views = [{"plane": AXIAL, "size": size, "pictures": each, "caption": name} for name, each in layers.items()]
         pictures.append({"row": row, "tiles": views})
     return pictures
+
+
+def _central_patch(changed: Bool[np.ndarray, "x y"], from_centre: Float[np.ndarray, "x y"]) -> Bool[np.ndarray, "x y"]:
+    """The others are other lesions, with captions of their own."""
+    patches = ndimage.label(changed, np.ones((3, 3)))[0]
+    return changed & (patches == patches.flat[np.where(changed, from_centre, np.inf).argmin()])
 
 
 def _sample(image: Nifti1Image, points: Float[np.ndarray, "*shape 3"], order: int) -> Float[np.ndarray, "*shape"]:

@@ -9,6 +9,8 @@ from bids_msseg.derivatives.folder import PIPELINE
 Provenance = Mapping[str, Any]
 # In this release the refined model was a small network on single voxels, and there was no partial volume.
 _FIRST_RELEASE = "0.1.0"
+# In this one the change network alone decided what had changed.
+_SECOND_RELEASE = "0.2.0"
 
 
 def segmentation_methods(records: Sequence[Provenance]) -> str:
@@ -50,6 +52,11 @@ def _fit(record: Provenance) -> str:
 
 
 def _sessions(record: Provenance) -> str:
+    if "FittedAgainst" in record:
+        return (
+            "The session's mesh was carried over from the first session by deformable registration with that and the "
+            "preceding session, whose results were left unchanged."
+        )
     if "FittedTogether" not in record:
         return ""
     return (
@@ -59,9 +66,15 @@ def _sessions(record: Provenance) -> str:
 
 
 def _changes(record: Provenance) -> str:
-    if "FittedTogether" not in record or not record["Settings"]["lesions"] or _version(record) == _FIRST_RELEASE:
+    settings, compared = record["Settings"], {"FittedTogether", "FittedAgainst"} & set(record)
+    if not compared or not settings["lesions"] or _version(record) == _FIRST_RELEASE:
         return ""
-    return f"Changes in lesions were detected by a U-Net trained on simulated pairs{_weights(record, 'change')}."
+    network = f"Changes in lesions were detected by a U-Net trained on simulated pairs{_weights(record, 'change')}"
+    if _version(record) == _SECOND_RELEASE:
+        return f"{network}."
+    if settings["lesion_masks"]:
+        return "Changes in lesions were taken from the supplied masks."
+    return f"{network}, whose answer was combined with each session's own segmentation."
 
 
 def _lesions(record: Provenance) -> str:

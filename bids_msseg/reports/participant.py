@@ -112,7 +112,8 @@ def _figures(
     suffixes = {name: corrected_suffix(name, provenance["Reference"]) for name in provenance["Contrasts"]}
     if not all(map(scan.has, ["dseg.nii.gz", "fit.npz", *suffixes.values()])):
         return None
-    fit, *_, trouble = scan.fit()
+    saved = scan.fit()
+    fit, trouble = saved.parameters, saved.trouble
     # Decompressing, compiling and encoding all release the interpreter, so a second thread saves time.
     with ThreadPoolExecutor(1) as pool:
         images = pool.map(scan.image, suffixes.values())

@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +26,8 @@ from bids_msseg.errors import InputError
 from bids_msseg.files import file_digest
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
-from bids_msseg.lesions.change_input import PAIR_CHANNELS
+from bids_msseg.lesions.change_input import PAIR_CHANNELS, READS_Z_SCORES
+from bids_msseg.lesions.lesion_input import tissue_levels
 from bids_msseg.lesions.network import LesionNetwork
 from bids_msseg.lesions.unet import random_weights
 from bids_msseg.runtime import release_memory
@@ -129,7 +130,7 @@ def train_lesions(
     }
     if changes:
         weights = _train_change_network(fitted, shapes, atlas, settings, work, request)
-        trained = with_unet(atlas, CHANGE_NETWORK, [weights])
+        trained = with_unet(atlas, CHANGE_NETWORK, [weights], **READS_Z_SCORES)
     else:
         folds = deal_folds(fitted)
         for scan, described in zip(scans, request["Scans"], strict=True):
@@ -155,12 +156,20 @@ def _train_change_network(
 ) -> dict[str, np.ndarray]:
     examples = [scan.examples["all"] for scan in scans]
     shares = chances(examples, [scan.person for scan in scans], THIN_PAIR_SHARE)
+    levels = [tissue_levels(example.network_input) for example in examples]
+
+    def draw(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        chosen = random.choice(len(examples), p=shares)
+        return draw_pair(random, examples[chosen], levels[chosen], shapes)
+
     if settings.start == "atlas":
-        start = ensemble_weights(atlas, CHANGE_NETWORK)[0]
+        # A network of release 0.2.0 reads other channels, so the packaged one takes its place.
+        usable = atlas if network_extras(atlas, CHANGE_NETWORK) else replace(atlas, unets={})
+        start = ensemble_weights(usable, CHANGE_NETWORK)[0]
     else:
         start = random_weights(np.random.default_rng(settings.random_seed), PAIR_CHANNELS)
     return train_model(
-        lambda random: draw_pair(random, examples[random.choice(len(examples), p=shares)], shapes),
+        draw,
         start,
         settings,
         work / "model-1.npz",

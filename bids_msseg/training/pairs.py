@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
 
-from bids_msseg.lesions.change_input import Images, equally_sharp, noise_of, pair_channels
+from bids_msseg.lesions.change_input import Images, pair_channels, pair_input_of
+from bids_msseg.lesions.lesion_input import Levels
 from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
+from bids_msseg.longitudinal.sharpness import equally_sharp
 from bids_msseg.simulation.artefacts import with_ghosts
-from bids_msseg.simulation.implants import Kind, LesionShape, draw_lesions, lesion_offsets, texture
+from bids_msseg.simulation.implants import Kind, LesionShape, draw_lesions, lesion_offsets, soften, texture
 from bids_msseg.training.cutting import PATCH, THIN_MM, Truth, as_marked, cutter, draw_place, merge, turned
 from bids_msseg.training.examples import Example
 
@@ -24,38 +25,78 @@ CONTRAST_CHANCES = {
     (0, 0, 1): 0.15,
 }
 SLICES_MM = (1, 1, 1, 2, 3, 3, 3, 4, 5)
+# Most false changes lie on the cortex, so this many more patches are cut anywhere in the brain.
+ANYWHERE = 0.25
+# The chance that one of two thin scans was really scanned in thick slices.
+RESAMPLED = 0.4
 # The chances of lesions that both sessions get, that only this one gets, and that only the other gets.
-STABLE, GAINED, LOST = 0.3, 0.65, 0.2
-# As a share of white matter. A fainter change cannot be seen, and would only teach the network to guess.
-FAINTEST = 0.15
+STABLE, GAINED, LOST = 0.3, 0.5, 0.2
+# As shares of white matter: a change that cannot be seen, and would only teach the network to guess, and a clear one.
+INVISIBLE, VISIBLE = 0.06, 0.18
+FLAIR = INPUT_CONTRASTS.index("FLAIR")
 
 
 def draw_pair(
-    random: np.random.Generator, example: Example, shapes: Sequence[LesionShape]
+    random: np.random.Generator, example: Example, levels: Levels, shapes: Sequence[LesionShape]
 ) -> tuple[Float[np.ndarray, "slice x y channel"], Truth]:
-    """The channels, and where this session has lesion that the other lacks."""
-    merged = int(random.choice(SLICES_MM)) if example.network_input.thickness_mm < THIN_MM else 1
-    cut, whole = cutter(random, example, draw_place(random, example), merged), example.network_input
+    """The channels, and where this session has lesion that the other lacks. `levels` are the example's."""
+    thin = example.network_input.thickness_mm < THIN_MM
+    merged = int(random.choice(SLICES_MM)) if thin else 1
+    place = "brain" if random.random() < ANYWHERE else draw_place(random, example)
+    cut, whole = cutter(random, example, place, merged), example.network_input
     truth, kinds = cut(example.truth), cut(example.kinds).astype(np.uint8)
-    network_input = whole._replace(images=_some_contrasts(random, cut(whole.images)), anatomy=cut(whole.anatomy))
-    shown, power = network_input.images > 0, np.exp(random.uniform(-0.25, 0.25, 3)).astype(np.float32)
-    network_input = network_input._replace(
-        images=network_input.images**power, gray=network_input.gray**power, csf=network_input.csf**power
-    )
+    images = _some_contrasts(random, cut(whole.images) / np.exp(levels.white))
+    network_input, shown = whole._replace(images=images, anatomy=cut(whole.anatomy)), images > 0
     own, other, gained = _change_lesions(random, network_input, truth, kinds, shapes)
-    own, other = (
-        _disturb(random, each, network_input, kinds) * shown for each in (own, _displace(random, other, network_input))
-    )
+    other = _displace(random, _scale_gray_matter(random, other, kinds, levels), network_input)
+    own, other = (_disturb(random, each, network_input, kinds) * shown for each in (own, other))
     to_own, variance = _other_slices(random, merged, network_input.thickness_mm)
-    own, other = _scan(random, merge(own, merged)), _scan(random, np.tensordot(to_own, other, 1))
-    # The sharpness of real scans is known only roughly.
-    excess = np.array([variance, 1 / 6, 1 / 6]) * random.uniform(0, 1.3, 3)
-    difference = np.zeros_like(own)
-    for channel in np.flatnonzero(own.any(axis=(0, 1, 2))):
-        difference[..., channel] = np.subtract(*equally_sharp(own[..., channel], other[..., channel], excess))
+    own, other, excess = merge(own, merged), np.tensordot(to_own, other, 1), np.array([variance, 1 / 6, 1 / 6])
+    gained = merge(gained, merged)
+    if thin and merged == 1 and random.random() < RESAMPLED:
+        own, other, gained, more = _resample_one(random, own, other, gained)
+        excess += more
+    own, other = _equalise(random, own, other, excess)
     anatomy, thickness_mm = merge(network_input.anatomy, merged), network_input.thickness_mm * merged
     thick = network_input._replace(images=own, anatomy=anatomy, sampled=0 * own[..., 0], thickness_mm=thickness_mm)
-    return turned(random, pair_channels(thick, difference, noise_of(difference)), as_marked(merge(gained, merged)))
+    # The spread differs with the protocol, whatever that makes of lesions.
+    error = np.exp(random.normal(0, 0.2, 3)).astype(np.float32)
+    pair = pair_input_of(thick, other, Levels(0 * levels.white, levels.gray * error, levels.white_sd * error))
+    return turned(random, pair_channels(pair), as_marked(gained))
+
+
+def _equalise(
+    random: np.random.Generator, own: Images, other: Images, excess: Float[np.ndarray, "3"]
+) -> tuple[Images, Images]:
+    """Both are scanned, and then made equally sharp by a measurement that is only roughly right."""
+    for channel in np.flatnonzero(own.any(axis=(0, 1, 2))):
+        blurs = random.uniform(0.3, 0.9, 2) * (random.random(2) < 0.3)
+        scanned = [_scan(random, each[..., channel], blur) for each, blur in zip((own, other), blurs, strict=True)]
+        known = excess + (blurs[1] ** 2 - blurs[0] ** 2) * np.array([0, 1, 1])
+        measured = known * random.uniform(0.4, 1.3, 3) + random.normal(0, 0.08, 3)
+        own[..., channel], other[..., channel] = equally_sharp(scanned[0], scanned[1], measured)
+    return own, other
+
+
+def _resample_one(
+    random: np.random.Generator, own: Images, other: Images, gained: Truth
+) -> tuple[Images, Images, Truth, Float[np.ndarray, "3"]]:
+    """One session was scanned in thick slices, and interpolated to thin ones. Returns the other's extra blur too."""
+    axis, width = int(random.choice([0, 0, 1, 2])), int(random.integers(2, 6))
+    matrix, blur = _slicing(random, PATCH[axis], 1, width), np.eye(3)[axis] * width**2 / 4
+
+    def resampled(array: np.ndarray) -> np.ndarray:
+        return np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+
+    if random.random() < 0.3:
+        return resampled(own) * (own > 0), other, resampled(gained), -blur
+    return own, resampled(other) * (other > 0), gained, blur
+
+
+def _scale_gray_matter(random: np.random.Generator, images: Images, kinds: np.ndarray, levels: Levels) -> Images:
+    """No curve undoes a change in the contrast of gray matter alone."""
+    gray = soften(np.isin(kinds, (Kind.CORTEX, Kind.NUCLEUS)), 0.8)
+    return images * np.exp(gray[..., None] * (levels.gray * random.normal(0, 0.25, 3)).astype(np.float32))
 
 
 def _some_contrasts(random: np.random.Generator, images: Images) -> Images:
@@ -72,11 +113,12 @@ def _change_lesions(
     shapes: Sequence[LesionShape],
 ) -> tuple[Images, Images, Truth]:
     own, other, gained = network_input.images.copy(), network_input.images.copy(), np.zeros_like(truth)
+    deciding = (np.arange(len(INPUT_CONTRASTS)) == FLAIR) | (not own[..., FLAIR].any())
     if truth.any():
-        halo = np.clip(3 * ndimage.gaussian_filter(truth, (0.8 / network_input.thickness_mm, 0.8, 0.8)), 0, 1)
+        halo = np.clip(3 * soften(truth, (0.8 / network_input.thickness_mm, 0.8, 0.8)), 0, 1)
         excess = (halo * (kinds == Kind.WHITE))[..., None] * (network_input.images - 1) * (network_input.images > 0)
         # A lesion that stays is seldom equally bright twice.
-        other += excess * random.normal(0, 0.1, 3).astype(np.float32)
+        other += excess * random.normal(0, 0.13, 3).astype(np.float32)
         if random.random() < 0.35:
             erased = _part_of(random, truth, network_input.thickness_mm)
             (other if (here := random.random() < 0.8) else own)[...] -= excess * erased[..., None]
@@ -86,16 +128,15 @@ def _change_lesions(
         drawn = draw_lesions(random, shapes, kinds.repeat(parts, 0), prior.repeat(parts, 0))
         share, severity = (merge(each, parts) * (1 - truth) for each in drawn)
         added = severity[..., None] * lesion_offsets(random, network_input.csf)
+        # Many lesions that a FLAIR shows cannot be seen in the other contrasts.
+        added *= np.where(deciding, 1, min(random.uniform(0, 1.5), 1)).astype(np.float32)
         # A lesion that grows or shrinks keeps its core.
-        core = np.clip(4 * ndimage.gaussian_filter(share, 1.5) - 1.2, 0, 1) * (random.random() < 0.3)
+        core = np.clip(4 * soften(share, 1.5) - 1.2, 0, 1) * (random.random() < 0.3)
         own += added * (core[..., None] if chance == LOST else 1)
         other += added * (core[..., None] if chance == GAINED else 1)
         gained = np.maximum(gained, share * (1 - core) * (chance == GAINED))
-    return (
-        own,
-        other,
-        gained * np.clip((np.abs(own - other) * (network_input.images > 0)).max(axis=-1) / FAINTEST, 0, 1),
-    )
+    change = (np.abs(own - other) * (network_input.images > 0))[..., deciding].max(axis=-1)
+    return own, other, gained * np.clip((change - INVISIBLE) / (VISIBLE - INVISIBLE), 0, 1)
 
 
 def _part_of(random: np.random.Generator, truth: Truth, thickness_mm: float) -> Truth:
@@ -123,14 +164,24 @@ def _displace(random: np.random.Generator, images: Images, network_input: Networ
 
 
 def _disturb(random: np.random.Generator, images: Images, network_input: NetworkInput, kinds: np.ndarray) -> Images:
-    """With wider CSF spaces, and with flowing CSF that the FLAIR failed to suppress."""
+    """With wider CSF spaces, and with what looks otherwise at each visit and is no lesion.
+
+    That is flowing CSF, vessels and the meninges in any contrast, and whatever a FLAIR does not confirm.
+    """
     csf = (kinds == Kind.CSF).astype(np.float32)
     if random.random() < 0.2:
-        rim = ndimage.gaussian_filter(csf, (0.8 / network_input.thickness_mm, 0.8, 0.8)) * random.uniform(0, 1.2)
+        rim = soften(csf, (0.8 / network_input.thickness_mm, 0.8, 0.8)) * random.uniform(0, 1.2)
         images = images + (rim * (1 - csf))[..., None] * (network_input.csf.astype(np.float32) - images)
-    if random.random() < 0.2:
-        flow = csf * np.maximum(texture(random, csf.shape, 2.5) - 0.5, 0) * random.uniform(0.2, 1)
-        images[..., INPUT_CONTRASTS.index("FLAIR")] += np.minimum(flow, 1.3)
+    scale = np.array([network_input.thickness_mm, 1, 1])
+    present = np.flatnonzero(network_input.images.any(axis=(0, 1, 2)))
+    for channel in (each for each in present if random.random() < 0.3):
+        blobs = texture(random, csf.shape, random.uniform(1, 4, 3) / scale) - random.uniform(0.3, 2)
+        beside = soften(np.isin(kinds, (Kind.CSF, Kind.OUTSIDE)), random.uniform(0.3, 1.3) / scale)
+        anywhere = channel != FLAIR and FLAIR in present and random.random() < 0.5
+        where = (
+            1 if anywhere else np.minimum(random.uniform(1, 2.5) * beside, 1) * np.where(kinds == Kind.WHITE, 0.2, 1)
+        )
+        images[..., channel] += np.clip(blobs, 0, 1) * where * random.choice([-0.5, 1, 1]) * random.uniform(0.2, 1.3)
     return np.maximum(images, 0.02)
 
 
@@ -139,24 +190,25 @@ def _other_slices(
 ) -> tuple[Float[np.ndarray, "own fine"], float]:
     """The matrix that scans slices of another place and thickness and interpolates them to ours, and its extra blur."""
     width = merged if random.random() < 0.7 or fine_mm > THIN_MM else int(random.choice(SLICES_MM))
-    fine, centres = np.arange(PATCH[0] * merged), (np.arange(PATCH[0]) + 0.5) * merged - 0.5
-    theirs = np.arange(-1, len(fine) // width + 2) * width + random.uniform(-0.5, 0.5) * (width if width > 1 else 0.5)
+    return _slicing(random, PATCH[0], merged, width), (width / merged) ** 2 / 4 - 1 / 12
+
+
+def _slicing(random: np.random.Generator, count: int, merged: int, width: int) -> Float[np.ndarray, "own fine"]:
+    """From fine slices to some that are `width` of those thick, and on to `count` that are `merged` thick."""
+    fine, centres = np.arange(count * merged), (np.arange(count) + 0.5) * merged - 0.5
+    theirs = np.arange(-1, len(fine) // width + 3) * width + random.uniform(-0.5, 0.5) * (width if width > 1 else 0.5)
     boxes = np.clip((width + 1) / 2 - np.abs(fine - theirs.clip(0, fine[-1])[:, None]), 0, 1)
     matrix = np.maximum(1 - np.abs(centres[:, None] - theirs) / width, 0) @ (boxes / boxes.sum(axis=1, keepdims=True))
-    return matrix.astype(np.float32), (width / merged) ** 2 / 4 - 1 / 12
+    return matrix.astype(np.float32)
 
 
-def _scan(random: np.random.Generator, images: Images) -> Images:
+def _scan(random: np.random.Generator, image: Truth, blur: float) -> Truth:
     """With its own sharpness, ghosts, streaks and noise, and the bias and contrast that correction leaves."""
-    for channel in np.flatnonzero(images.any(axis=(0, 1, 2))):
-        image = images[..., channel] ** np.float32(np.exp(random.normal(0, 0.05)))
-        shown = image > 0
-        if random.random() < 0.3:
-            image = ndimage.gaussian_filter(image, random.uniform(0.3, 0.8), axes=(1, 2))
-        if random.random() < 0.15:
-            image = with_ghosts(image, random, 0.7)
-        blotches = texture(random, PATCH, (0.4, 1.2, random.uniform(1.2, 5))) * 0.04 * random.random() ** 2
-        noise = texture(random, PATCH, (0, *[random.uniform(0.2, 0.7)] * 2)) * (0.008 + 0.08 * random.random() ** 2)
-        bias = 1 + 0.015 * _smooth_field(random, PATCH)
-        images[..., channel] = np.maximum(image * bias + blotches + noise, 0.02) * shown
-    return images
+    shown = image > 0
+    image = soften(image ** np.float32(np.exp(random.normal(0, 0.05))), (0, blur, blur))
+    if random.random() < 0.15:
+        image = with_ghosts(image, random, 0.7)
+    blotches = texture(random, PATCH, (0.4, 1.2, random.uniform(1.2, 5))) * 0.06 * random.random() ** 2
+    blotches *= np.exp(0.6 * _smooth_field(random, PATCH))
+    noise = texture(random, PATCH, (0, *[random.uniform(0.2, 0.7)] * 2)) * (0.008 + 0.08 * random.random() ** 2)
+    return np.maximum(image * (1 + 0.025 * _smooth_field(random, PATCH)) + blotches + noise, 0.02) * shown

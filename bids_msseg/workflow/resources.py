@@ -41,6 +41,11 @@ def usable_cores(requested: int | None) -> int:
     return min(allowed, requested or (int(slurm) if slurm.isdigit() else 0) or allowed)
 
 
+def worker_bytes(sessions: int) -> float:
+    """The memory of a worker that holds this many sessions at once."""
+    return BYTES_PER_WORKER + BYTES_PER_SESSION * max(sessions - 2, 0)
+
+
 def plan_workers(limits: Limits, participants: int, device: str, sessions: int = 1) -> tuple[int, int]:
     """How many participants to process side by side, and on how many cores each. One GPU serves one at a time."""
     memory = min(_available_bytes(), 1e6 * (limits.memory_mb or math.inf))
@@ -48,7 +53,7 @@ def plan_workers(limits: Limits, participants: int, device: str, sessions: int =
         logger.warning(
             "There are %.1f GB of memory to use, and one scan can need %.0f GB.", memory / 1e9, LEAST_BYTES / 1e9
         )
-    each = BYTES_PER_WORKER + BYTES_PER_SESSION * max(sessions - 2, 0)
+    each = worker_bytes(sessions)
     count = max(1, int(min(limits.cores // (limits.cores_each or CORES_PER_WORKER), participants, memory / each)))
     if device != "cpu" and has_gpu():
         count = 1

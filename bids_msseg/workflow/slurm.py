@@ -18,6 +18,7 @@ from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write
 from bids_msseg.workflow.participant.job import Job
 from bids_msseg.workflow.participant.rerun import has_work
+from bids_msseg.workflow.resources import worker_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -29,9 +30,13 @@ MINUTES_PER_TASK, MINUTES_PER_SCAN, GB_PER_CORE, LEAST_GB = 20, 10, 3, 6
 
 @dataclass(frozen=True, kw_only=True)
 class Resources:
-    """What to ask Slurm for. Without `time` and `memory`, they follow from the size of a task."""
+    """What to ask Slurm for. Without `time` and `memory`, they follow from the size of a task.
+
+    `sessions` is the most that any task holds in memory at once.
+    """
 
     cores: int
+    sessions: int
     time: str | None
     memory: str | None
     gpu: str | None
@@ -123,7 +128,8 @@ def _memory(resources: Resources) -> str | None:
         if resources.memory:
             raise InputError(f"--mem and {own[0]} both ask for memory, which sbatch refuses. Leave out one of them.")
         return None
-    return resources.memory or f"{max(GB_PER_CORE * resources.cores, LEAST_GB)}G"
+    largest = math.ceil(worker_bytes(resources.sessions) / 1e9)
+    return resources.memory or f"{max(GB_PER_CORE * resources.cores, LEAST_GB, largest)}G"
 
 
 def _submission(output_dir: Path, folder: Path, tasks: Sequence[Sequence[Scan]], resources: Resources) -> list[str]:

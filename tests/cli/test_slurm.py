@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from bids_msseg.cli import app, tools
+from bids_msseg.dataset import times
 from tests.workflow.fakes import Study, write_image
 
 AWKWARD = 'it\'s a "$HOME" `ö` 100%j'
@@ -212,3 +213,26 @@ def test_by_default_each_core_gets_the_memory_for_a_worker(cluster):
 def test_the_users_own_way_of_asking_for_memory_stands_alone(cluster):
     cluster.submit("--sbatch-option=--mem-per-cpu=3G")
     assert [key for key in cluster.requests["participant.sh"] if key.startswith("mem")] == ["mem-per-cpu"]
+
+
+def test_memory_follows_the_largest_joint_fit_which_freezing_keeps_small(cluster):
+    cluster.study.add("sub-01_ses-1_T1w", *(f"sub-02_ses-{n}_T1w" for n in range(8)))
+    cluster.submit("--longitudinal")
+    assert cluster.requests["participant.sh"]["mem"] == "9G"
+    cluster.study.run("--longitudinal", "--session-label", 0)
+    tasks, _ = cluster.submit("--longitudinal", "--freeze")
+    assert (cluster.requests["participant.sh"]["mem"], "--freeze" in tasks[0]) == ("6G", True)
+
+
+def test_the_studys_tables_are_read_once_however_many_participants_are_finished(cluster, monkeypatch):
+    people, study, read = ("01", "02", "03", "04"), cluster.study, []
+    study.add(*(f"sub-{label}_ses-{n}_T1w" for label in people for n in (1, 2)))
+    (study.dataset / "participants.tsv").write_text("participant_id\n" + "\n".join(people))
+    for label, day in zip(people, (1, 2, 3, 24), strict=True):
+        table = f"session_id\tacq_time\n1\t{day}/02/2020\n2\t{day}/03/2021\n"
+        (study.dataset / f"sub-{label}/sub-{label}_sessions.tsv").write_text(table)
+    assert study.run("--longitudinal") == 0
+    real = times.read_table
+    monkeypatch.setattr(times, "read_table", lambda path, *rest: read.append(path.name) or real(path, *rest))
+    assert cluster.submit("--longitudinal")[0] == []
+    assert (read.count("participants.tsv"), read.count("sub-01_sessions.tsv")) == (1, 2)

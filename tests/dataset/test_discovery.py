@@ -322,3 +322,21 @@ def test_a_filter_file_of_another_app_serves(tmp_path, caplog):
     scan = only_scan(t1w_dataset(tmp_path, "run-1_", "run-2_"), filters, contrasts=["T1w"])
     assert "run-2" in scan.images["T1w"].path.name
     assert "'fmap' is ignored" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("on", "off"),
+    [
+        ({"NonlinearGradientCorrection": True}, {"NonlinearGradientCorrection": False}),
+        ({"ImageType": ["ORIGINAL", "ND", "DIS2D"]}, {"ImageType": ["ORIGINAL", "M", "ND"]}),
+        ({"ImageTypeText": "ORIGINAL\\DIS3D"}, {"ImageTypeText": "ORIGINAL\\ND"}),
+    ],
+)
+@pytest.mark.parametrize(("second", "chosen"), [((False, True), "on"), ((False,), "off"), ((True,), "on")])
+def test_each_visit_gets_the_same_kind_of_distortion_correction(tmp_path, on, off, second, chosen):
+    for session, runs in enumerate([(True, False), second], start=1):
+        for run, corrected in enumerate(runs, start=1):
+            make_dataset(tmp_path, name := f"sub-01_ses-{session}_run-{run}_T1w")
+            (tmp_path / f"sub-01/ses-{session}/anat/{name}.json").write_text(json.dumps(on if corrected else off))
+    scans = [*find(tmp_path), *find(tmp_path, sessions=["1"])]
+    assert [scan.images["T1w"].scanner["DistortionCorrection"] for scan in scans] == [chosen] * 3

@@ -1,6 +1,6 @@
 import pytest
 
-from bids_msseg.dataset.times import read_if_present, read_timeline
+from bids_msseg.dataset.times import StudyTables, read_if_present, read_timeline
 from bids_msseg.errors import InputError
 
 PATHS = {"own_scans": "sub-01/ses-b/sub-01_ses-b_scans.tsv", "people": "participants.tsv"}
@@ -12,7 +12,7 @@ def timeline(root, labels="abc", **tables):
         (root / PATHS.get(name, f"sub-01/sub-01_{name}.tsv")).write_text(
             text.replace(" ", "\t").replace("|", "\n").replace("~", " ")
         )
-    return read_timeline(root, "01", list(labels), read_if_present(root / "participants.tsv", "sub", ["01"]))
+    return read_timeline(StudyTables(root, read_if_present(root / "participants.tsv", "sub", ["01"])), "01", labels)
 
 
 def dated(root, *dates):

@@ -1,6 +1,7 @@
 """A saved file that is cut short is named, or changes no result."""
 
 import csv
+import json
 import shutil
 import tarfile
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.saved import SavedScan, find_scans
-from tests.workflow.fakes import Study, contents
+from tests.workflow.fakes import Study, contents, write_image
 
 RELEASES = sorted((Path(__file__).parents[1] / "releases").glob("*/stored.tar.xz"))
 SESSIONS = ("sub-01_ses-1_T1w", "sub-01_ses-1_FLAIR", "sub-01_ses-2_T1w", "sub-01_ses-2_FLAIR")
@@ -124,3 +125,14 @@ def test_images_may_be_deleted_but_not_the_tables(study):
     assert scan.quality()["Status"] == "pass"
     shutil.move(scan.path("lesions.tsv"), study.output)
     assert "lesions.tsv is missing" in complaints(study.output, "01")
+
+
+def test_changes_without_a_checksum_are_whole_although_their_volumes_were_rounded(tmp_path, monkeypatch):
+    study = Study(tmp_path, monkeypatch).add()
+    for session in (1, 2):
+        path = study.dataset / f"sub-01/ses-{session}/anat/sub-01_ses-{session}_T1w.nii.gz"
+        write_image(path, session, affine=np.diag([1.97, 2.03, 2.11, 1]))
+    assert study.run("--longitudinal") == 0
+    files = ChangeFiles(study.output, "01")
+    files.sidecar.write_text(json.dumps({key: value for key, value in files.record().items() if key != "Checksums"}))
+    assert files.damage() == []

@@ -6,7 +6,7 @@ from scipy import ndimage
 from bids_msseg.atlas.labels import WHOLE_BRAIN
 from bids_msseg.images.grid import Grid
 from bids_msseg.longitudinal import deformable, volume_changes
-from bids_msseg.longitudinal.drift import scanner_drift
+from bids_msseg.longitudinal.distortion import Distortion
 from bids_msseg.registration.transforms import shift, turn
 from bids_msseg.simulation.artefacts import in_slices
 
@@ -27,9 +27,7 @@ def scan(seed, *, person=0, growth=0.0, degrees=0, gain=1.0):
 
 
 def match(images):
-    return deformable.register_sessions(
-        images, POINTS, np.full(POINTS.shape[1], 50**3 / 2**15), np.zeros((len(images), 3))
-    )
+    return deformable.register_sessions(images, POINTS, np.full(POINTS.shape[1], 50**3 / 2**15))
 
 
 def ball(match, radius):
@@ -80,7 +78,7 @@ def test_sessions_that_do_not_overlap_do_not_move():
 
 def test_standard_errors_cover_the_noise_and_are_larger_for_small_regions():
     pair = [
-        volume_changes.Tracked(each, volume_changes.volume_ratios(each), 0, np.zeros(1))
+        volume_changes.Tracked(each, volume_changes.volume_ratios(each), 0, np.zeros(1), Distortion.unknown(CENTRE))
         for each in match([scan(0), scan(1)])
     ]
     regions = {
@@ -94,10 +92,11 @@ def test_standard_errors_cover_the_noise_and_are_larger_for_small_regions():
         assert abs(np.subtract(*(volume_changes.relative_volume(each, weights) for each in pair))) < 3 * errors[name]
 
 
-def test_a_scanners_stretch_is_found_on_a_shell_whatever_happens_inside_it():
-    data, grid = scan(1, growth=-0.1)
-    stretched = grid.moved(shift(CENTRE) @ np.diag([1.01, 1, 0.995, 1]) @ shift(-CENTRE))
-    directions = np.random.default_rng(0).normal(size=(8000, 3))
-    shell = CENTRE + 31 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    drift = scanner_drift([scan(0), (data, stretched)], shell)
-    assert drift.stretch[1] - drift.stretch[0] == pytest.approx([0.01, 0, -0.005], abs=0.0015)
+def test_an_even_loss_is_recovered_up_to_the_edge_of_what_is_measured():
+    data, grid = scan(1)
+    matches = match(
+        [scan(0), (data, grid.moved(shift(CENTRE) @ np.diag([*[0.98 ** (1 / 3)] * 3, 1]) @ shift(-CENTRE)))]
+    )
+    rim = (ball(matches[0], 27) > 0) & (ball(matches[0], 22) == 0)
+    before, after = (volume_changes.volume_ratios(each)[rim].mean() for each in matches)
+    assert after / before == pytest.approx(0.98, abs=0.002)

@@ -1,13 +1,15 @@
+from itertools import count
+
 import numpy as np
 import pytest
 
 from bids_msseg.images.grid import Grid
-from bids_msseg.longitudinal.change_detection import PairComparison, agreed_lesions, credible
-from bids_msseg.longitudinal.intensity_matching import matched_difference
-from bids_msseg.longitudinal.lesion_changes import CHANGES, Against, Visit, follow_lesions
+from bids_msseg.longitudinal.lesion_changes import CHANGES, compare_visits, decided_by_masks
+from bids_msseg.longitudinal.numbering import carry_numbers
+from bids_msseg.longitudinal.visits import Visit
 
-GRID = Grid((40, 20, 20), np.eye(4))
-VOXELS = np.argwhere(np.ones(GRID.shape))
+SHAPE = (40, 20, 20)
+VOXELS = np.argwhere(np.ones(SHAPE))
 
 
 def balls(radii):
@@ -15,80 +17,104 @@ def balls(radii):
     return np.any([np.linalg.norm(VOXELS - [x, 10, 10], axis=1) < radius for x, radius in radii.items()], axis=0)
 
 
-def visits(*images, masks=None, covered=True):
-    shown = [balls(each) for each in images]
+def visits(*shown, masks=None, covered=True, spacing=(1, 1, 1)):
+    """The images show these lesions, and so do the masks unless others are given."""
+    shown, grid = (
+        [balls(each) if isinstance(each, dict) else each for each in shown],
+        Grid(SHAPE, np.diag([*spacing, 1])),
+    )
     return [
         Visit(
-            GRID,
+            grid,
+            np.eye(4),
             VOXELS,
-            VOXELS + 0.3 * s,
+            VOXELS * spacing + 0.3 * s,
             balls(masks[s]) if masks else own,
-            {
-                o: Against(1.0 * (own & ~other), 1.0 * (other & ~own), np.full(len(own), covered))
-                for o, other in enumerate(shown)
-                if o != s
-            },
+            1.0 * (own & ~other),
+            np.zeros(len(own)),
+            1.0 * (other & ~own),
+            np.full(len(own), covered),
         )
-        for s, own in enumerate(shown)
+        for s, (own, other) in enumerate([shown, shown[::-1]])
     ]
 
 
 def told(changes):
-    return {row["lesion_id"]: row["change"] for row in changes.rows}
+    return [each.row["change"] for each in changes]
 
 
-def test_each_lesion_keeps_its_number_and_reversing_time_mirrors_its_changes():
-    images = [{6: 3, 20: 2.1, 33: 4}, {6: 5, 20: 0, 33: 4}, {6: 5, 20: 2.1, 33: 4}]
-    forward, backward = follow_lesions(visits(*images)), follow_lesions(visits(*images[::-1]))
-    assert [told(forward[1]), told(forward[2])] == [
-        {1: "enlarging", 2: "stable", 3: "gone"},
-        {1: "stable", 2: "stable", 3: "new"},
-    ]
-    assert told(backward[2]) == {1: "shrinking", 2: "stable", 3: "new"}
-    assert [row["gained_mm3"] for row in forward[1].rows] == [row["lost_mm3"] for row in backward[2].rows]
-    assert (
-        (forward[1].map == CHANGES["gone"]).sum() == (forward[2].map == CHANGES["new"]).sum() == balls({20: 2.1}).sum()
-    )
-    assert [forward[2].rows[0][name] for name in ("x_mm", "probability")] == [20, 1]
+def test_reversing_time_mirrors_every_change():
+    pair = visits({6: 3, 20: 2.1, 33: 4}, {6: 5, 33: 4})
+    forward, backward = compare_visits(*pair), compare_visits(*pair[::-1])
+    assert told(forward.lesions) == ["enlarging", "gone", "stable"]
+    assert told(backward.lesions) == ["shrinking", "new", "stable"]
+    assert [each.row["gained_mm3"] for each in forward.lesions] == [each.row["lost_mm3"] for each in backward.lesions]
+    assert (forward.map == CHANGES["gone"]).sum() == (backward.map == CHANGES["new"]).sum() == balls({20: 2.1}).sum()
+    assert [backward.lesions[1].row[name] for name in ("x_mm", "probability")] == [20, 1]
+    assert forward.possible == backward.possible == []
 
 
-def test_a_lesion_that_only_one_mask_has_is_stable_unless_the_images_differ():
-    assert told(follow_lesions(visits({6: 3}, {6: 3}, masks=[{6: 0}, {6: 3}]))[1]) == {1: "stable"}
-    assert told(follow_lesions(visits({6: 0}, {6: 3}, masks=[{6: 0}, {6: 0}]))[1]) == {1: "new"}
+def test_a_lesion_that_has_gone_is_placed_in_the_later_scan():
+    before, after = visits({6: 3}, {6: 0})
+    moved = np.eye(4)
+    moved[1, 3] = -7
+    assert compare_visits(before, after._replace(to_atlas=moved)).lesions[0].row["y_mm"] == 17
 
 
-def test_a_lesion_that_one_image_does_not_cover_is_not_new():
-    assert told(follow_lesions(visits({6: 0}, {6: 3}, covered=False))[1]) == {1: "uncovered"}
+@pytest.mark.parametrize("radius", [0.5, 3])
+def test_a_lesion_that_only_the_later_mask_has_is_a_possible_change(radius):
+    changes = compare_visits(*visits({6: 3}, {6: 3}, masks=[{6: 0}, {6: radius}]))
+    assert (told(changes.lesions), told(changes.possible)) == (["stable"], ["new"])
+    assert changes.possible[0].row["gained_mm3"] == balls({6: radius}).sum()
+    assert not (changes.map == CHANGES["new"]).any()
+
+
+def test_possible_changes_come_by_probability_and_none_repeats_a_counted_one():
+    before, after = visits({6: 3}, {6: 3, 33: 2.1})
+    possible = 0.2 * balls({20: 2.1}) + 0.4 * (balls({9: 2.1}) & ~after.mask) + 0.3 * (balls({35: 2.1}) & ~after.mask)
+    found = compare_visits(before, after._replace(possible=possible)).possible
+    assert [(each.row["change"], each.row["probability"]) for each in found] == [("enlarging", 0.4), ("new", 0.2)]
+
+
+def test_a_lesion_that_one_image_does_not_cover_is_not_even_possibly_new():
+    changes = compare_visits(*visits({6: 0}, {6: 3}, covered=False))
+    assert (told(changes.lesions), changes.possible) == (["uncovered"], [])
+
+
+@pytest.mark.parametrize("thick", [0, 2])
+def test_the_thickness_of_slices_joins_no_lesions_within_one(thick):
+    spacing, old, new = np.ones(3), np.zeros(SHAPE, bool), np.zeros(SHAPE, bool)
+    spacing[thick] = 6
+    old[10, 4:8, 10] = new[10, 4:8, 10] = new[10, 10:14, 10] = True
+    assert told(compare_visits(*visits(old.ravel(), new.ravel(), spacing=spacing)).lesions) == ["new", "stable"]
+
+
+def test_sessions_without_lesions_have_no_rows():
+    changes = compare_visits(*visits({6: 0}, {6: 0}))
+    assert (changes.lesions, changes.possible, changes.map.any()) == ([], [], False)
 
 
 @pytest.mark.parametrize(
-    ("radius", "peak", "prior", "kept"),
-    [(3, 1, 1, True), (3, 0.6, 1, False), (0.9, 1, 1, False), (1.1, 1, 1, True), (3, 1, 0.1, False)],
+    ("earlier", "later", "expected"),
+    [
+        ({6: 3}, {6: 3, 20: 1.1}, ["new", "stable"]),
+        ({6: 3, 20: 2}, {6: 3}, ["gone", "stable"]),
+        ({6: 3}, {7: 3}, ["stable"]),
+        ({6: 3}, {6: 4}, ["enlarging"]),
+        ({10: 8}, {10: 8, 19: 3}, ["enlarging"]),
+        ({6: 4}, {6: 2}, ["shrinking"]),
+    ],
 )
-def test_a_doubtful_tiny_or_cortical_change_is_none(radius, peak, prior, kept):
-    probability = peak * balls({6: radius}).reshape(GRID.shape)
-    assert np.array_equal(credible(probability, np.full(GRID.shape, prior), GRID.affine), probability * kept)
+def test_given_masks_decide_whatever_the_images_show(earlier, later, expected):
+    changes = compare_visits(*decided_by_masks(*visits({33: 0}, {33: 3}, masks=[earlier, later])))
+    assert (told(changes.lesions), changes.possible) == (expected, [])
 
 
-def test_sessions_without_lesions_or_without_a_comparison():
-    clear = visits({6: 0}, {6: 0})
-    assert follow_lesions(clear)[1].rows == []
-    assert follow_lesions([each._replace(against={}) for each in clear]) == {}
+def test_a_number_follows_its_lesion_through_a_split_and_a_merger():
+    def painted(*lesions):
+        return sum(number * balls(radii) for number, radii in lesions).reshape(SHAPE)
 
-
-def test_masks_agree_unless_the_images_differ():
-    own, other = np.array([0.8, 0.2, 0.7, 0.9]), np.array([0.4, 0.0, 1.0, 0.0])
-    comparisons = PairComparison(
-        np.array([0, 1, 0, 0]), np.array([0, 0, 1, 0]), other, np.array([1, 1, 1, 0], bool), "FLAIR"
-    )
-    assert agreed_lesions(own, [comparisons]) == pytest.approx([0.6, 1, 0, 0.9])
-
-
-def test_only_a_lesion_is_left_once_contrast_and_shading_are_matched():
-    random = np.random.default_rng(0)
-    own = random.uniform(0.6, 1.3, (50, 50, 50)).astype("f4")
-    other = 3 * own**1.4 * np.linspace(0.9, 1.1, 50, dtype="f4")
-    own[20:24, 20:24, 20:24] += 0.5
-    difference = matched_difference(own, other, np.ones(3))
-    assert difference[20:24, 20:24, 20:24].mean() == pytest.approx(0.5, abs=0.05)
-    assert np.abs(difference[30:]).mean() < 0.01
+    earlier = painted((7, {6: 3, 9: 3, 12: 2}), (2, {24: 3}), (5, {30: 2}))
+    rows = painted((1, {25: 3, 29: 3}), (2, {6: 3}), (3, {13: 1.1}), (4, {37: 1.1}))
+    pair = visits(earlier.ravel() > 0, rows.ravel() > 0)
+    assert carry_numbers(rows, 4, [(*pair, earlier)], count(8)).tolist() == [2, 7, 8, 9]

@@ -111,3 +111,22 @@ def test_the_command_finds_new_lesions_and_atrophy_and_mirrors_them(atlas, hasty
     assert lesions["gained_mm3"].sum() == lesions_mirrored["lost_mm3"].sum() == pytest.approx(3000, rel=0.5)
     assert lesions["lost_mm3"].sum() < 150
     assert "Standard error" in (output / "sub-01.html").read_text()
+
+    # A third visit, like the second, is added to the frozen two.
+    (dataset / "sub-01/sub-01_sessions.tsv").write_text("session_id\tdays_from_baseline\na\t0\nb\t400\nc\t800")
+    assert main([str(dataset), str(output), "participant", "--longitudinal"]) == 0
+    frozen = {path: path.read_bytes() for path in output.glob("sub-01/**/*.*") if "changes.json" not in path.name}
+    (anat := dataset / "sub-01/ses-c/anat").mkdir(parents=True)
+    for path in dataset.glob("sub-01/ses-b/anat/*"):
+        moved = nb.Nifti1Image(nb.load(path).dataobj, shift(np.array([4.0, 2, -3])) @ nb.load(path).affine)
+        moved.to_filename(anat / path.name.replace("ses-b", "ses-c"))
+    assert main([str(dataset), str(output), "participant", "--longitudinal", "--freeze"]) == 0
+    assert all(path.read_bytes().startswith(content) for path, content in frozen.items())
+    volumes, lesions = (
+        pd.read_table(output / f"sub-01/sub-01_{name}.tsv") for name in ("changes", "desc-lesions_changes")
+    )
+    first, second, overall = volumes.query("structure == 'Whole-Brain'")["change_percent"]
+    assert [second, overall] == pytest.approx([0, first], abs=0.3)
+    new, later = (lesions[lesions["to_session"] == session] for session in ("ses-b", "ses-c"))
+    assert set(later["change"]) == {"stable"}
+    assert later["lesion_id"].iloc[0] == new["lesion_id"].iloc[0]

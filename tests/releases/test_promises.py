@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bids_msseg.atlas.store import LESION_NETWORK, atlas_identity, ensemble_weights, load_atlas, network_extras
+from bids_msseg.atlas.store import (
+    LESION_NETWORK,
+    atlas_identity,
+    ensemble_weights,
+    load_atlas,
+    network_extras,
+    save_atlas,
+)
 from bids_msseg.cli import app
-from bids_msseg.lesions.change_input import PAIR_CHANNELS
-from bids_msseg.lesions.network_input import CHANNELS
-from bids_msseg.lesions.uncalibrated import refine_uncalibrated
-from bids_msseg.lesions.unet import predict
+from bids_msseg.lesions.uncalibrated import change_odds_uncalibrated, refine_uncalibrated
 from bids_msseg.segmentation.trained import load_trained
 from tests.lesions.boxes import distance_from, white_matter
-from tests.releases.pin import IN_SPACE, PARTICIPANT, PEOPLE, SURFACE, analyse, regions_option
+from tests.releases.pin import IN_SPACE, PARTICIPANT, PEOPLE, SURFACE, analyse, on_lattice, regions_option
 from tests.releases.surface import command_lines, output_lines, python_lines
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/stored.tar.xz"))
@@ -87,9 +91,11 @@ def test_a_stored_atlas_folder_opens_under_its_identity(stored):
         with np.load(path) as saved:
             for number, weights in enumerate(ensemble_weights(atlas, path.name)):
                 np.testing.assert_equal(weights, {name: saved[name][number] for name in saved.files})
-        channels = CHANNELS if path.name == LESION_NETWORK else PAIR_CHANNELS
-        inputs = np.ones((2, 32, 32, channels), "f4")
-        assert np.isfinite(predict(ensemble_weights(atlas, path.name), inputs.__getitem__, inputs.shape[:3])).all()
+        ensemble, scan = ensemble_weights(atlas, path.name), white_matter()
+        if path.name == LESION_NETWORK:
+            assert np.isfinite(refine_uncalibrated(ensemble, scan)).all()
+        else:
+            assert np.isfinite(change_odds_uncalibrated(ensemble, scan, 0.9 * scan.images)).all()
     assert load_trained(folder).cranium.any()
 
 
@@ -124,4 +130,34 @@ def test_a_new_run_writes_every_released_file_column_and_key(stored, hasty, monk
     # A study may hold results of several releases.
     for label, *_ in PEOPLE[:-1]:
         shutil.copytree(stored / f"output/sub-{label}", output / f"sub-{label}")
+    assert analyse(study, output) == [0, 0, 0]
+
+
+@each_release
+@pytest.mark.slow
+def test_a_visit_can_be_added_to_a_releases_frozen_sessions(stored, atlas, hasty, monkeypatch):
+    monkeypatch.setattr("bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *given: work(*given))
+    monkeypatch.setattr("bids_msseg.longitudinal.session_meshes.PROBES", 2**17)
+    study, output = stored / "study", stored / "output"
+    save_atlas(on_lattice(atlas), stored / "lattice")
+    (anat := study / "sub-04/ses-3/anat").mkdir(parents=True)
+    for path in study.glob("sub-04/ses-2/anat/*"):
+        shutil.copy(path, anat / path.name.replace("ses-2", "ses-3"))
+    with (study / "sub-04/sub-04_sessions.tsv").open("a") as table:
+        table.write("ses-3\t730\n")
+    before = {path: content for path, content in participants_files(output).items() if "changes.json" not in path.name}
+    options = ["--freeze", "--participant-label", "04", "--atlas-dir", str(stored / "lattice")]
+    assert app.main([str(study), str(output), *PARTICIPANT, *options]) == 0
+
+    assert all(
+        path.read_bytes().startswith(content) for path, content in before.items() if path.parent.name != "figures"
+    )
+    lesions = pd.read_table(output / "sub-04/sub-04_desc-lesions_changes.tsv")
+    earlier, later = (lesions[lesions["to_session"] == session] for session in ("ses-2", "ses-3"))
+    assert later["from_volume_mm3"].sum() == pytest.approx(earlier["to_volume_mm3"].sum(), abs=1)
+    if "lesion_id" in lesions:
+        assert (
+            later.nlargest(1, "from_volume_mm3")["lesion_id"].item()
+            == earlier.nlargest(1, "to_volume_mm3")["lesion_id"].item()
+        )
     assert analyse(study, output) == [0, 0, 0]

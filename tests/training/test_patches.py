@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from bids_msseg.images.grid import Grid
+from bids_msseg.lesions.lesion_input import tissue_levels
 from bids_msseg.lesions.network_input import ANATOMY
 from bids_msseg.lesions.normal_template import cells_of
 from bids_msseg.lesions.unet import convolve_planes
@@ -91,9 +92,10 @@ def test_the_hemispheres_match_no_better_at_the_normal_lining_than_at_symmetric_
 
 
 def test_a_pair_differs_where_its_truth_says():
-    drawn = [draw_pair(np.random.default_rng(seed), example(), SHAPES) for seed in range(30)]
+    levels = tissue_levels(example().network_input)
+    drawn = [draw_pair(np.random.default_rng(seed), example(), levels, SHAPES) for seed in range(30)]
     inputs, truth = (np.array(part) for part in zip(*drawn, strict=True))
-    difference = np.abs(inputs[..., -6:-3]).max(axis=-1)
+    difference = np.abs(inputs[..., 6:9]).max(axis=-1)
     assert difference[truth > 0.9].mean() > 3 * difference[truth == 0].mean()
 
 

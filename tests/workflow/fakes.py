@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 import time
+from collections import namedtuple
 from pathlib import Path
 
 import nibabel as nib
@@ -19,7 +20,7 @@ from bids_msseg.cli.app import main
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import as_nifti
 from bids_msseg.result import Quality, Segmentation
-from bids_msseg.saved_fit import LesionVoxels, Parameters, SavedFit
+from bids_msseg.saved_fit import LesionVoxels, Parameters, Reference, SavedFit
 from bids_msseg.workflow.participant.mapping import Mapped
 
 SHAPE = (12, 14, 10)
@@ -131,11 +132,12 @@ def _fit(contrasts, labels, probability):
     ).arrays()
 
 
-def _unchanged(result, others):
-    voxels = result.fit["candidate_voxels"]
+def _unchanged(fit, others):
+    voxels = fit["candidate_voxels"]
     nothing = np.zeros((len(others), len(voxels)))
-    compared = {"with": others, "in": [result.reference] * len(others), "voxels": voxels, "covered": nothing == 0}
+    compared = {"with": others, "in": [fit["contrasts"][0]] * len(others), "voxels": voxels, "covered": nothing == 0}
     compared |= {"atlas_mm": 2.0 * np.transpose(np.unravel_index(voxels, SHAPE)), "gained": nothing, "lacked": nothing}
+    compared["possible"] = nothing
     return {f"compared_{name}": np.array(each) for name, each in compared.items()}
 
 
@@ -161,11 +163,22 @@ def install(monkeypatch):
         }
         for name, result in results.items():
             if others := [other for other in sessions if other != name and set(sessions[other]) & set(sessions[name])]:
-                result.fit.update(_unchanged(result, others))
+                result.fit.update(_unchanged(result.fit, others))
         return results
 
+    def segment_against(frozen, name, images, settings, *, lesion_mask, on_stage):
+        calls.append({**frozen, name: images})
+        result = fake_segment(images, settings, lesion_mask=lesion_mask, on_stage=on_stage)
+        fits = {label: each.fit.arrays() for label, each in frozen.items()}
+        sides = {label: SavedFit.from_arrays(fit | _unchanged(fit, [name])).comparisons for label, fit in fits.items()}
+        saved = SavedFit.from_arrays(result.fit | _unchanged(result.fit, list(frozen)))
+        references = tuple(Reference(label, None, side) for label, side in sides.items())
+        result.fit.update(saved._replace(references=references).arrays())
+        return result
+
     joint = type(sys)("longitudinal")
-    joint.segment_sessions = segment_sessions
+    joint.segment_sessions, joint.segment_against = segment_sessions, segment_against
+    joint.FrozenSession = namedtuple("FrozenSession", "images transforms fit")
     monkeypatch.setitem(sys.modules, "bids_msseg.longitudinal.sessions", joint)
     # The real check would refuse these tiny images as too small for a brain.
     monkeypatch.setattr(

@@ -21,6 +21,7 @@ from bids_msseg.workflow.group.variables import UNRECORDED
 DEFAULT_COVARIATES = ("age", "sex", "icv")
 # These do not change what is measured.
 _INCIDENTAL_SETTINGS = {"atlas_dir", "device", "random_seed", "save_probabilities"}
+_FITTED = {"FittedTogether": "together", "FittedAgainst": "against frozen ones"}
 _WEIGHTS = "the weights of the "
 
 
@@ -209,7 +210,7 @@ def _processing(provenance: dict[str, Any]) -> dict[str, str]:
     return {
         "contrasts": "+".join(provenance["Contrasts"]),
         "scanner": " ".join(make) or UNRECORDED,
-        "how sessions were fitted": "together" if "FittedTogether" in provenance else "alone",
+        "how sessions were fitted": next((how for key, how in _FITTED.items() if key in provenance), "alone"),
         "atlas": str(provenance["Atlas"]),
         "bids-msseg version": str(provenance["Versions"].get("bids-msseg")),
         **{f"the setting {key}": str(value) for key, value in settings.items()},

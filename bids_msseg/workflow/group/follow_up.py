@@ -12,6 +12,13 @@ from bids_msseg.statistics.rates import Slopes, personal_slopes
 from bids_msseg.workflow.group.cohort import unreliable_volumes
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
+# What to say of those whose changes have this column true.
+_FLAGS = {
+    "protocol_changed": "The scanner or protocol changed between sessions for {}. That can bias rates.",
+    "images_differ": "The sessions' images differ much in sharpness, noise or contrast for {}. That can bias rates.",
+    "implausible": "Some changes in volume are implausible for {}. Their reports name the structures.",
+}
+
 
 def follow_up(study: ParticipantsTable, scans: pd.DataFrame, sample: Sample) -> tuple[Slopes | None, list[str]]:
     """The rates of those who have any, and cautions. `scans` has a row for each of the study's."""
@@ -54,10 +61,10 @@ def follow_up(study: ParticipantsTable, scans: pd.DataFrame, sample: Sample) -> 
             f"Atrophy rates leave out {left_out} of the participants, for lack of two timed sessions that were "
             f"fitted together and are at least {SHORTEST_DAYS} days apart."
         )
-    if changed := sum(_protocol_changed(files[person]) for person in followed.volumes.index):
-        cautions.append(
-            f"The scanner or protocol changed between sessions for {changed} of the participants. That can bias rates."
-        )
+    tables = [read_change_table(files[person].volumes) for person in followed.volumes.index]
+    for column, caution in _FLAGS.items():
+        if flagged := sum(any(row.get(column) == "true" for row in rows) for rows in tables):
+            cautions.append(caution.format(f"{flagged} of the participants"))
     if by_age := sum(columns[person] == "age" for person in followed.volumes.index):
         cautions.append(f"The intervals of {by_age} participants come from their ages, and are only as exact as those.")
     volumes = visits[sample.volumes.columns].astype(float).dropna(axis=1)
@@ -71,7 +78,3 @@ def _volumes_by_session(files: ChangeFiles) -> dict[str, dict[str, float]]:
         for end in ("from", "to"):
             volumes[row[f"{end}_session"]][row["structure"]] = row[f"{end}_volume_mm3"]
     return volumes
-
-
-def _protocol_changed(files: ChangeFiles) -> bool:
-    return any(row["protocol_changed"] == "true" for row in read_change_table(files.volumes))

@@ -8,7 +8,7 @@ from pathlib import Path
 from bids_msseg.dataset.entities import LABEL, listed, natural_order, select_labels
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.dataset.tables import Cell, Table, column_name, find_table
-from bids_msseg.dataset.times import ADD_TIMES, Timeline, read_if_present, read_sessions, read_timeline
+from bids_msseg.dataset.times import ADD_TIMES, StudyTables, Timeline, read_if_present, read_sessions, read_timeline
 from bids_msseg.dataset.variables import as_variable
 from bids_msseg.derivatives.saved import SavedScan, find_scans
 from bids_msseg.errors import InputError
@@ -64,11 +64,11 @@ def read_participants_table(
     for label, table in tables.items():
         visits[label] |= set(table.rows)
     wanted = select_labels(sessions, {visit for label in chosen for visit in visits[label] if visit}, "ses-", bids_dir)
-    scans, rows, timelines = [], [], {}
+    scans, rows, timelines, study = [], [], {}, StudyTables(bids_dir, people)
     for label, table in tables.items():
         selected = visits[label].intersection(wanted) if sessions else visits[label]
         if len(ordered := list(filter(None, selected))) > 1:
-            timelines[label] = read_timeline(bids_dir, label, ordered, people)
+            timelines[label] = read_timeline(study, label, ordered)
             ordered = list(timelines[label].years)
         for session in [None] * (None in selected or not selected) + ordered:
             # With --session-label, a participant's result from outside any session is not what was asked for.

@@ -1,183 +1,169 @@
-"""Measuring the changes between sessions that were fitted together, from their saved results."""
+"""Writing the changes between a participant's sessions, from their saved results. Frozen changes are only added to."""
 
 import logging
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from bids_msseg.atlas.labels import WHOLE_BRAIN
 from bids_msseg.dataset.scan import Scan
-from bids_msseg.dataset.times import ADD_TIMES, SHORTEST_DAYS, allows_rate
 from bids_msseg.derivatives import change_tables as tables
-from bids_msseg.derivatives import sessions
-from bids_msseg.derivatives.change_files import MAP, ChangeFiles
+from bids_msseg.derivatives.change_files import MAP, ChangeFiles, SavedTable
 from bids_msseg.derivatives.formats import write_image
-from bids_msseg.derivatives.integrity import CHECKSUMS, checksums
-from bids_msseg.derivatives.measures import damaged_structures, is_reliable
-from bids_msseg.derivatives.saved import SavedScan, saved_sessions
-from bids_msseg.derivatives.staging import all_locked
-from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
+from bids_msseg.derivatives.integrity import CHECKSUMS, checksums, typed_rows
+from bids_msseg.derivatives.saved import POSSIBLE_LESIONS, saved_sessions
+from bids_msseg.derivatives.sessions import SavedSession
+from bids_msseg.derivatives.staging import ScanStore, all_locked
+from bids_msseg.derivatives.writing import FORMAT_VERSION, MISSING, table_text, write_json, write_table
+from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write
 from bids_msseg.images.volume import as_nifti
-from bids_msseg.longitudinal.lesion_changes import LesionChanges, follow_lesions
-from bids_msseg.longitudinal.volumetry import Volumetry, follow_volumes
-from bids_msseg.stopping import halt_if_stopping, on_stop
+from bids_msseg.stopping import halt_if_stopping, uninterrupted
+from bids_msseg.workflow.participant import change_cautions
 from bids_msseg.workflow.participant.fitting import explain
+from bids_msseg.workflow.participant.freezing import UNFREEZE, finished_sessions
 from bids_msseg.workflow.participant.job import Job, report_path
 from bids_msseg.workflow.participant.joining import sessions_to_compare
+from bids_msseg.workflow.participant.lesion_history import History, follow_lesions, numbered_apart
 from bids_msseg.workflow.participant.provenance import Record
+from bids_msseg.workflow.participant.volume_history import volume_rows
 
 logger = logging.getLogger(__name__)
 
-Years = dict[SavedScan, float | None]
-# Scanners report slightly different times and sizes for one protocol.
-_SAME_WITHIN = 0.02
 
-
-def update_changes(scans: Sequence[Scan], job: Job) -> None:
-    """Replace one participant's changes, and remove the report that showed the earlier ones."""
+def update_changes(scans: Sequence[Scan], job: Job) -> bool:
+    """Bring one participant's changes up to date, and remove their report. Returns whether that worked."""
     files = ChangeFiles(job.output_dir, scans[0].participant)
+    selected = {scan.session for scan in scans}
+    others = [Scan(each.participant, each.session) for each in finished_sessions(files.participant, job)]
     try:
-        with all_locked(job.output_dir, scans):
-            for sentence in files.damage(thorough=True):
-                logger.info("sub-%s: %s Measuring the changes again.", files.participant, sentence)
+        with all_locked(job.output_dir, [*scans, *(scan for scan in others if scan.session not in selected)]) as stores:
+            if not job.freeze:
+                for sentence in files.damage(thorough=True):
+                    logger.info("sub-%s: %s Measuring the changes again.", files.participant, sentence)
+                report_path(job.output_dir, files.participant).unlink(missing_ok=True)
+                files.remove()
+            plan = sessions_to_compare(scans, job)
+            kept = _frozen_count(files, plan, {scan.session for scan in others})
             report_path(job.output_dir, files.participant).unlink(missing_ok=True)
-            files.remove()
-            if plan := sessions_to_compare(scans, job):
-                _write_all_or_none(files, plan, job)
+            if plan:
+                _update(files, plan, kept, {store.name: store for store in stores})
+            else:
+                files.remove()
     except Exception as error:
         halt_if_stopping()
         logger.debug("sub-%s: %s", files.participant, traceback.format_exc().rstrip())
         logger.error("sub-%s: the sessions are saved, but not their changes: %s", files.participant, explain(error))
+        return False
+    return True
 
 
-def _write_all_or_none(files: ChangeFiles, plan: Record, job: Job) -> None:
-    with on_stop(files.remove):
-        try:
-            _write(files, plan, job)
-        except Exception:
-            files.remove()
-            raise
-
-
-def _write(files: ChangeFiles, plan: Record, job: Job) -> None:
-    years = saved_sessions(files, plan)
-    consecutive = list(pairwise(years))
-    cautions = [*plan.get("TimeNotes", []), *_time_cautions(years, plan["TimeFrom"])]
-    cautions += [
-        f"From ses-{earlier.session} to ses-{later.session}, {'; '.join(found)}. That can mimic real change."
-        for earlier, later in consecutive
-        if (found := _protocol_changes(earlier, later))
-    ]
-    if job.settings.lesions:
-        rows, compared = [], follow_lesions(sessions.visits(list(years)))
-        for step, (earlier, later) in enumerate(consecutive, start=1):
-            if step in compared:
-                rows += _write_lesion_changes(earlier, later, compared[step])
-            else:
-                cautions.append(
-                    f"The lesions of ses-{earlier.session} and ses-{later.session} are not compared: "
-                    "no contrast shows the same part of the brain in both."
-                )
-        write_table(files.lesions, rows, tables.LESION_CHANGE_COLUMNS)
-    volumetry = follow_volumes(
-        {scan.name: sessions.labelled_volumes(scan) for scan in years},
-        {scan.name: registered for scan in years if (registered := sessions.registered_session(scan))},
-    )
-    if untracked := [f"ses-{scan.session}" for scan in years if scan.name not in volumetry.tracked]:
-        cautions.append(
-            f"{', '.join(untracked)} could not be registered to the others in a common contrast. Those changes are "
-            "differences of two labellings, which are much noisier and have no standard error."
+def _frozen_count(files: ChangeFiles, plan: Record | None, finished: set[str | None]) -> int:
+    """How many sessions keep their changes. The latest ones' go only if their results were deleted."""
+    if damage := files.frozen_damage():
+        raise InputError(
+            f"In {files.folder}, {' '.join(damage)} Restore it from a backup, or delete {files.sidecar.name} to have "
+            "all changes measured again from the frozen sessions."
         )
-    # Each session against the first as well, so that a chart can give every point its error.
-    pairs = dict.fromkeys([*consecutive, *((consecutive[0][0], later) for _, later in consecutive)])
-    damaged = {scan: set(damaged_structures(scan, scan.quality())) for scan in years}
-    rows = [row for a, b in pairs for row in _volume_rows(a, b, years, volumetry, damaged[a] | damaged[b])]
-    write_table(files.volumes, rows, tables.VOLUME_CHANGE_COLUMNS)
-    outputs = [path.relative_to(files.folder).as_posix() for path in files.existing()]
-    record = {"FormatVersion": FORMAT_VERSION, **plan, "Cautions": cautions, "Outputs": outputs}
-    write_json(files.sidecar, tables.VOLUME_CHANGE_COLUMNS | record | {CHECKSUMS: checksums(files.folder, outputs)})
+    reported = files.reported_sessions()
+    planned = [entry["Session"].removeprefix("ses-") for entry in plan["Sessions"]] if plan else reported[:1]
+    kept = next((index for index, label in enumerate(reported) if [label] != planned[index : index + 1]), len(reported))
+    if finished & set(reported[kept:]):
+        gone = next(label for label in reported if label not in finished or label == reported[-1])
+        raise InputError(f"ses-{gone} is part of frozen changes, but its result is gone. Restore it, {UNFREEZE}.")
+    return kept
+
+
+def _update(files: ChangeFiles, plan: Record, kept: int, stores: Mapping[str, ScanStore]) -> None:
+    years = {f"ses-{scan.session}": time for scan, time in saved_sessions(files, plan).items()}
+    sessions, frozen = [SavedSession(scan) for scan in saved_sessions(files, plan)], list(years)[:kept]
+    volumes, lesions, possible = (files.table(path, frozen) for path in (files.volumes, files.lesions, files.possible))
+    volumes = volumes._replace(rows=volume_rows(sessions, years, kept, volumes.rows))
+    history = None
+    if sessions[0].record["Settings"]["lesions"]:
+        history = follow_lesions(sessions, kept, lesions.rows, possible.rows)
+        for session, numbers in history.numbers.items():
+            if not numbered_apart(session):
+                _renumber(session, numbers, stores[session.scan.name])
+    cautions = [*plan.get("TimeNotes", []), *change_cautions.time_cautions(years, plan["TimeFrom"])]
+    cautions += _cautions(sessions, plan, volumes.rows, history, kept)
+    with uninterrupted():
+        files.remove(but=frozen)
+        if history:
+            for earlier, later in (pair for pair in pairwise(sessions) if pair[1] in history.maps):
+                _write_map(earlier, later, history.maps[later])
+            _write(lesions._replace(rows=history.lesions), tables.LESION_CHANGE_COLUMNS)
+            _write(possible._replace(rows=history.possible), tables.POSSIBLE_CHANGE_COLUMNS)
+        columns = _columns(volumes, tables.VOLUME_CHANGE_COLUMNS)
+        atomic_write(files.volumes, table_text(volumes.rows, list(columns)))
+        outputs = [files.sidecar.name, *(path.relative_to(files.folder).as_posix() for path in files.existing())]
+        record = {"FormatVersion": FORMAT_VERSION, **plan, "Cautions": cautions, "Outputs": [*dict.fromkeys(outputs)]}
+        write_json(files.sidecar, columns | record | {CHECKSUMS: checksums(files.folder, outputs)})
     for caution in cautions:
         logger.warning("sub-%s: %s", files.participant, caution)
     logger.info("sub-%s: changes in %s", files.participant, files.volumes)
 
 
-def _time_cautions(years: Years, column: str | None) -> Iterator[str]:
-    order = f"The order is assumed to be {', '.join(f'ses-{scan.session}' for scan in years)}."
-    if unknown := [f"ses-{scan.session}" for scan, time in years.items() if time is None]:
-        yield f"There is no time for {', '.join(unknown)}, and so no rate per year. {order} {ADD_TIMES}"
-    for (earlier, start), (later, end) in pairwise(years.items()):
-        if start is not None and end is not None and not allows_rate(end - start):
+def _cautions(
+    sessions: Sequence[SavedSession], plan: Record, rows: Sequence[dict[str, Any]], history: History | None, kept: int
+) -> Iterator[str]:
+    errors = {
+        row["to_session"]: row.get("standard_error_percent") for row in rows[::-1] if row["structure"] == WHOLE_BRAIN
+    }
+    for earlier, later in pairwise(sessions):
+        yield from change_cautions.pair_cautions(earlier, later)
+        yield from change_cautions.implausible_caution(earlier, later, rows)
+        had_map = later in sessions[:kept] and later.scan.has(f"{MAP}.json")
+        if history and later not in history.maps and not had_map:
             yield (
-                f"ses-{earlier.session} and ses-{later.session} are under {SHORTEST_DAYS} days apart, "
-                "so their change has no rate per year." + f" {order}" * (start == end)
+                f"The lesions of {earlier.label} and {later.label} are not compared: "
+                "no contrast shows the same part of the brain in both."
             )
-    if column == "age" and all(time == round(time) for time in years.values() if time is not None):
-        yield "Ages are in whole years, so each interval may be wrong by up to a year, and its rate with it."
+        if (error := errors.get(later.label)) in (None, MISSING) or np.isnan(error):
+            yield (
+                f"{earlier.label} and {later.label} could not be registered in a common contrast. Their changes are "
+                "differences of two labellings, which are much noisier and have no standard error."
+            )
+    if apart := plan.get("LeftOut"):
+        yield (
+            f"The changes leave out {', '.join(apart)}. With --freeze, a session is compared only if it was added "
+            "after the others, and took place after them."
+        )
 
 
-def _protocol_changes(earlier: SavedScan, later: SavedScan) -> list[str]:
-    old, new = earlier.provenance()["Inputs"], later.provenance()["Inputs"]
-    found = [] if set(old) == set(new) else [f"the contrasts changed from {'+'.join(old)} to {'+'.join(new)}"]
-    for contrast in (name for name in old if name in new):
-        before, after = _protocol(old[contrast]), _protocol(new[contrast])
-        found += [
-            f"the {contrast}'s {key} changed from {value} to {after[key]}"
-            for key, value in before.items()
-            if key in after and _differs(value, after[key])
-        ]
-    return found
+def _columns(table: SavedTable, described: dict[str, Any]) -> dict[str, Any]:
+    """A frozen table keeps the columns that it has."""
+    return {name: described.get(name, {"Description": name}) for name in table.columns or described}
 
 
-def _protocol(image: Record) -> Record:
-    return image["Scanner"] | {"voxel size in mm": sorted(round(size, 2) for size in image["VoxelSize"])}
+def _write(table: SavedTable, described: dict[str, Any]) -> None:
+    write_table(table.path, table.rows, _columns(table, described))
 
 
-def _differs(old: Any, new: Any) -> bool:
-    try:
-        return not np.allclose(old, new, rtol=_SAME_WITHIN)
-    except (TypeError, ValueError):
-        return str(old).casefold() != str(new).casefold()
-
-
-def _pair(earlier: SavedScan, later: SavedScan) -> dict[str, str]:
-    return {"from_session": f"ses-{earlier.session}", "to_session": f"ses-{later.session}"}
-
-
-def _volume_rows(
-    earlier: SavedScan, later: SavedScan, years: Years, volumetry: Volumetry, damaged: set[str]
-) -> Iterator[dict[str, Any]]:
-    start, end = years[earlier], years[later]
-    interval = None if start is None or end is None else round(end - start, 6)
-    shared = _pair(earlier, later) | {
-        "interval_years": interval,
-        "protocol_changed": bool(_protocol_changes(earlier, later)),
-    }
-    for name, change in volumetry.changes(earlier.name, later.name).items():
-        yearly = round(change.percent / interval, 4) if interval and allows_rate(interval) else None
-        yield shared | {
-            "structure": name,
-            "reliable": is_reliable(name, damaged),
-            "from_volume_mm3": change.from_mm3,
-            "to_volume_mm3": change.to_mm3,
-            "change_percent": round(change.percent, 4),
-            "standard_error_percent": round(change.standard_error_percent, 4),
-            "change_percent_per_year": yearly,
-        }
-
-
-def _write_lesion_changes(earlier: SavedScan, later: SavedScan, changes: LesionChanges) -> list[dict[str, Any]]:
-    """Write the later session's change map, and return the rows of its lesions."""
-    records, compared = (earlier.provenance(), later.provenance()), later.fit().comparisons
-    assert compared is not None
-    contrast = compared.contrasts[list(compared.sessions).index(earlier.name)]
-    image = as_nifti(changes.map, later.image("dseg.nii.gz").affine)
+def _write_map(earlier: SavedSession, later: SavedSession, changes: np.ndarray) -> None:
     # The table's sidecar and the image's have one name, so the image's is written last and holds both.
-    write_table(later.path(f"{MAP}.tsv"), tables.MAP_LABELS, tables.MAP_COLUMNS)
+    write_table(later.scan.path(f"{MAP}.tsv"), tables.MAP_LABELS, tables.MAP_COLUMNS)
     sidecar = {
-        "Description": f"Changes in lesions since ses-{earlier.session}",
-        "Sources": [source for record in records for source in record["Sources"]],
+        "Description": f"Changes in lesions since {earlier.label}",
+        "Sources": [source for session in (earlier, later) for source in session.record["Sources"]],
     }
-    write_image(later.path(f"{MAP}.nii.gz"), image, sidecar | tables.MAP_COLUMNS)
-    return [_pair(earlier, later) | row | {"contrast": contrast} for row in changes.rows]
+    write_image(later.scan.path(f"{MAP}.nii.gz"), as_nifti(changes, later.labels.affine), sidecar | tables.MAP_COLUMNS)
+
+
+def _renumber(session: SavedSession, numbers: Sequence[int], store: ScanStore) -> None:
+    """Put these numbers in the session's table of lesions, and then in that of possible ones."""
+    scan, texts, remaining = session.scan, {}, iter(numbers)
+    for path in (scan.path(name) for name in ("lesions.tsv", POSSIBLE_LESIONS) if scan.has(name)):
+        columns, rows = typed_rows(path)
+        renumbered = [row | {"lesion": next(remaining)} for row in rows]
+        if renumbered != rows:
+            texts[path.name] = table_text(renumbered, columns)
+    if texts:
+        record = session.record
+        with store.replacing() as files:
+            for name in (name for name in record["Outputs"] if (scan.folder / name).exists()):
+                atomic_write(files.folder / name, texts.get(name) or (scan.folder / name).read_bytes())
+            write_json(files / "dseg.json", record | {CHECKSUMS: record[CHECKSUMS] | checksums(files.folder, texts)})

@@ -12,15 +12,16 @@ from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.integrity import CHECKSUMS, checksums
+from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.staging import ScanFiles, ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
 from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write
-from bids_msseg.settings import Settings
 from bids_msseg.stopping import halt_if_stopping
+from bids_msseg.workflow.participant.freezing import UNFREEZE, is_frozen, references_of, restore, saved_as
 from bids_msseg.workflow.participant.job import Job, report_path
-from bids_msseg.workflow.participant.provenance import THRESHOLD, Record, describe_requests
-from bids_msseg.workflow.participant.rerun import Action, Decision, decide
+from bids_msseg.workflow.participant.provenance import THRESHOLD, Record
+from bids_msseg.workflow.participant.rerun import Action, Decision, decide, frozen_faults, requests_of, unheeded
 
 if TYPE_CHECKING:
     from bids_msseg.result import Segmentation
@@ -47,10 +48,24 @@ def process_together(scans: Sequence[Scan], job: Job) -> list[ScanOutcome]:
     return [_conclude(*each) for each in zip(scans, qualities, changed, strict=True)]
 
 
+def keep_frozen(scan: Scan, job: Job) -> ScanOutcome:
+    """Check a frozen result, and write nothing."""
+    if faults := frozen_faults(scan, job):
+        folder = saved_as(scan, job).folder
+        return record_failure(scan, job, f"In {folder}, {' '.join(faults)} Restore it from a backup, {UNFREEZE}.")
+    if reasons := unheeded(scan, job):
+        logger.warning("%s is frozen, and stays as it is although %s.", scan.name, " and ".join(reasons))
+    else:
+        logger.info("%s: frozen, skipping it", scan.name)
+    return _conclude(scan, saved_as(scan, job).quality(), changed=False)
+
+
 def record_failure(scan: Scan, job: Job, reason: str) -> ScanOutcome:
     """Leave a `fail` record: in place of a result, or beside an earlier one, which is kept."""
     halt_if_stopping()
     logger.error("%s failed: %s", scan.name, reason, extra={"scan": scan.name, "finished": True})
+    if is_frozen(scan, job):
+        return ScanOutcome(scan.name, "fail")
     store = ScanStore(job.output_dir, scan)
     record = {"FormatVersion": FORMAT_VERSION, "Status": "fail", "Reasons": [reason]}
     try:
@@ -92,14 +107,18 @@ def _update(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore]) -> lis
     for scan in scans:
         if scan.problem is not None:
             raise InputError(scan.problem)
-    requests = describe_requests(scans, job)
+    references = references_of(scans[0], job)
+    requests = requests_of(scans, references, job)
+    if is_frozen(scans[0], job):
+        # Another job has finished it in the meantime.
+        return [False] * len(scans)
     decisions = decide(scans, requests, job)
     if decisions[0].action is not Action.SEGMENT:
         return [_refresh(*each, job) for each in zip(scans, stores, decisions, strict=True)]
     if reasons := decisions[0].reasons:
         which = f"all sessions of {_name(scans)}" if len(scans) > 1 else _name(scans)
         logger.info("Segmenting %s again because %s.", which, " and ".join(reasons))
-    _segment(scans, job, stores, requests)
+    _segment(scans, references, job, stores, requests)
     return [True] * len(scans)
 
 
@@ -126,7 +145,13 @@ def _update_notes(files: ScanFiles, scan: Scan) -> None:
         write_json(files / "qc.json", quality | {"Status": status, "Reasons": reasons, "Notes": scan.notes})
 
 
-def _segment(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore], requests: Sequence[Record]) -> None:
+def _segment(
+    scans: Sequence[Scan],
+    references: Sequence[SavedScan],
+    job: Job,
+    stores: Sequence[ScanStore],
+    requests: Sequence[Record],
+) -> None:
     def announce(stage: str) -> None:
         logger.info("%s: %s", _name(scans), stage, extra={"scan": scans[0].name, "stage": stage})
 
@@ -142,7 +167,7 @@ def _segment(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore], reque
         forget_executables()
     device = runtime.jax_device(job.settings.device)
     with watch_compilation() as compilation:
-        results = _fit(scans, job.settings, announce)
+        results = _fit(scans, references, job, announce)
     announce("writing")
     runtime.release_memory()
     for scan, store, request, result in zip(scans, stores, requests, results, strict=True):
@@ -156,7 +181,18 @@ def _segment(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore], reque
             _finish(files, scan, job, record)
 
 
-def _fit(scans: Sequence[Scan], settings: Settings, announce: Callable[[str], None]) -> "list[Segmentation]":
+def _fit(
+    scans: Sequence[Scan], references: Sequence[SavedScan], job: Job, announce: Callable[[str], None]
+) -> "list[Segmentation]":
+    settings = job.settings
+    if references:
+        from bids_msseg.longitudinal.sessions import segment_against
+
+        (scan,), frozen = scans, {each.name: restore(each, job) for each in references}
+        logger.info("%s: fitting against %s", scan.name, " and ".join(f"ses-{each.session}" for each in references))
+        return [
+            segment_against(frozen, scan.name, scan.paths, settings, lesion_mask=scan.lesion_mask, on_stage=announce)
+        ]
     if len(scans) == 1:
         return [bids_msseg.segment(scans[0].paths, settings, lesion_mask=scans[0].lesion_mask, on_stage=announce)]
     from bids_msseg.longitudinal.sessions import segment_sessions
@@ -181,7 +217,6 @@ def _write(files: ScanFiles, scan: Scan, result: "Segmentation", record: Record)
 
 
 def _rewrite(scan: Scan, job: Job, store: ScanStore) -> None:
-    from bids_msseg.derivatives.saved import SavedScan
     from bids_msseg.workflow.participant.outputs import OutputWriter
 
     earlier = read_json_object(store.files / "dseg.json")
@@ -207,4 +242,5 @@ def _finish(files: ScanFiles, scan: Scan, job: Job, record: Record) -> None:
     write_json(files / "dseg.json", record | {"Outputs": names, CHECKSUMS: checksums(files.folder, names)})
     # Should the run stop before it draws a new report, no report is better than that of another result.
     report_path(job.output_dir, scan.participant).unlink(missing_ok=True)
-    ChangeFiles(job.output_dir, scan.participant).remove()
+    if not job.freeze:
+        ChangeFiles(job.output_dir, scan.participant).remove()

@@ -1,5 +1,6 @@
 """What all scans of one run of the participant level share."""
 
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,7 +20,7 @@ class TrainedParts(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """Loose files have no `bids_dir`."""
+    """Loose files have no `bids_dir`. `run` tells this run from others in the same process."""
 
     bids_dir: Path | None
     output_dir: Path
@@ -27,7 +28,9 @@ class Job:
     trained: TrainedParts
     overwrite: bool
     longitudinal: bool = False
+    freeze: bool = False
     mapped: Mapped = field(default_factory=Mapped)
+    run: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 def describe_job(
@@ -37,6 +40,7 @@ def describe_job(
     *,
     overwrite: bool,
     longitudinal: bool = False,
+    freeze: bool = False,
     output_space: bool = False,
     regions: Mapping[str, Path] | None = None,
 ) -> Job:
@@ -52,6 +56,7 @@ def describe_job(
         trained=TrainedParts(atlas_identity(folder), network_digests(folder)),
         overwrite=overwrite,
         longitudinal=longitudinal,
+        freeze=freeze,
         mapped=mapping.prepare_mapping(folder, output_space, regions or {}),
     )
 

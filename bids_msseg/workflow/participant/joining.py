@@ -2,15 +2,12 @@
 
 import logging
 from collections.abc import Sequence
-from pathlib import Path
 
-from bids_msseg.dataset.entities import folder_labels
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
-from bids_msseg.dataset.tables import Table
-from bids_msseg.dataset.times import read_if_present, read_timeline
 from bids_msseg.derivatives.staging import ScanStore
 from bids_msseg.errors import InputError
+from bids_msseg.workflow.participant.freezing import finished_sessions, frozen_series, is_frozen
 from bids_msseg.workflow.participant.job import Job
 from bids_msseg.workflow.participant.provenance import (
     TOGETHER,
@@ -20,12 +17,20 @@ from bids_msseg.workflow.participant.provenance import (
     saved_record,
     shared_part,
 )
+from bids_msseg.workflow.participant.timeline import timeline_of
 
 logger = logging.getLogger(__name__)
 
 
 def split_into_fits(scans: Sequence[Scan], job: Job) -> list[list[Scan]]:
-    """One participant's scans, by fit. A session that cannot be read stays alone, and fails without the others."""
+    """One participant's scans that are not frozen, by fit.
+
+    A session that cannot be read stays alone, and fails without the others. Sessions that follow frozen ones are
+    fitted one by one, in the order of time.
+    """
+    scans = [scan for scan in scans if not is_frozen(scan, job)]
+    if scans and finished_sessions(scans[0].participant, job):
+        return [[scan] for scan in _in_order(scans, job)]
     candidates = joinable(scans, job)
     together = [scan for scan in candidates if _is_readable(scan, job)] if len(candidates) > 1 else []
     return [[scan] for scan in scans if scan not in together] + ([together] if together else [])
@@ -33,31 +38,44 @@ def split_into_fits(scans: Sequence[Scan], job: Job) -> list[list[Scan]]:
 
 def joinable(scans: Sequence[Scan], job: Job) -> list[Scan]:
     """The sessions that share a fit if all their images can be read."""
-    return [scan for scan in scans if job.longitudinal and scan.session and scan.problem is None]
+    if scans and finished_sessions(scans[0].participant, job):
+        return []
+    sessions = [scan for scan in scans if job.longitudinal and scan.session and scan.problem is None]
+    return [scan for scan in sessions if not is_frozen(scan, job)]
+
+
+def sessions_held(scans: Sequence[Scan], job: Job) -> int:
+    """The most sessions of one participant that are in memory at once."""
+    return max(len(joinable(scans, job)), 1 + min(len(finished_sessions(scans[0].participant, job)), 2))
+
+
+def _in_order(scans: Sequence[Scan], job: Job) -> list[Scan]:
+    """A fault in the times fails each session when its turn comes."""
+    try:
+        order = list(timeline_of(scans[0].participant, [scan.session for scan in scans if scan.session], job).years)
+    except InputError:
+        return list(scans)
+    return sorted(scans, key=lambda scan: order.index(scan.session) if scan.session else -1)
 
 
 def sessions_to_compare(scans: Sequence[Scan], job: Job) -> Record | None:
     """The sessions to compare, in order, with their times. Those that failed their quality check are left out."""
-    usable = [
-        scan
-        for scan in _fitted_together(scans, job)
-        if read_json_object(ScanStore(job.output_dir, scan).files / "qc.json")["Status"] != "fail"
-    ]
-    if len(usable) < 2 or job.bids_dir is None:
+    participant = scans[0].participant
+    if job.freeze:
+        labels = [scan.session or "" for scan in frozen_series(participant, job)]
+    else:
+        labels = [
+            scan.session or ""
+            for scan in _fitted_together(scans, job)
+            if read_json_object(ScanStore(job.output_dir, scan).files / "qc.json")["Status"] != "fail"
+        ]
+    if len(labels) < 2 or job.bids_dir is None:
         return None
-    participant, labels = usable[0].participant, [scan.session for scan in usable if scan.session]
-    years, column, notes = read_timeline(job.bids_dir, participant, labels, _people(job.bids_dir, participant))
-    sessions = [{"Session": f"ses-{label}", "Years": time} for label, time in years.items()]
-    return {"Sessions": sessions, "TimeFrom": column} | ({"TimeNotes": list(notes)} if notes else {})
-
-
-def _people(bids_dir: Path, participant: str) -> Table:
-    """It seldom holds times, so a fault in it is left for the group level to refuse."""
-    try:
-        return read_if_present(bids_dir / "participants.tsv", "sub", folder_labels(bids_dir, "sub-"))
-    except InputError as error:
-        logger.warning("sub-%s: no times are taken from the participants table. %s", participant, error)
-        return Table((), {})
+    years, column, notes = timeline_of(participant, labels, job)
+    sessions = [{"Session": f"ses-{label}", "Years": years[label]} for label in (labels if job.freeze else years)]
+    apart = [f"ses-{scan.session}" for scan in finished_sessions(participant, job) if scan.session not in labels]
+    optional = {"TimeNotes": list(notes), "LeftOut": apart}
+    return {"Sessions": sessions, "TimeFrom": column} | {key: value for key, value in optional.items() if value}
 
 
 def _fitted_together(scans: Sequence[Scan], job: Job) -> list[Scan]:

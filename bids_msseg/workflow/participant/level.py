@@ -17,9 +17,10 @@ from bids_msseg.derivatives.staging import exclusive
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
 from bids_msseg.stopping import halt_if_stopping
-from bids_msseg.workflow.participant.fitting import ScanOutcome, process_together, record_failure
+from bids_msseg.workflow.participant.fitting import ScanOutcome, keep_frozen, process_together, record_failure
+from bids_msseg.workflow.participant.freezing import is_frozen, warn_of_sessions_apart
 from bids_msseg.workflow.participant.job import Job, describe_job, report_path
-from bids_msseg.workflow.participant.joining import joinable, split_into_fits
+from bids_msseg.workflow.participant.joining import joinable, sessions_held, split_into_fits
 from bids_msseg.workflow.participant.rerun import changes_are_due, report_is_due
 from bids_msseg.workflow.participant.workers import Worker, WorkerDied, map_on_workers
 from bids_msseg.workflow.resources import Limits, plan_workers
@@ -43,7 +44,7 @@ def prepare_job(bids_dir: Path | None, output_dir: Path, settings: Settings, **o
 def run_participants(scans: Sequence[Scan], job: Job, limits: Limits) -> bool:
     """Process the scans, which are sorted by participant. Returns whether all is done and none failed."""
     participants = {label: list(own) for label, own in groupby(scans, lambda scan: scan.participant)}
-    together = max(map(len, participants.values()), default=1) if job.longitudinal else 1
+    together = max((sessions_held(own, job) for own in participants.values()), default=1)
     count, cores = plan_workers(limits, len(participants), job.settings.device, together)
     logger.info(
         "Scans: %d. Cores: %d. Side by side: %d.", len(scans), count * cores, count, extra={"total": len(scans)}
@@ -76,17 +77,30 @@ def warn_of_odd_contrasts(scans: Sequence[Scan]) -> None:
 
 def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> Iterator[ScanOutcome]:
     """Yield the outcome of each scan as it ends, then update the changes and the report."""
-    changed = False
-    for fit in split_into_fits(scans, job):
-        for outcome in process_together(fit, job):
-            changed |= not outcome.skipped
-            yield outcome
-    if changes_are_due(scans, job):
-        from bids_msseg.workflow.participant.comparison import update_changes
-
-        update_changes(scans, job)
+    changed, fits = False, split_into_fits(scans, job)
+    yield from (keep_frozen(scan, job) for scan in scans if is_frozen(scan, job))
+    # Frozen changes must let go of a deleted session before it gets another result.
+    if job.freeze and not _update_changes(scans, job):
+        reason = "The frozen changes of its participant cannot be added to. The error above says why."
+        yield from (record_failure(scan, job, reason) for fit in fits for scan in fit)
+    else:
+        for fit in fits:
+            for outcome in process_together(fit, job):
+                changed |= not outcome.skipped
+                yield outcome
+        _update_changes(scans, job)
+        warn_of_sessions_apart(participant, job)
     if changed or report_is_due(participant, job):
         _draw_report(job.output_dir, participant)
+
+
+def _update_changes(scans: Sequence[Scan], job: Job) -> bool:
+    """Returns whether they are up to date."""
+    if not scans or not changes_are_due(scans, job):
+        return True
+    from bids_msseg.workflow.participant.comparison import update_changes
+
+    return update_changes(scans, job)
 
 
 def redraw_reports(output_dir: Path, participants: Sequence[str] | None) -> bool:

@@ -20,7 +20,8 @@ from bids_msseg.workflow.participant.job import Job
 Record = dict[str, Any]
 
 THRESHOLD = "lesion_threshold"
-TOGETHER = "FittedTogether"
+# The sessions of a joint fit, and the frozen ones that a later session was fitted against.
+TOGETHER, AGAINST = "FittedTogether", "FittedAgainst"
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "nibabel")
 # These say where the work is done, and what is saved of it; they do not change a result.
 _INCIDENTAL_SETTINGS = ("atlas_dir", "device", "save_probabilities")
@@ -44,7 +45,7 @@ def describe_request(scan: Scan, job: Job, *, joint: bool = False) -> Record:
     settings, bids_dir = job.settings, job.bids_dir
     used = {
         "lesion_network": settings.lesions and settings.lesion_model == "refined" and scan.lesion_mask is None,
-        "change_network": settings.lesions and joint,
+        "change_network": settings.lesions and joint and scan.lesion_mask is None,
     }
     sources = [_uri(choice.path, bids_dir) for choice in scan.images.values()]
     record = {
@@ -87,13 +88,21 @@ def shared_part(record: Record) -> Record:
     return _method(record) | {TOGETHER: record[TOGETHER]}
 
 
-def _method(record: Mapping[str, Any]) -> dict[str, Any]:
+def deciding_settings(record: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in record["Settings"].items() if name not in _INCIDENTAL_SETTINGS}
+
+
+def trained_parts(record: Mapping[str, Any]) -> dict[str, Any]:
+    """With the version that ran them."""
     return {
-        **{name: value for name, value in record["Settings"].items() if name not in _INCIDENTAL_SETTINGS},
         "the atlas": record["Atlas"],
         **{f"the weights of the {name.replace('_', ' ')}": own for name, own in record.get("Networks", {}).items()},
         f"the version of {PIPELINE}": record["Versions"][PIPELINE],
     }
+
+
+def _method(record: Mapping[str, Any]) -> dict[str, Any]:
+    return deciding_settings(record) | trained_parts(record)
 
 
 def _describe_input(choice: Choice, bids_dir: Path | None) -> Record:

@@ -11,15 +11,20 @@ from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.staging import ScanFiles, ScanStore
 from bids_msseg.errors import InputError
+from bids_msseg.workflow.participant.freezing import UNFREEZE, identities, is_frozen, saved_as
 from bids_msseg.workflow.participant.job import Job, report_path
 from bids_msseg.workflow.participant.joining import joinable, sessions_to_compare
 from bids_msseg.workflow.participant.provenance import (
+    AGAINST,
     THRESHOLD,
     TOGETHER,
     Record,
+    deciding_settings,
+    describe_request,
     describe_requests,
     determinants,
     saved_record,
+    trained_parts,
 )
 
 # The flags that are not named after their setting, and whether giving them makes it true.
@@ -39,6 +44,8 @@ class Action(Enum):
     # Bring the verdict up to date: its notes on the choice of images, and any record of a later run that failed.
     ANNOTATE = auto()
     SKIP = auto()
+    # Frozen, whatever is asked for.
+    KEEP = auto()
 
 
 class Decision(NamedTuple):
@@ -46,6 +53,22 @@ class Decision(NamedTuple):
 
     action: Action
     reasons: tuple[str, ...] = ()
+
+
+def requests_of(scans: Sequence[Scan], references: Sequence[SavedScan], job: Job) -> list[Record]:
+    """For each scan of one fit. One that follows frozen `references` must be segmented as they were."""
+    if not references:
+        return describe_requests(scans, job)
+    request = describe_request(scans[0], job, joint=True)
+    old, new = deciding_settings(references[-1].provenance()), deciding_settings(request)
+    if changed := [
+        _setting_changed(name, old[name], new[name]) for name in old if old[name] != new.get(name, old[name])
+    ]:
+        raise InputError(
+            f"It cannot be compared with the frozen {references[-1].name}, because {' and '.join(changed)}. "
+            f"Give the options of that run, {UNFREEZE}."
+        )
+    return [request | {AGAINST: identities(references)}]
 
 
 def decide(scans: Sequence[Scan], requests: Sequence[Record], job: Job) -> list[Decision]:
@@ -65,19 +88,26 @@ def decide(scans: Sequence[Scan], requests: Sequence[Record], job: Job) -> list[
 def changes_are_due(scans: Sequence[Scan], job: Job) -> bool:
     """Whether the changes between one participant's sessions are still to be measured.
 
-    Replacing a session's result removes the changes, so of what they depend on only the times need comparing.
+    Replacing a session's result removes the changes, so of what they depend on only the times need comparing. Frozen
+    changes are due only when their sessions differ.
     """
-    if not job.longitudinal or len(scans) < 2:
+    if not job.longitudinal or (len(scans) < 2 and not job.freeze):
         return False
     files = ChangeFiles(job.output_dir, scans[0].participant)
     try:
         plan, record = sessions_to_compare(scans, job), files.record()
     except InputError:
         return True
+    if job.freeze:
+        return bool(files.frozen_damage()) or _members(plan) != _members(record)
     if plan is None or record is None:
         return plan is not None
     complete = all((files.folder / name).exists() for name in record["Outputs"]) and not files.damage(thorough=True)
     return not complete or any(record.get(key) != value for key, value in plan.items())
+
+
+def _members(changes: Record | None) -> tuple[list[str], list[str]] | None:
+    return ([entry["Session"] for entry in changes["Sessions"]], changes.get("LeftOut", [])) if changes else None
 
 
 def report_is_due(participant: str, job: Job) -> bool:
@@ -94,10 +124,40 @@ def has_work(scans: Sequence[Scan], job: Job) -> bool:
     """Whether a run would do anything for the participant whose scans these are."""
     if job.overwrite or report_is_due(scans[0].participant, job) or any(scan.problem for scan in scans):
         return True
+    undone = (decision.action not in (Action.SKIP, Action.KEEP) for decision in foresee(scans, job).values())
+    return any(undone) or changes_are_due(scans, job)
+
+
+def foresee(scans: Sequence[Scan], job: Job) -> dict[str, Decision]:
+    """What a run would do with each of one participant's scans that has no problem, if all images can be read."""
+    decisions = {scan.name: Decision(Action.KEEP, unheeded(scan, job)) for scan in scans if is_frozen(scan, job)}
     together = joinable(scans, job)
-    fits = [together, *([scan] for scan in scans if scan not in together)]
-    decisions = (decision for fit in fits for decision in decide(fit, describe_requests(fit, job), job))
-    return any(decision.action is not Action.SKIP for decision in decisions) or changes_are_due(scans, job)
+    alone = [scan for scan in scans if scan not in together and scan.name not in decisions and scan.problem is None]
+    for fit in (together, *([scan] for scan in alone)):
+        decided = decide(fit, describe_requests(fit, job), job)
+        decisions |= {scan.name: decision for scan, decision in zip(fit, decided, strict=True)}
+    return decisions
+
+
+def unheeded(scan: Scan, job: Job) -> tuple[str, ...]:
+    """What this run asks of a frozen scan otherwise than its result was made. A later version is to be expected."""
+    if scan.problem is not None or (earlier := saved_record(ScanStore(job.output_dir, scan).files)) is None:
+        return ()
+    old, new = determinants(earlier), determinants(request := describe_request(scan, job))
+    changed = [name for name in old if old[name] != new.get(name, old[name]) and name not in trained_parts(earlier)]
+    reasons = [_setting_changed(n, old[n], new[n]) if n in request["Settings"] else f"{n} changed" for n in changed]
+    reasons += ["its contrasts changed"] * (earlier["Contrasts"] != request["Contrasts"])
+    return (*reasons, *["other regions or spaces are asked for"] * (not job.mapped.is_answered_by(earlier)))
+
+
+def frozen_faults(scan: Scan, job: Job) -> list[str]:
+    """The damage to a frozen result. Its images may have been deleted to save space."""
+    saved = saved_as(scan, job)
+    if (quality := saved.quality())["Status"] in ("damaged", "missing"):
+        return [
+            quality["Reasons"][0] if quality["Status"] == "damaged" else f"{saved.path('qc.json').name} is missing."
+        ]
+    return list(integrity.damaged_files(saved.folder, saved.provenance(), integrity.scan_has_all_rows, thorough=True))
 
 
 def _decide(files: ScanFiles, scan: Scan, request: Record, job: Job) -> Decision:
@@ -140,6 +200,8 @@ def _differences(earlier: Record, request: Record) -> Iterator[str]:
         yield from (_setting_changed(name, old.get(name), new.get(name)) for name in settings)
         return
     sessions = list(_session_differences(earlier.get(TOGETHER, {}), request.get(TOGETHER, {})))
+    if AGAINST in earlier and AGAINST not in request:
+        sessions = ["--freeze was dropped"]
     replaced = [f"{name} changed" for name in changed if name in old and name in new]
     yield from replaced or sessions or (f"{name} {'was added' if name in new else 'is left out'}" for name in changed)
     if request["Settings"]["save_probabilities"] and not earlier["Settings"]["save_probabilities"]:

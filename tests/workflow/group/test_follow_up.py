@@ -30,6 +30,7 @@ def test_rates_reach_the_group_table_and_report(tmp_path, monkeypatch):
             scan, left = SavedScan(output, name, session), 1 - 0.015 * years * (group == "patient")
             write_person(scan, np.random.default_rng(int(name)), 40 + noise.normal(0, 0.3), thalamus=left)
             joint = {"FittedTogether": {"ses-a": {}, "ses-b": {}}, "Outputs": []}
+            joint["Settings"] = scan.provenance()["Settings"] | {"lesions": False}
             scan.path("dseg.json").write_text(json.dumps(scan.provenance() | joint))
         if name != "8":
             times = [{"session_id": "a", "days_from_baseline": 0}, {"session_id": "b", "days_from_baseline": 730.5}]

@@ -1,5 +1,7 @@
 import re
 
+import nibabel as nib
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -8,7 +10,7 @@ from bids_msseg.settings import Settings
 from bids_msseg.workflow.participant.job import Job, TrainedParts
 from bids_msseg.workflow.participant.workers import WorkerDied
 from bids_msseg.workflow.slurm import unfinished_participants
-from tests.workflow.fakes import NETWORKS, write_image
+from tests.workflow.fakes import AFFINE, NETWORKS, SHAPE, write_image
 
 SESSIONS = ("sub-01_ses-1_T1w", "sub-01_ses-2_T1w")
 FLAG = "--longitudinal"
@@ -130,3 +132,40 @@ def test_sessions_under_a_month_apart_have_no_yearly_rate(study):
     assert study.run(FLAG) == 0
     assert changes(study)["change_percent_per_year"].isna().all()
     assert "under 30 days apart" in study.log()
+
+
+def test_distortion_correction_at_one_visit_only_is_another_protocol(study):
+    study.add(*SESSIONS)
+    for name, corrected in zip(SESSIONS, ("true", "false"), strict=True):
+        (study.dataset / f"sub-01/{name[7:12]}/anat/{name}.json").write_text(
+            f'{{"NonlinearGradientCorrection": {corrected}}}'
+        )
+    assert study.run(FLAG) == 0
+    assert changes(study)["protocol_changed"].all()
+    assert "DistortionCorrection changed from on to off" in study.log()
+
+
+@pytest.mark.parametrize("options", [[], ["--freeze"]])
+def test_given_masks_decide_the_changes_and_a_lesion_has_one_number_in_every_table(study, tmp_path, options):
+    small, large, later = np.s_[2:4, 2:4, 2:4], np.s_[7:10, 8:11, 2:5], np.s_[6:10, 1:5, 6:10]
+    for session, lesions in enumerate([(small, large), (small, later), (small, large, later)], start=1):
+        mask = np.zeros(SHAPE, "u1")
+        for lesion in lesions:
+            mask[lesion] = 1
+        (anat := tmp_path / f"masks/sub-01/ses-{session}/anat").mkdir(parents=True)
+        nib.save(nib.Nifti1Image(mask, AFFINE), anat / f"sub-01_ses-{session}_label-L_mask.nii.gz")
+        assert (
+            study.add(*(f"sub-01_ses-{n + 1}_T1w" for n in range(session))).run(
+                FLAG, "--lesion-masks", tmp_path / "masks", *options
+            )
+            == 0
+        )
+    rows = changes(study, "desc-lesions_changes")
+    assert list(zip(rows["lesion_id"], rows["change"], strict=True)) == [
+        *[(3, "new"), (1, "gone"), (2, "stable")],
+        *[(1, "new"), (3, "stable"), (2, "stable")],
+    ]
+    tables = [pd.read_table(study.output / f"sub-01/ses-{n}/anat/sub-01_ses-{n}_lesions.tsv") for n in (1, 2, 3)]
+    assert [table["lesion"].tolist() for table in tables] == [[1, 2], [3, 2], [3, 1, 2]]
+    calls = len(study.calls)
+    assert (study.run(FLAG, "--lesion-masks", tmp_path / "masks", *options), len(study.calls)) == (0, calls)
