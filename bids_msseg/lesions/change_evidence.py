@@ -4,10 +4,12 @@ The change network reads the pair of images. Each session was also segmented alo
 lesion with probability p_own (1 - p_other). The two err in different ways: the network on artefacts that come and go,
 the segmentations on lesions that they hardly see. So their log odds are added:
 
-    change = sigmoid(logit(support) + logit(segmented))
+    change = sigmoid(min(logit(support), prominence / 4) + logit(segmented))
 
-A candidate's support is as in `calibration.py`. Neither opinion is taken as surer than `SUREST`, so neither makes a
-change alone. Where they disagree, the candidate is a possible change, and nothing is taken from any mask.
+A candidate's support is as in `calibration.py`. Neither opinion is taken at its word. The network learned from
+simulated artefacts, so it is believed only as far as the change stands out from this pair's own differences: that is
+its prominence, in standard deviations. The segmentations miss faint lesions and find false ones, so they are never
+surer than `SUREST`. Where the two disagree, the candidate is a possible change, and nothing is taken from any mask.
 """
 
 from typing import NamedTuple
@@ -20,7 +22,9 @@ from scipy.special import expit, logit
 from bids_msseg.lesions.calibration import LEAST_REAL, Slices, find_candidates
 from bids_msseg.lesions.description import is_counted, lesion_voxels
 
-SUREST = 1 - LEAST_REAL
+SUREST, PROMINENCE_PER_LOG_ODDS = 0.9, 4.0
+# A candidate that is less likely than this is dropped.
+LEAST_POSSIBLE = 0.05
 
 
 class Gain(NamedTuple):
@@ -30,7 +34,9 @@ class Gain(NamedTuple):
     possible: Slices
 
 
-def weigh_changes(log_odds: Slices, own: Slices, other: Slices, affine: Float[np.ndarray, "4 4"]) -> Gain:
+def weigh_changes(
+    log_odds: Slices, prominence: Slices, own: Slices, other: Slices, affine: Float[np.ndarray, "4 4"]
+) -> Gain:
     """`log_odds` are the network's, and minus infinity where the sessions cannot be compared.
 
     `own` and `other` are the sessions' probabilities of lesion.
@@ -40,17 +46,18 @@ def weigh_changes(log_odds: Slices, own: Slices, other: Slices, affine: Float[np
     gain, order = Gain(*np.zeros((2, *own.shape), np.float32)), np.argsort(found.owner, kind="stable")
     outlines = np.split(found.voxels[order], np.cumsum(np.bincount(found.owner, minlength=1)))[1:-1]
     for flat, support in zip(outlines, found.support[1:], strict=True):
-        chance, voxels = _both(support, segmented.flat[flat].max()), np.transpose(np.unravel_index(flat, own.shape))
-        if chance > LEAST_REAL and is_counted(voxels, affine):
+        images = min(logit(max(support, LEAST_REAL)), prominence.flat[flat].max() / PROMINENCE_PER_LOG_ODDS)
+        chance = _both(images, segmented.flat[flat].max())
+        if chance > LEAST_POSSIBLE and is_counted(np.transpose(np.unravel_index(flat, own.shape)), affine):
             (gain.counted if chance > 0.5 else gain.possible).flat[flat] = chance
     for voxels in _only_segmented(segmented, other):
         if not gain.counted[at := tuple(voxels.T)].any():
-            gain.possible[at] = np.maximum(gain.possible[at], _both(0, segmented[at].max()))
+            gain.possible[at] = np.maximum(gain.possible[at], _both(logit(LEAST_REAL), segmented[at].max()))
     return gain
 
 
-def _both(support: float, segmented: float) -> float:
-    return float(expit(logit(np.clip([support, segmented], 1 - SUREST, SUREST)).sum()).round(6))
+def _both(images: float, segmented: float) -> float:
+    return float(expit(images + logit(np.clip(segmented, 1 - SUREST, SUREST))))
 
 
 def _only_segmented(segmented: Slices, other: Slices) -> list[Int[np.ndarray, "n 3"]]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import ndimage
 
 from bids_msseg.images.intensities import SD_PER_MAD
 from bids_msseg.lesions.lesion_input import Levels, compressed, z_scores
@@ -19,6 +20,8 @@ Images = Float[np.ndarray, "slice x y 3"]
 PAIR_CHANNELS = 6 * len(INPUT_CONTRASTS) + len(ANATOMY) + 1
 # These bring the channels to the size of the others. Trained weights depend on them.
 DIFFERENCE_SCALE, NOISE_SCALE = 1.5, 3.0
+# The Gaussian blur that shows a small lesion best.
+LESION_SD_MM = 1.5
 # Stored with the weights. A network without it is of release 0.2.0, and reads the channels of `uncalibrated.py`.
 READS_Z_SCORES = {"reads_z_scores": np.array(True)}
 
@@ -46,6 +49,16 @@ def pair_input_of(own: NetworkInput, other: Images, levels: Levels) -> PairInput
         if (chosen := tissue & (few.other[..., contrast] > 0)).any():
             pair.noise[contrast] = SD_PER_MAD * np.median(np.abs(difference[chosen]))
     return pair
+
+
+def prominence(pair: PairInput, contrast: int, spacing: Float[np.ndarray, "3"]) -> Float[np.ndarray, "slice x y"]:
+    """How much more this session looks like lesion, in robust SDs of that difference across the white matter."""
+    levels = Levels._make(each[[contrast]] for each in pair.levels)
+    own, other = (compressed(z_scores(each[None, ..., contrast], levels)[0]) for each in (pair.own.images, pair.other))
+    sign = -1 if INPUT_CONTRASTS[contrast] == "T1w" else 1
+    difference = ndimage.gaussian_filter(sign * np.nan_to_num(own - other), LESION_SD_MM / spacing)
+    white = difference[(pair.own.anatomy[..., ANATOMY.index("white")] > 0.5) & (pair.other[..., contrast] > 0)]
+    return difference / max(SD_PER_MAD * np.median(np.abs(white)) if white.size else 0, 1e-3)
 
 
 def _scores(pair: PairInput) -> list[Float[np.ndarray, "3 slice x y"]]:

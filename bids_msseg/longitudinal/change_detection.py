@@ -13,12 +13,11 @@ from jaxtyping import Bool, Float
 
 from bids_msseg.atlas.store import CHANGE_NETWORK, ensemble_weights, network_extras
 from bids_msseg.lesions.change_evidence import Gain, weigh_changes
-from bids_msseg.lesions.change_input import pair_channels, pair_input_of
+from bids_msseg.lesions.change_input import pair_channels, pair_input_of, prominence
 from bids_msseg.lesions.uncalibrated import change_odds_uncalibrated
 from bids_msseg.lesions.unet import predict
 from bids_msseg.longitudinal.likeness import Difference, difference_between
 from bids_msseg.longitudinal.pairing import Pairing, SharedContrast, Side, made_alike, pair, shared_contrasts, side_of
-from bids_msseg.longitudinal.sharpness import Slices
 from bids_msseg.segmentation.pipeline import FittedScan
 from bids_msseg.segmentation.refinement import carry_candidates
 from bids_msseg.settings import DRAWN_ON
@@ -83,24 +82,30 @@ def _one_way(own: Side, other: Side, sought: bool) -> _OneWay | None:
         return None
     best = min((contrast.name for contrast in shared), key=DRAWN_ON.index)
     covered = pairing.covered(best)
-    gain = Gain(*np.zeros((2, *covered.shape), np.float32))
-    if sought:
-        log_odds = np.where(covered, _log_odds(pairing, shared), np.float32(-np.inf))
-        theirs = pairing.pull(other.network_input.sampled)
-        gain = weigh_changes(log_odds, own.network_input.sampled, theirs, own.own_grid.affine)
+    gain = _gain(pairing, shared, best, covered) if sought else Gain(*np.zeros((2, *covered.shape), np.float32))
     return _OneWay(pairing, best, covered, gain, {contrast.name: contrast.excess for contrast in shared})
 
 
-def _log_odds(pairing: Pairing, shared: Sequence[SharedContrast]) -> Slices:
+def _gain(
+    pairing: Pairing, shared: Sequence[SharedContrast], best: str, covered: Bool[np.ndarray, "slice x y"]
+) -> Gain:
     side, atlas = pairing.own, pairing.own.session.scan.trained.atlas
     own, other = np.zeros((2, *side.network_input.images.shape), np.float32)
     for contrast in shared:
         own[..., contrast.channel], other[..., contrast.channel] = made_alike(pairing, contrast)
-    network_input, ensemble = side.network_input._replace(images=own), ensemble_weights(atlas, CHANGE_NETWORK)
-    if not network_extras(atlas, CHANGE_NETWORK):
-        return change_odds_uncalibrated(ensemble, network_input, other)
-    pair_input = pair_input_of(network_input, other, side.levels)
-    return predict(ensemble, lambda slab: pair_channels(pair_input.window((slab,))), side.grid.shape)
+    pair_input = pair_input_of(side.network_input._replace(images=own), other, side.levels)
+    ensemble = ensemble_weights(atlas, CHANGE_NETWORK)
+    if network_extras(atlas, CHANGE_NETWORK):
+        log_odds = predict(ensemble, lambda slab: pair_channels(pair_input.window((slab,))), side.grid.shape)
+    else:
+        log_odds = change_odds_uncalibrated(ensemble, pair_input.own, other)
+    return weigh_changes(
+        np.where(covered, log_odds, np.float32(-np.inf)),
+        prominence(pair_input, side.sources.index(best), side.own_grid.spacing),
+        side.network_input.sampled,
+        pairing.pull(pairing.other.network_input.sampled),
+        side.own_grid.affine,
+    )
 
 
 def _compare(ours: _OneWay, theirs: _OneWay) -> PairComparison:

@@ -25,7 +25,7 @@ from bids_msseg.registration.rigid import PlacedImage
 from bids_msseg.registration.transforms import shift
 
 # A blur, and for each round at that blur the length in mm over which the displacement can bend.
-SCALES = ((1.6, (9.0, 4.0, 4.0)), (0.8, (2.0, 2.0, 2.0, 2.0, 2.0)))
+SCALES = ((1.6, (9.0, *[4.0] * 4)), (0.8, (2.0,) * 7))
 CELL_MM = 3.0
 # Texture is an image at one blur less the image at this multiple of it.
 WIDER = 2.2
@@ -122,7 +122,9 @@ def register_sessions(
         for bend_mm in rounds:
             values, bending = read(samplers), (bend_mm * coarseness / CELL_MM) ** 4
             goals, correlations = zip(*(_goal(s, values, known, point_mm3, nuisance) for s in sessions), strict=True)
-            goals = tuple(_by_local_noise(goal, own, around) for goal, own in zip(goals, values, strict=True))
+            # Until the images nearly agree, a large change would pass for noise.
+            if blur_mm == SCALES[-1][0]:
+                goals = tuple(_by_local_noise(goal, own, around) for goal, own in zip(goals, values, strict=True))
             agreements = agreements or correlations
             # The others move too, so each session goes only its own share of the way.
             fields = [

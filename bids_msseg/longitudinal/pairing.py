@@ -45,9 +45,14 @@ class Side(NamedTuple):
         return from_input_grid(image, self.own_grid, self.session.scan.voxels)
 
     def shown(self, contrast: str) -> Bool[np.ndarray, "slice x y"]:
-        """Given lesions were left out of the fit, but the images do show them."""
-        shown = self.network_input.images[..., self.sources.index(contrast)] > 0
-        return shown if self.session.scan.given_lesions is None else shown | (self.network_input.sampled > 0)
+        """Results are saved on the reference's grid, so what lies beyond that does not count.
+
+        Given lesions were left out of the fit, but the images do show them.
+        """
+        scan, shown = self.session.scan, self.network_input.images[..., self.sources.index(contrast)] > 0
+        if scan.given_lesions is not None:
+            shown |= self.network_input.sampled > 0
+        return shown & (resample(np.ones(scan.native_grid.shape, np.float32), scan.native_grid, self.own_grid) > 0)
 
 
 class Pairing(NamedTuple):

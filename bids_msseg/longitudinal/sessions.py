@@ -16,7 +16,7 @@ from bids_msseg.longitudinal.midpoint import align_sessions
 from bids_msseg.longitudinal.records import comparison_record, differences_record
 from bids_msseg.longitudinal.session_meshes import Session, fit_sessions
 from bids_msseg.longitudinal.subject_mesh import fit_subject
-from bids_msseg.model.fit import fit_coarse, fit_in_place
+from bids_msseg.model.fit import fit_coarse, fit_fine, fit_in_place
 from bids_msseg.result import Segmentation
 from bids_msseg.saved_fit import Reference, SavedFit
 from bids_msseg.segmentation.alignment import Transforms, align
@@ -92,8 +92,8 @@ def segment_against(
 ) -> Segmentation:
     """The result of a new session. `frozen` has the first session, and then the latest if that is another.
 
-    The first session's placement and mesh stand for the subject, so no mesh is fitted to the atlas. The sessions are
-    then registered and compared as in a joint fit, and the new result keeps the frozen sessions' side of that too.
+    The first session's placement and mesh stand for the subject. The sessions are then registered and compared as in a
+    joint fit, and the new result keeps the frozen sessions' side of that too.
     """
     stage, stored, new = Stopwatch(on_stage), list(frozen.values()), len(frozen)
     with computing(settings):
@@ -109,9 +109,14 @@ def segment_against(
             to_first = alone[0]["atlas"] @ np.linalg.inv(placed[0]["atlas"])
             transforms = [own | {"atlas": to_first @ own["atlas"]} for own in placed]
             scans = [prepare_scan(*each, trained, settings) for each in zip(contrasts, transforms, masks, strict=True)]
+        # Only its intensity model is kept. The level of CSF depends on the way there, and volumes on that level.
+        with stage("coarse fit"):
+            fit = jax.block_until_ready(fit_coarse(scans[new].problem, scans[new].levels))
+        with stage("fine fit"):
+            fit = jax.block_until_ready(fit_fine(scans[new].problem, scans[new].levels, fit))
         with stage("matching"):
-            fits = [fit_in_place(scan.problem, scan.levels[1], subject) for scan in scans]
-            registered = fit_sessions(scans, subject, fits, subject_is_first=True)
+            fits = [fit_in_place(scan.problem, scan.levels[1], subject) for scan in scans[:new]]
+            registered = fit_sessions(scans, subject, [*fits, fit], subject_is_first=True)
             jax.block_until_ready([session.fit for session in registered])
         own = label_scan(registered[new].scan, registered[new].fit, settings, stage)
         with stage("changes"):

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from nibabel.affines import apply_affine
 from scipy import fft, ndimage, sparse
 
@@ -22,6 +22,8 @@ from bids_msseg.longitudinal.distortion import Distortion, volume_error
 
 # Larger changes of a cell than this many robust standard deviations are real, and say nothing of the noise.
 OUTLIER = 3.0
+# A lag with a smaller share of the pairs of cells than this says little, and its covariance fades.
+FEWEST_PAIRS = 0.3
 MOST_LABELS = 2100
 # A brain differs this much from day to day as a whole, and its ventricles more. No pair of images can tell that part.
 DAILY_TISSUE, DAILY_CSF = 0.002, 0.01
@@ -95,14 +97,24 @@ def standard_errors(
     brain, change = regions[WHOLE_BRAIN] > regions[WHOLE_BRAIN].max() / 2, second.ratios - first.ratios
     change = change - np.median(change[brain])
     limit = OUTLIER * SD_PER_MAD * np.median(np.abs(change[brain]))
-    power = np.abs(fft.fftn(change.clip(-limit, limit) * brain)) ** 2 / brain.sum()
+    power = _power_spectrum(change.clip(-limit, limit), brain)
     drift = first.drift_errors[second.position]
     csf = {
         name for label in label_table().values() if label.tissue == "fluid" for name in (label.name, label.structure)
     }
     cells, errors = cell_centres(first.registration.lattice), {}
     for name, weights in regions.items():
-        noise, own = np.sqrt(np.mean(np.abs(fft.fftn(weights)) ** 2 * power)), np.flatnonzero(weights)
+        noise, own = np.sqrt(max(np.mean(np.abs(fft.fftn(weights)) ** 2 * power), 0)), np.flatnonzero(weights)
         distortion = volume_error(first.distortion, second.distortion, cells[own], weights.flat[own])
         errors[name] = math.hypot(noise, drift, distortion, DAILY_CSF if name in csf else DAILY_TISSUE)
     return errors
+
+
+def _power_spectrum(values: Float[np.ndarray, "x y z"], mask: Bool[np.ndarray, "x y z"]) -> Float[np.ndarray, "x y z"]:
+    """Of values that are known only in the mask.
+
+    The covariance at each lag is the mean over the pairs of cells that lie in the mask. Dividing by the number of cells
+    instead would understate it, the more so the more gaps the mask has.
+    """
+    products, pairs = (fft.ifftn(np.abs(fft.fftn(each)) ** 2).real for each in (values * mask, mask.astype(float)))
+    return fft.fftn(products / np.maximum(pairs, FEWEST_PAIRS * pairs.max())).real

@@ -150,7 +150,7 @@ def _begin(problem: Problem, level: Level, positions: Array, start: Intensities 
 def fit_in_place(problem: Problem, level: Level, positions: Array) -> Fit:
     """The whole intensity model, from nothing, for a mesh whose place is known."""
     start = _begin(problem, level, positions, None).intensities
-    return _begin(problem, level, positions, start)._replace(outcome=Outcome.CONVERGED)
+    return _begin(problem, level, positions, start)
 
 
 def fit_level(

@@ -100,3 +100,18 @@ def test_an_even_loss_is_recovered_up_to_the_edge_of_what_is_measured():
     rim = (ball(matches[0], 27) > 0) & (ball(matches[0], 22) == 0)
     before, after = (volume_changes.volume_ratios(each)[rim].mean() for each in matches)
     assert after / before == pytest.approx(0.98, abs=0.002)
+
+
+def test_gaps_in_the_brain_do_not_narrow_the_standard_errors():
+    random, lattice = np.random.default_rng(0), Grid((40,) * 3, 3 * np.eye(4))
+    noise = ndimage.gaussian_filter(random.normal(0, 0.3, lattice.shape), 1, mode="wrap")
+    region, registration = np.zeros(lattice.shape), deformable.Registration(None, lattice, 1)
+    region[:4, :4, :4] = 1 / 64
+    pair = [
+        volume_changes.Tracked(registration, each, 0, np.zeros(1), Distortion.unknown(np.zeros(3)))
+        for each in (0 * noise, noise)
+    ]
+    found = volume_changes.standard_errors(
+        *pair, {WHOLE_BRAIN: (random.random(lattice.shape) < 0.5) / 32000, "box": region}
+    )
+    assert found["box"] == pytest.approx(ndimage.uniform_filter(noise, 4, mode="wrap").std(), rel=0.1)

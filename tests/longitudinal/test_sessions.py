@@ -129,4 +129,4 @@ def test_the_command_finds_new_lesions_and_atrophy_and_mirrors_them(atlas, hasty
     assert [second, overall] == pytest.approx([0, first], abs=0.3)
     new, later = (lesions[lesions["to_session"] == session] for session in ("ses-b", "ses-c"))
     assert set(later["change"]) == {"stable"}
-    assert later["lesion_id"].iloc[0] == new["lesion_id"].iloc[0]
+    assert set(later["lesion_id"]) == set(new["lesion_id"])

@@ -17,6 +17,7 @@ from bids_msseg.atlas.store import (
     save_atlas,
 )
 from bids_msseg.cli import app
+from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.lesions.uncalibrated import change_odds_uncalibrated, refine_uncalibrated
 from bids_msseg.segmentation.trained import load_trained
 from tests.lesions.boxes import distance_from, white_matter
@@ -147,6 +148,7 @@ def test_a_visit_can_be_added_to_a_releases_frozen_sessions(stored, atlas, hasty
         table.write("ses-3\t730\n")
     before = {path: content for path, content in participants_files(output).items() if "changes.json" not in path.name}
     options = ["--freeze", "--participant-label", "04", "--atlas-dir", str(stored / "lattice")]
+    options += ["--lesion-threshold", str(SavedScan(output, "04", "1").provenance()["Settings"]["lesion_threshold"])]
     assert app.main([str(study), str(output), *PARTICIPANT, *options]) == 0
 
     assert all(
