@@ -60,6 +60,7 @@ def differences(table: pd.DataFrame) -> dict:
         "brain_error": table.at[WHOLE_BRAIN, "standard_error_percent"],
         "regions": sizes.mean(),
         "within_two_errors": (scores.abs() <= 2).sum(),
+        "worst_lobe": table.filter(regex="^(Left|Right)-.*-Lobe", axis=0)["change_percent"].abs().max(),
     }
 
 

@@ -125,11 +125,8 @@ def five_visits(bench: Bench, out: Path) -> list[dict]:
         run(out, "five", "--freeze")
         seconds = time.perf_counter() - started
         # The tables of changes gain rows at their end.
-        moved = [
-            path
-            for path, old in earlier.items()
-            if path.read_bytes()[: len(old) if path.parent == folder else None] != old
-        ]
+        now = {path: path.read_bytes()[: len(old) if path.parent == folder else None] for path, old in earlier.items()}
+        moved = [path for path, old in earlier.items() if now[path] != old]
         row = {"seconds": seconds, "files": len(earlier), "moved": len(moved), "changed": None}
         if number > 1:
             lesions = pd.read_table(folder / "sub-five_desc-lesions_changes.tsv").query(f"to_session == 'ses-{number}'")
@@ -142,5 +139,5 @@ def measure(bench: Bench) -> dict:
     out = bench.folder(__name__)
     return {
         experiment.__name__: kept(out / f"{experiment.__name__}.json", partial(experiment, bench, out))
-        for experiment in (clinic, catania, planted, five_visits)
+        for experiment in (five_visits, planted, clinic, catania)
     }

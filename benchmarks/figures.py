@@ -16,7 +16,7 @@ from bids_msseg.workflow.resources import set_up_process, usable_cores
 
 GROUPS = (
     *("structures", "ventricles", "motion", "planted", "paper", "stress", "damage"),
-    *("regions", "longitudinal", "lesions", "healthy", "contrast", "speed"),
+    *("regions", "atrophy", "changes", "lesions", "healthy", "contrast", "speed"),
 )
 
 

@@ -1,17 +1,18 @@
 """From each group's results to its tables in the manual, and its headline in the README."""
 
 from benchmarks.tables.anatomy import regions, structures, ventricles
-from benchmarks.tables.change import longitudinal
+from benchmarks.tables.change import atrophy, changes
 from benchmarks.tables.lesion_accuracy import contrast, healthy, lesions, paper, planted
 from benchmarks.tables.robustness import damage, motion, stress
 from benchmarks.tables.timing import speed
 
 __all__ = [
+    "atrophy",
+    "changes",
     "contrast",
     "damage",
     "healthy",
     "lesions",
-    "longitudinal",
     "motion",
     "paper",
     "planted",

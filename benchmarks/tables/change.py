@@ -5,49 +5,60 @@ import numpy as np
 from benchmarks.manual import Table
 from benchmarks.tables.cells import Figures, found_of, headline, signed
 
+_REGISTRATION = "the registration's constants were chosen on oasis 1003 and 1004, the whole head and Catania 14"
+_EVIDENCE = "the weighing of the evidence was chosen on the clinic patients, Catania 14 and the fainter planted lesions"
 
-def longitudinal(results: dict) -> Figures:
-    rescans, losses, head, protocol = (results[name] for name in ("rescan", "atrophy", "head", "protocol"))
-    tuned = "the method's constants, the daily variation among them, were chosen on these same scans."
 
-    def changes(name: str, found: dict, clear: str = "") -> list[str]:
-        return [name, *found_of(found["found"], found["drawn"]), clear, str(found["false"])]
-
-    rows = [
-        changes(f"Planted in a noisy, moved copy of Ljubljana 07, at a FLAIR contrast of {contrast}", found)
-        for contrast, found in results["planted"].items()
-        if contrast != "copies"
-    ]
-    rows.append(["Such a copy with nothing planted", "", "", "", "", str(results["planted"]["copies"]["false"])])
-    for person, found in results["clinic"].items():
-        name = f"Clinic {person}" + ", where a session fails its checks and nothing is compared" * (
-            not found["compared"]
-        )
-        rows.append(changes(name, found, f"{sum(found['clear']['found'])} of {sum(found['clear']['drawn'])}"))
+def atrophy(results: dict) -> Figures:
+    rescans, turned, losses, head = (results[name] for name in ("rescan", "turned", "losses", "head"))
+    pairs = {f"oasis {name}": own for name, own in rescans.items()}
+    pairs |= {f"Turned head, {name}": own for name, own in turned.items()}
     brain = sorted(abs(each["brain"]) for each in rescans.values())
     region = np.mean([own["regions"] for own in rescans.values()])
-    hits, drawn = (sum(sum(each[key]) for each in results["clinic"].values()) for key in ("found", "drawn"))
     return {
         "rescans": Table(
             [
                 "Scan and rescan",
                 "Whole brain",
+                "Its standard error",
                 "Mean of 25 regions",
                 "Of those, within two standard errors",
                 "Worst lobe",
             ],
             [
                 [
-                    f"oasis {person}",
+                    name,
                     signed(own["brain"], 2),
-                    f"{own['regions']:.2f}%",
+                    *(f"{own[key]:.2f}%" for key in ("brain_error", "regions")),
                     str(own["within_two_errors"]),
                     f"{own['worst_lobe']:.2f}%",
                 ]
-                for person, own in rescans.items()
+                for name, own in pairs.items()
             ],
-            tuned,
+            f"{_REGISTRATION}, and the daily variation on oasis. The other terms of the standard error were designed "
+            "with these pairs in view, but none of their constants was fitted.",
             "the true change is zero. If the standard errors were right, about 24 of 25 would lie within two.",
+        ),
+        "turned": Table(
+            [
+                "Turned head",
+                "Whole brain, as registered",
+                "Of that, gradient distortion",
+                "Of that, the skull's scale",
+                "Mean of 25 regions, before and after both corrections",
+            ],
+            [
+                [
+                    name,
+                    signed(own["raw_brain"], 2),
+                    signed(own["raw_brain"] - own["skull"] - own["brain"], 2),
+                    signed(own["skull"], 2),
+                    f"{own['raw_regions']:.2f}%, {own['regions']:.2f}%",
+                ]
+                for name, own in turned.items()
+            ],
+            "the distortion's two strengths are fitted to these scans, as they are to any participant's.",
+            "the true change is zero. This is one head on one scanner, in slices of 4.8 mm.",
         ),
         "losses": Table(
             ["Share of a planted loss that is measured", "Brain, 2%", "Thalamus, 5%"],
@@ -55,57 +66,142 @@ def longitudinal(results: dict) -> Figures:
                 ["In oasis 1003's rescan", f"{losses['brain']:.2f}", f"{losses['thalamus']:.2f}"],
                 [
                     "In a whole head, with fresh noise and motion",
-                    f"{head['brain 12']:.2f}",
-                    f"{head['thalamus 12']:.2f}",
+                    f"{head['brain 1 12']:.2f}",
+                    f"{head['thalamus 1 12']:.2f}",
                 ],
-                ["The same, if the planted warp ends 2 mm outside the brain, and not 12", f"{head['brain 2']:.2f}", ""],
+                ["The same, planted with cubic interpolation", "", f"{head['thalamus 3 12']:.2f}"],
+                [
+                    "The same, if the planted warp ends 2 mm outside the brain, and not 12",
+                    f"{head['brain 1 2']:.2f}",
+                    "",
+                ],
             ],
-            tuned,
+            f"{_REGISTRATION}.",
             "1 is exact. Each figure is from one pair of scans.",
         ),
         "protocols": Table(
             ["A change that is no atrophy", "Change of the whole brain"],
             [
-                ["oasis 1003's rescan is cut into 3 mm slices", signed(protocol["slices"], 2)],
-                ["It gets another contrast curve", signed(protocol["curve"], 2)],
+                ["oasis 1003's rescan is cut into 3 mm slices", signed(results["protocol"]["slices"], 2)],
+                ["It gets another contrast curve", signed(results["protocol"]["curve"], 2)],
                 ["The scanner magnifies a whole head by 1.5% in volume", signed(head["magnified"], 2)],
             ],
-            tuned,
+            f"{_REGISTRATION}.",
             "zero is exact. The first two are counted from the change in the unaltered pair.",
         ),
+        "frozen": Table(
+            [
+                "Bias of `--freeze`",
+                "In the changes: whole brain",
+                "Mean of 25 regions",
+                "In `volumes.tsv`: whole brain",
+                "Mean of 25 regions",
+            ],
+            [
+                [
+                    f"oasis {name}",
+                    *(
+                        cell
+                        for key in ("changes", "volumes")
+                        for cell in (signed(own[key][0], 2), f"{own[key][1]:.2f}%")
+                    ),
+                ]
+                for name, own in results["asymmetry"].items()
+            ],
+            f"{_REGISTRATION}.",
+            "each pair was run in both orders, and the bias is the mean of the two changes. In a joint fit it is zero.",
+        ),
+        "headline": headline(
+            f"**Atrophy:** with `--longitudinal`, the whole brain differs by {brain[0]:.1f} to {brain[-1]:.1f}% "
+            f"between a scan and its rescan, and a structure by {region:.1f}%."
+        ),
+    }
+
+
+def changes(results: dict) -> Figures:
+    planted, clinic = results["planted"], results["clinic"]
+
+    def row(name: str, found: dict) -> list[str]:
+        clear = found.get("clear")
+        cells = (
+            found_of([sum(clear["found"]), clear["with_possible"]], [sum(clear["drawn"])] * 2) if clear else ["", ""]
+        )
+        sizes = found_of(found["found"], found["drawn"]) if any(found["drawn"]) else [""] * 3
+        return [name, *sizes, *cells, str(found["false"]), str(found["possible"])]
+
+    rows = [
+        row(f"Planted in a noisy, moved copy of Ljubljana 07, at a FLAIR contrast of {contrast}", found)
+        for contrast, found in planted.items()
+        if contrast != "copies"
+    ]
+    rows.append(
+        row(f"Nothing planted; the lesion load differs by {signed(planted['copies']['load'])}", planted["copies"])
+    )
+    rows += [row(f"Clinic {person}", found) for person, found in clinic.items()]
+    hits, clear = (sum(sum(each["clear"][key]) for each in clinic.values()) for key in ("found", "drawn"))
+    false = max(each["false"] for each in clinic.values())
+    return {
         "lesions": Table(
-            ["Changes in lesions that are found", "Under 30 mm³", "30 to 100", "Larger", "Clear ones", "False"],
+            [
+                "Changes that are found",
+                "Under 30 mm³",
+                "30 to 100",
+                "Larger",
+                "Clear ones",
+                "With the possible changes",
+                "False",
+                "Possible changes listed",
+            ],
             rows,
-            "Ljubljana 07 is a training scan of both networks. No clinic patient was trained on, but the rules for a "
-            "credible change were judged on 01 and 03.",
+            f"Ljubljana 07 is a training scan of both networks. No clinic patient is, but {_EVIDENCE}. "
+            "So no row is held out.",
             "a change counts as found when one of ours, of any kind, lies within 2 mm. Clear changes are those of the "
             "raters that have at least 14 mm³, and in which the FLAIR differs by at least 15%.",
         ),
         "catania": Table(
             [
                 "Catania 14",
-                "Dice of the change map",
-                "Dice of the masks' difference",
                 "New lesions",
-                "The raters' new lesions",
+                "Of those, on no lesion of the raters",
+                "Possible changes",
+                "The raters' new lesions that are found",
+                "With the possible changes",
+                "Caution that the images differ",
             ],
             [
                 [
                     f"Visit {visit}",
-                    f"{own['map_dice']:.2f}",
-                    f"{own['masks_dice']:.2f}",
-                    str(own["new"]),
-                    str(own["raters_new"]),
+                    *(str(own[key]) for key in ("new", "false", "possible")),
+                    *found_of([own["found"], own["with_possible"]], [own["raters_new"]] * 2),
+                    "yes" if own["differ"] else "no",
                 ]
                 for visit, own in enumerate(results["catania"], start=2)
             ],
-            "this patient is a training scan of both networks.",
-            "Dice is with the difference between the raters' masks, which they drew for each visit. One of their "
-            "lesions is new if the visit before has none within 2 mm.",
+            f"this patient is a training scan of both networks, and {_EVIDENCE}.",
+            "the raters drew each visit alone. One of their lesions is new if the visit before has none within 2 mm.",
+        ),
+        "five": Table(
+            [
+                "Visit added with `--freeze`",
+                "Time, against the third visit's",
+                "Earlier files",
+                "Of those, altered",
+                "Lesions that changed",
+            ],
+            [
+                [
+                    str(visit),
+                    f"{own['seconds'] / results['five_visits'][2]['seconds']:.2f}",
+                    *(str(own[key]) for key in ("files", "moved")),
+                    "" if own["changed"] is None else str(own["changed"]),
+                ]
+                for visit, own in enumerate(results["five_visits"], start=1)
+            ],
+            "visits 1 and 2 are Clinic 03's. The others are noisy, moved copies of visit 2, in which nothing changes.",
+            "each time is that of one whole run. The machine's speed drifts, so it may be off by a fifth.",
         ),
         "headline": headline(
-            f"**Change over time:** with `--longitudinal`, the whole brain differs by {brain[0]:.1f} to "
-            f"{brain[-1]:.1f}% between a scan and its rescan, and a structure by {region:.1f}%. "
-            f"In thick clinical slices, only {hits} of the raters' {drawn} changes in lesions are found."
+            f"**New lesions:** in three patients' thick clinical slices, {hits} of the raters' {clear} clear changes "
+            f"are found, with at most {false} false for a patient. Most faint changes are missed."
         ),
     }

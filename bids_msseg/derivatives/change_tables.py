@@ -55,7 +55,8 @@ POSSIBLE_CHANGE_COLUMNS: dict[str, dict[str, Any]] = {
     name: column for name, column in LESION_CHANGE_COLUMNS.items() if name != "lost_mm3"
 } | {
     "change": {
-        "Description": "What it would be. It is not counted, as the images and the sessions' own masks disagree.",
+        "Description": "What it would be. It is not counted: the images and the sessions' own masks disagree or are "
+        "in doubt, or the lesion lost more than it gained.",
         "Levels": {"new": "The earlier mask has no lesion there.", "enlarging": "It adjoins an earlier lesion."},
     },
     "gained_mm3": _amount("The part that may be new."),

@@ -61,9 +61,11 @@ class SavedSession:
 
     def listed_lesions(self) -> tuple[Int[np.ndarray, "x y z"], int]:
         """At each voxel, its row from 1 in the table of lesions followed by that of possible ones; and their count."""
-        mask = np.asarray(self.labels.dataobj) == LESION
+        # The tables describe the fit, even if the labels were since edited.
+        candidates, mask = self.fit.lesions, np.zeros(self.labels.shape, bool)
+        mask.flat[candidates.voxels] = candidates.probability > self.record["Settings"]["lesion_threshold"]
         listed, rows = lesion_voxels(mask), np.zeros(mask.shape, np.int32)
-        if (real := self.fit.lesions.real_image(mask.shape)) is not None:
+        if (real := candidates.real_image(mask.shape)) is not None:
             chances = [row["lesion_probability"] for row in self.scan.lesions()]
             listed += possible_voxels(mask, real, self.labels.header.get_best_affine(), chances)
         for row, voxels in enumerate(listed, start=1):

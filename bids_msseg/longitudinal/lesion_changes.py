@@ -85,26 +85,30 @@ def _describe(
 
 
 def _possible(before: Visit, after: Visit, lesions: list[Change]) -> list[Change]:
-    """Every lesion that only the later mask has, and the likeliest of the other candidates."""
-    matched, unexplained = np.full(len(after.mask), -1), np.zeros(len(after.mask), bool)
+    """The likeliest candidates that are not counted, and whatever new part would otherwise go unmentioned.
+
+    That is a lesion which only the later mask has, and the gain of a lesion which has lost more.
+    """
+    matched, unmentioned = np.full(len(after.mask), -1), np.zeros(len(after.mask), bool)
     for index, lesion in enumerate(lesions):
         matched[lesion.new] = index
-        unexplained[lesion.new] = lesion.row["change"] == "stable" and not len(lesion.old)
-    found = []
-    for patch in after.patches(unexplained | (after.possible > 0)):
+        unmentioned[lesion.new] = lesion.row["change"] == "stable" and not len(lesion.old)
+        unmentioned[lesion.gained] = lesion.row["change"] == "shrinking"
+    found, chances = [], np.maximum(after.possible, after.gained)
+    for patch in after.patches(unmentioned | (after.possible > 0)):
         near = neighbours(after, patch, after, np.flatnonzero(matched >= 0))[1]
-        if unexplained[patch].any() or not (after.gained[near] > 0.5).any():
-            old, new = _around(before, after, patch, lesions[matched[near[0]]] if len(near) else None)
-            if unexplained[patch].any() or is_counted(after.voxels[patch], after.grid.affine):
-                kind = "enlarging" if len(old) and not unexplained[patch].any() else "new"
-                row = _describe(kind, before, old, old[:0], after, new, patch)
-                row["probability"] = round(float(after.possible[patch].max()), 3) or None
-                row["longest_axis_mm"] = longest_axis(after.voxels[patch], after.grid.affine)
-                found.append(Change(row, old, new, patch))
+        beside_counted = (after.gained[near] > 0.5).any()
+        if unmentioned[patch].any() or (not beside_counted and is_counted(after.voxels[patch], after.grid.affine)):
+            index = matched[patch].max() if matched[patch].max() >= 0 or not len(near) else matched[near[0]]
+            old, new = _around(before, after, patch, lesions[index] if index >= 0 else None)
+            row = _describe("enlarging" if len(old) else "new", before, old, old[:0], after, new, patch)
+            row["probability"] = round(float(chances[patch].max()), 3) or None
+            row["longest_axis_mm"] = longest_axis(after.voxels[patch], after.grid.affine)
+            found.append(Change(row, old, new, patch))
     found.sort(key=lambda each: (-(each.row["probability"] or 0), -each.row["gained_mm3"]))
     expected_false = np.cumsum([1 - (each.row["probability"] or 0) for each in found])
     listed = zip(found, expected_false <= EXPECTED_FALSE, strict=True)
-    return [each for each, likely in listed if likely or unexplained[each.gained].any()]
+    return [each for each, likely in listed if likely or unmentioned[each.gained].any()]
 
 
 def _around(before: Visit, after: Visit, patch: Indices, lesion: Change | None) -> tuple[Indices, Indices]:
@@ -130,9 +134,7 @@ def _beyond(own: Visit, voxels: Indices, other: Visit, theirs: Indices) -> Indic
         return voxels
     reaches, apart = distances(own, voxels, other, theirs)[0], np.zeros(len(own.mask), bool)
     apart[voxels[reaches > 1]] = True
-    parts = (
-        [patch for patch in own.patches(apart) if is_counted(own.voxels[patch], own.grid.affine)] if apart.any() else []
-    )
+    parts = [patch for patch in own.patches(apart) if is_counted(own.voxels[patch], own.grid.affine)]
     mm3, other_mm3 = len(voxels) * own.grid.voxel_mm3, len(theirs) * other.grid.voxel_mm3
     if mm3 >= max(GROWTH * other_mm3, other_mm3 + LEAST_GROWTH_MM3):
         parts.append(voxels[np.argsort(-reaches, kind="stable")[: round((mm3 - other_mm3) / own.grid.voxel_mm3)]])

@@ -46,7 +46,9 @@ class Visit(NamedTuple):
 
     def patches(self, chosen: Bool[np.ndarray, " n"]) -> list[Indices]:
         """The chosen voxels, by connected patch."""
-        return grouped(np.flatnonzero(chosen), connected_lesions(self.painted(chosen))[1])
+        if not chosen.any():
+            return []
+        return _grouped(np.flatnonzero(chosen), connected_lesions(self.painted(chosen))[1])
 
     def centre(self, chosen: Indices) -> Float[np.ndarray, "3"]:
         """In the grid's mm, the voxel nearest to their mean, which itself may lie outside a curved shape."""
@@ -63,7 +65,7 @@ def visit_of(
     return Visit(grid, to_atlas, np.transpose(where), record.atlas_mm.astype(float), labels[where] == LESION, *compared)
 
 
-def grouped(members: Indices, groups: Indices) -> list[Indices]:
+def _grouped(members: Indices, groups: Indices) -> list[Indices]:
     """The members of each group. Groups are numbered from 0."""
     return np.split(members[np.argsort(groups, kind="stable")], np.cumsum(np.bincount(groups)))[:-1]
 

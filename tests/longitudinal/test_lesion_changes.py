@@ -118,3 +118,9 @@ def test_a_number_follows_its_lesion_through_a_split_and_a_merger():
     rows = painted((1, {25: 3, 29: 3}), (2, {6: 3}), (3, {13: 1.1}), (4, {37: 1.1}))
     pair = visits(earlier.ravel() > 0, rows.ravel() > 0)
     assert carry_numbers(rows, 4, [(*pair, earlier)], count(8)).tolist() == [2, 7, 8, 9]
+
+
+def test_the_new_part_of_a_lesion_that_lost_more_is_a_possible_change():
+    changes = compare_visits(*visits({8: 6, 16: 4}, {16: 4, 21: 3}))
+    assert (told(changes.lesions), told(changes.possible)) == (["shrinking"], ["enlarging"])
+    assert changes.possible[0].row["gained_mm3"] == changes.lesions[0].row["gained_mm3"] > 0

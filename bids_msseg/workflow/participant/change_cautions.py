@@ -86,9 +86,9 @@ def image_differences(earlier: SavedSession, later: SavedSession) -> list[str]:
 
 
 def is_implausible(structure: str, percent: float, error: float, years: float | None) -> bool:
-    """Whether tissue changed by more than it can, beyond two standard errors. An unknown interval counts as a year."""
+    """Whether tissue changed by more than it can, and by more than its noise. An unknown interval counts as a year."""
     most_loss = MOST_SWING + MOST_YEARLY_LOSS * (1 if years is None else abs(years))
-    return structure in _tissues() and (percent - 2 * error > MOST_SWING or percent + 2 * error < -most_loss)
+    return structure in _tissues() and abs(percent) > 2 * error and not -most_loss <= percent <= MOST_SWING
 
 
 def _tissues() -> set[str]:

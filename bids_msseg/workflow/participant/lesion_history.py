@@ -52,12 +52,9 @@ def follow_lesions(
             changes, own = compare_visits(before, after), np.array([0, *numbers])[rows]
             shared = {"from_session": earlier.label, "to_session": later.label, "contrast": _contrast(earlier, later)}
             for table, found in ((history.lesions, changes.lesions), (history.possible, changes.possible)):
-                table += [
-                    shared
-                    | each.row
-                    | {"lesion_id": number_of(each, before, after, numbers_of(earlier), own) or next(free)}
-                    for each in found
-                ]
+                for change in found:
+                    number = number_of(change, before, after, numbers_of(earlier), own) or next(free)
+                    table.append(shared | change.row | {"lesion_id": number})
             history.maps[later] = changes.map
     return history
 
@@ -81,7 +78,9 @@ def _painted(session: SavedSession, numbers: Sequence[int] | None, changes: Sequ
     """The numbers of its tables, and of those `changes` since the session before that its tables do not have."""
     rows, total = session.listed_lesions()
     apart = numbers is None and numbered_apart(session)
-    by_row = np.array([0, *([0] * total if apart else _table_numbers(session) if numbers is None else numbers)])
+    if numbers is None:
+        numbers = [0] * total if apart else _table_numbers(session)
+    by_row = np.array([0, *numbers])
     unlisted = {}
     for change in (each for each in changes if "lesion_id" in each and each["change"] != "gone"):
         voxel = apply_affine(np.linalg.inv(session.labels.affine), [change[f"{axis}_mm"] for axis in "xyz"])
