@@ -8,12 +8,13 @@ from itertools import groupby
 from bids_msseg.cli.console import DONE, FAILED
 from bids_msseg.cli.parser import job_options
 from bids_msseg.dataset.scan import Scan
+from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
-from bids_msseg.workflow.participant.freezing import is_frozen, references_of, saved_as
+from bids_msseg.workflow.participant.freezing import damage_error, frozen_images, is_frozen, references_of, saved_as
 from bids_msseg.workflow.participant.job import Job, describe_job
 from bids_msseg.workflow.participant.level import warn_of_odd_contrasts
-from bids_msseg.workflow.participant.rerun import Action, Decision, foresee, requests_of
+from bids_msseg.workflow.participant.rerun import Action, Decision, foresee, frozen_faults, requests_of
 
 _WOULD = {
     Action.SEGMENT: "would be segmented again, replacing its result",
@@ -32,11 +33,11 @@ def dry_run(scans: Sequence[Scan], args: argparse.Namespace, settings: Settings)
         job = describe_job(args.bids_dir, args.output_dir, settings, **job_options(args))
         scans = [_with_freezing_checked(scan, job) for scan in scans]
         for _, group in groupby(scans, lambda scan: scan.participant):
-            decisions = foresee(own := list(group), job)
+            decisions = foresee(own := [scan for scan in group if scan.problem is None], job)
             fates |= {scan.name: _fate(scan, decisions[scan.name], job) for scan in own if scan.name in decisions}
     print(_table_of_choices(scans, fates))
     warn_of_odd_contrasts(scans)
-    return FAILED if any(scan.problem and scan.name not in fates for scan in scans) else DONE
+    return FAILED if any(scan.problem for scan in scans) else DONE
 
 
 def _fate(scan: Scan, decision: Decision, job: Job) -> str:
@@ -47,10 +48,17 @@ def _fate(scan: Scan, decision: Decision, job: Job) -> str:
 
 
 def _with_freezing_checked(scan: Scan, job: Job) -> Scan:
-    """The scan, with the problem that keeps it from following the frozen sessions."""
+    """The scan, with the problem that keeps it from staying frozen or from following the frozen sessions."""
     try:
-        if job.freeze and scan.problem is None and not is_frozen(scan, job):
-            requests_of([scan], references_of(scan, job), job)
+        if is_frozen(scan, job):
+            faults = frozen_faults(scan, job)
+            return replace(scan, problem=str(damage_error(saved_as(scan, job), faults)) if faults else None)
+        if job.freeze and scan.problem is None:
+            requests_of([scan], references := references_of(scan, job), job)
+            for reference in references:
+                frozen_images(reference, job)
+            if damage := (files := ChangeFiles(job.output_dir, scan.participant)).frozen_damage():
+                raise InputError(f"In {files.folder}, {' '.join(damage)}")
     except InputError as error:
         return replace(scan, problem=str(error))
     return scan
@@ -79,7 +87,7 @@ def _table_of_choices(scans: Sequence[Scan], fates: Mapping[str, str]) -> str:
             rows.append((scan.name, "lesions", scan.lesion_mask.name, "--lesion-masks"))
         if scan.name in fates:
             rows.append((scan.name, "n/a", "n/a", fates[scan.name]))
-        if scan.problem is not None and scan.name not in fates:
+        if scan.problem is not None:
             rows.append((scan.name, "n/a", "n/a", f"would fail: {scan.problem}"))
         else:
             rows += [(scan.name, "n/a", "n/a", f"warning: {note}") for note in scan.notes]

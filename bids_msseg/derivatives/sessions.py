@@ -62,10 +62,9 @@ class SavedSession:
     def listed_lesions(self) -> tuple[Int[np.ndarray, "x y z"], int]:
         """At each voxel, its row from 1 in the table of lesions followed by that of possible ones; and their count."""
         # The tables describe the fit, even if the labels were since edited.
-        candidates, mask = self.fit.lesions, np.zeros(self.labels.shape, bool)
-        mask.flat[candidates.voxels] = candidates.probability > self.record["Settings"]["lesion_threshold"]
+        mask = (visit := self.alone()).painted(visit.mask)
         listed, rows = lesion_voxels(mask), np.zeros(mask.shape, np.int32)
-        if (real := candidates.real_image(mask.shape)) is not None:
+        if (real := self.fit.lesions.real_image(mask.shape)) is not None:
             chances = [row["lesion_probability"] for row in self.scan.lesions()]
             listed += possible_voxels(mask, real, self.labels.header.get_best_affine(), chances)
         for row, voxels in enumerate(listed, start=1):
@@ -75,8 +74,18 @@ class SavedSession:
     def was_compared_with(self, earlier: "SavedSession") -> bool:
         return self.fit.comparisons is not None and earlier.scan.name in self.fit.comparisons.sessions
 
+    def alone(self) -> Visit:
+        """Its own lesions, compared with nothing."""
+        grid, own = Grid(self.labels.shape, self.labels.affine), self.fit.lesions
+        voxels, nothing = np.transpose(np.unravel_index(own.voxels, grid.shape)), np.zeros(len(own.voxels))
+        mask = own.probability > self.record["Settings"]["lesion_threshold"]
+        compared = nothing, nothing, nothing, nothing > 0
+        return Visit(grid, self.scan.transform("atlas"), voxels, own.atlas_mm.astype(float), mask, *compared)
+
     def visits(self, earlier: "SavedSession") -> tuple[Visit, Visit]:
-        """An earlier session that this one was compared with, and this one."""
+        """An earlier session and this one. If they were not compared, they still share the subject's mesh."""
+        if not self.was_compared_with(earlier):
+            return earlier.alone(), self.alone()
         kept = {reference.session: reference.comparisons for reference in self.fit.references}
         theirs = kept.get(earlier.scan.name) or earlier.fit.comparisons
         assert theirs is not None and self.fit.comparisons is not None

@@ -236,3 +236,11 @@ def test_the_studys_tables_are_read_once_however_many_participants_are_finished(
     monkeypatch.setattr(times, "read_table", lambda path, *rest: read.append(path.name) or real(path, *rest))
     assert cluster.submit("--longitudinal")[0] == []
     assert (read.count("participants.tsv"), read.count("sub-01_sessions.tsv")) == (1, 2)
+
+
+def test_a_frozen_session_whose_images_are_gone_leaves_no_work(cluster):
+    options = ("--longitudinal", "--freeze", "--contrasts", "T1w")
+    study = cluster.study.add("sub-01_ses-1_T1w", "sub-01_ses-1_FLAIR", "sub-01_ses-2_T1w")
+    assert study.run(*options) == 0
+    (study.dataset / "sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz").unlink()
+    assert (study.run(*options), study.run(*options, "--dry-run"), cluster.submit(*options)[0]) == (0, 0, [])

@@ -129,8 +129,8 @@ def _cautions(
             )
     if apart := plan.get("LeftOut"):
         yield (
-            f"The changes leave out {', '.join(apart)}. With --freeze, a session is compared only if it was added "
-            "after the others, and took place after them."
+            f"The changes leave out {', '.join(apart)}, which was segmented apart and has lesion numbers of its own. "
+            "To compare all sessions, run once without --freeze."
         )
 
 

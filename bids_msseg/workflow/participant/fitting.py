@@ -18,7 +18,7 @@ from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
 from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write
 from bids_msseg.stopping import halt_if_stopping
-from bids_msseg.workflow.participant.freezing import UNFREEZE, is_frozen, references_of, restore, saved_as
+from bids_msseg.workflow.participant.freezing import damage_error, is_frozen, references_of, restore, saved_as
 from bids_msseg.workflow.participant.job import Job, report_path
 from bids_msseg.workflow.participant.provenance import THRESHOLD, Record
 from bids_msseg.workflow.participant.rerun import Action, Decision, decide, frozen_faults, requests_of, unheeded
@@ -51,8 +51,7 @@ def process_together(scans: Sequence[Scan], job: Job) -> list[ScanOutcome]:
 def keep_frozen(scan: Scan, job: Job) -> ScanOutcome:
     """Check a frozen result, and write nothing."""
     if faults := frozen_faults(scan, job):
-        folder = saved_as(scan, job).folder
-        return record_failure(scan, job, f"In {folder}, {' '.join(faults)} Restore it from a backup, {UNFREEZE}.")
+        return record_failure(scan, job, str(damage_error(saved_as(scan, job), faults)))
     if reasons := unheeded(scan, job):
         logger.warning("%s is frozen, and stays as it is although %s.", scan.name, " and ".join(reasons))
     else:
@@ -107,11 +106,11 @@ def _update(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore]) -> lis
     for scan in scans:
         if scan.problem is not None:
             raise InputError(scan.problem)
-    references = references_of(scans[0], job)
-    requests = requests_of(scans, references, job)
     if is_frozen(scans[0], job):
         # Another job has finished it in the meantime.
         return [False] * len(scans)
+    references = references_of(scans[0], job)
+    requests = requests_of(scans, references, job)
     decisions = decide(scans, requests, job)
     if decisions[0].action is not Action.SEGMENT:
         return [_refresh(*each, job) for each in zip(scans, stores, decisions, strict=True)]

@@ -7,13 +7,14 @@ were fitted together, and each later one was fitted against the first and the on
 import contextlib
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.change_files import ChangeFiles
-from bids_msseg.derivatives.saved import DamagedFile, SavedScan, corrected_suffix, find_scans
+from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, find_scans
 from bids_msseg.errors import InputError
 from bids_msseg.files import file_digest
 from bids_msseg.workflow.participant.job import Job
@@ -39,11 +40,27 @@ def saved_as(scan: Scan, job: Job) -> SavedScan:
     return SavedScan(job.output_dir, scan.participant, scan.session)
 
 
+def _has_result(scan: SavedScan) -> bool:
+    """One that has lost its record is damaged, and not absent."""
+    return scan.has("dseg.json") or scan.has("volumes.tsv")
+
+
+def damage_error(scan: SavedScan, sentences: Sequence[str]) -> InputError:
+    return InputError(f"In {scan.folder}, {' '.join(sentences)} Restore it from a backup, {UNFREEZE}.")
+
+
+def evident_damage(scan: SavedScan) -> list[str]:
+    """What shows without reading the images."""
+    if not scan.has("qc.json"):
+        return [f"{scan.path('qc.json').name} is missing."]
+    return quality["Reasons"][:-1] if (quality := scan.quality())["Status"] == "damaged" else []
+
+
 def is_frozen(scan: Scan, job: Job) -> bool:
     """A result that failed its quality check gives way to other images. Any other stays, even a damaged one."""
-    if not (job.freeze and (saved := saved_as(scan, job)).has("dseg.json")):
+    if not (job.freeze and _has_result(saved := saved_as(scan, job))):
         return False
-    if saved.quality()["Status"] != "fail" or scan.problem is not None:
+    if saved.quality()["Status"] != "fail" or scan.problem is not None or not saved.has("dseg.json"):
         return True
     return input_identity(saved.provenance()) == input_identity(describe_request(scan, job))
 
@@ -52,16 +69,17 @@ def finished_sessions(participant: str, job: Job) -> list[SavedScan]:
     """Those in the output folder, whether or not this run selects them."""
     if not (job.freeze and job.output_dir.is_dir()):
         return []
-    results = [scan for scan in find_scans(job.output_dir, participant) if scan.session and scan.has("dseg.json")]
+    results = [scan for scan in find_scans(job.output_dir, participant) if scan.session and _has_result(scan)]
     return [scan for scan in results if scan.quality()["Status"] != "fail"]
 
 
 def frozen_series(participant: str, job: Job) -> list[SavedScan]:
-    """The longest series, in order. Of sessions that were segmented apart, that is the latest."""
-    try:
-        records = {scan: scan.provenance() for scan in finished_sessions(participant, job)}
-    except DamagedFile as error:
-        raise InputError(f"{error.sentence} Restore it from a backup, {UNFREEZE}.") from error
+    """The longest series, in order. Of sessions that were segmented apart, that is the earliest."""
+    records = {}
+    for scan in finished_sessions(participant, job):
+        if damage := evident_damage(scan):
+            raise damage_error(scan, damage)
+        records[scan] = scan.provenance()
     if len(records) < 2:
         return list(records)
     # The order in which changes were reported stands, whatever the tables say by now.
@@ -70,7 +88,7 @@ def frozen_series(participant: str, job: Job) -> list[SavedScan]:
     rest = timeline_of(participant, list(by_label), job).years if set(by_label) - set(reported) else {}
     order = [by_label[label] for label in dict.fromkeys([*reported, *rest]) if label in by_label]
     starts = [scan for scan in order if AGAINST not in records[scan]]
-    series = [_series_from(scan, order, records) for scan in reversed(starts)]
+    series = [_series_from(scan, order, records) for scan in starts]
     return max(series, key=lambda own: (own[0].session in reported, len(own)), default=[])
 
 
@@ -93,11 +111,18 @@ def identities(references: Sequence[SavedScan]) -> Record:
 
 
 def references_of(scan: Scan, job: Job) -> list[SavedScan]:
-    """The first and the latest of the series, if the new session comes after it. No other can be compared."""
+    """The first and the latest of the series that a new session follows."""
     if not scan.session or not (series := frozen_series(scan.participant, job)):
         return []
-    order = timeline_of(scan.participant, [scan.session, *(each.session or "" for each in series)], job).years
-    return _ends(series) if list(order)[-1] == scan.session else []
+    years = timeline_of(scan.participant, [scan.session, *(each.session or "" for each in series)], job).years
+    if (latest := list(years)[-1]) != scan.session:
+        by = "its label" if None in (years[scan.session], years[latest]) else "its time"
+        raise InputError(
+            f"By {by} it comes before the frozen ses-{latest}, and frozen changes can only be added to at their end. "
+            f"If it took place later, give the sessions their times in sub-{scan.participant}_sessions.tsv. Otherwise "
+            f"leave it out with --session-label, {UNFREEZE}."
+        )
+    return _ends(series)
 
 
 def warn_of_sessions_apart(participant: str, job: Job) -> None:
@@ -112,21 +137,23 @@ def warn_of_sessions_apart(participant: str, job: Job) -> None:
             )
 
 
-def restore(scan: SavedScan, job: Job) -> "FrozenSession":
-    """From the session's own images. If those have changed or gone, its bias-corrected ones stand in."""
-    from bids_msseg.longitudinal.sessions import FrozenSession
-
+def frozen_images(scan: SavedScan, job: Job) -> tuple[dict[str, Path], bool]:
+    """The session's own images, and whether they are unchanged. If not, its bias-corrected ones stand in."""
     assert job.bids_dir is not None
-    record, quality = scan.provenance(), scan.quality()
-    if quality["Status"] == "damaged":
-        raise InputError(f"In {scan.folder}, {quality['Reasons'][0]} Restore it from a backup, {UNFREEZE}.")
-    reference, inputs = record["Reference"], record["Inputs"]
-    images = {name: job.bids_dir / entry["Path"] for name, entry in inputs.items()}
-    unchanged = all(file_digest(images[name]) == entry["SHA256"] for name, entry in inputs.items())
+    record = scan.provenance()
+    images = {name: job.bids_dir / entry["Path"] for name, entry in record["Inputs"].items()}
+    unchanged = all(file_digest(images[name]) == entry["SHA256"] for name, entry in record["Inputs"].items())
     if not unchanged:
-        images = {name: scan.path(corrected_suffix(name, reference)) for name in inputs}
+        images = {name: scan.path(corrected_suffix(name, record["Reference"])) for name in images}
     for path in (*images.values(), scan.path("fit.npz"), scan.path("dseg.nii.gz")):
         if not path.exists():
             raise InputError(f"{path} is missing, and a later session is compared with it. Restore it, {UNFREEZE}.")
-    transforms = {name: scan.transform(name) if unchanged and name != reference else np.eye(4) for name in inputs}
+    return images, unchanged
+
+
+def restore(scan: SavedScan, job: Job) -> "FrozenSession":
+    from bids_msseg.longitudinal.sessions import FrozenSession
+
+    (images, unchanged), reference = frozen_images(scan, job), scan.provenance()["Reference"]
+    transforms = {name: scan.transform(name) if unchanged and name != reference else np.eye(4) for name in images}
     return FrozenSession(images, transforms | {"atlas": scan.transform("atlas")}, scan.fit())

@@ -30,7 +30,7 @@ def split_into_fits(scans: Sequence[Scan], job: Job) -> list[list[Scan]]:
     """
     scans = [scan for scan in scans if not is_frozen(scan, job)]
     if scans and finished_sessions(scans[0].participant, job):
-        return [[scan] for scan in _in_order(scans, job)]
+        return [[scan] for scan in in_order(scans, job)]
     candidates = joinable(scans, job)
     together = [scan for scan in candidates if _is_readable(scan, job)] if len(candidates) > 1 else []
     return [[scan] for scan in scans if scan not in together] + ([together] if together else [])
@@ -49,7 +49,7 @@ def sessions_held(scans: Sequence[Scan], job: Job) -> int:
     return max(len(joinable(scans, job)), 1 + min(len(finished_sessions(scans[0].participant, job)), 2))
 
 
-def _in_order(scans: Sequence[Scan], job: Job) -> list[Scan]:
+def in_order(scans: Sequence[Scan], job: Job) -> list[Scan]:
     """A fault in the times fails each session when its turn comes."""
     try:
         order = list(timeline_of(scans[0].participant, [scan.session for scan in scans if scan.session], job).years)

@@ -39,14 +39,14 @@ def follow_lesions(
         return painted[session]
 
     for index, later in list(enumerate(sessions))[kept:]:
-        pairs = {
-            earlier: later.visits(earlier) for earlier in sessions[:index][::-1] if later.was_compared_with(earlier)
-        }
+        # The images of a frozen session that nothing is compared with may have been deleted.
+        known = [each for each in sessions[:index][::-1] if all(map(each.scan.has, ("fit.npz", "dseg.nii.gz")))]
+        pairs = {earlier: later.visits(earlier) for earlier in known}
         rows, total = later.listed_lesions()
         numbers = carry_numbers(rows, total, ((*visits, numbers_of(each)) for each, visits in pairs.items()), free)
         history.numbers[later] = numbers.tolist()
-        if index and (earlier := sessions[index - 1]) in pairs:
-            before, after = pairs[earlier]
+        if index and later.was_compared_with(earlier := sessions[index - 1]):
+            before, after = later.visits(earlier)
             if later.record["Settings"]["lesion_masks"]:
                 before, after = decided_by_masks(before, after)
             changes, own = compare_visits(before, after), np.array([0, *numbers])[rows]

@@ -18,9 +18,15 @@ from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
 from bids_msseg.stopping import halt_if_stopping
 from bids_msseg.workflow.participant.fitting import ScanOutcome, keep_frozen, process_together, record_failure
-from bids_msseg.workflow.participant.freezing import is_frozen, warn_of_sessions_apart
+from bids_msseg.workflow.participant.freezing import (
+    finished_sessions,
+    is_frozen,
+    references_of,
+    saved_as,
+    warn_of_sessions_apart,
+)
 from bids_msseg.workflow.participant.job import Job, describe_job, report_path
-from bids_msseg.workflow.participant.joining import joinable, sessions_held, split_into_fits
+from bids_msseg.workflow.participant.joining import in_order, joinable, sessions_held, split_into_fits
 from bids_msseg.workflow.participant.rerun import changes_are_due, report_is_due
 from bids_msseg.workflow.participant.workers import Worker, WorkerDied, map_on_workers
 from bids_msseg.workflow.resources import Limits, plan_workers
@@ -84,14 +90,38 @@ def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> It
         reason = "The frozen changes of its participant cannot be added to. The error above says why."
         yield from (record_failure(scan, job, reason) for fit in fits for scan in fit)
     else:
-        for fit in fits:
-            for outcome in process_together(fit, job):
-                changed |= not outcome.skipped
-                yield outcome
+        for outcome in _process_fits(fits, job):
+            changed |= not outcome.skipped
+            yield outcome
         _update_changes(scans, job)
         warn_of_sessions_apart(participant, job)
     if changed or report_is_due(participant, job):
         _draw_report(job.output_dir, participant)
+
+
+def _process_fits(fits: Sequence[Sequence[Scan]], job: Job) -> Iterator[ScanOutcome]:
+    for index, fit in enumerate(fits):
+        yield from process_together(fit, job)
+        if _holds_back(fit[0], job):
+            yield from _wait_for(fit[0], [scan for later in fits[index + 1 :] for scan in later], job)
+            return
+
+
+def _holds_back(scan: Scan, job: Job) -> bool:
+    """Whether a session has ended in an error, but could still join the frozen ones if no later session does."""
+    if not scan.session or saved_as(scan, job).has("dseg.json") or not finished_sessions(scan.participant, job):
+        return False
+    try:
+        return bool(references_of(scan, job))
+    except InputError:
+        return False
+
+
+def _wait_for(failed: Scan, later: Sequence[Scan], job: Job) -> list[ScanOutcome]:
+    reason = (
+        f"It would be frozen ahead of {failed.name}, which failed. Mend that, or leave it out with --session-label."
+    )
+    return [record_failure(scan, job, reason) for scan in later]
 
 
 def _update_changes(scans: Sequence[Scan], job: Job) -> bool:
@@ -129,8 +159,10 @@ def _on_worker(job: Job, worker: Worker, scans: Sequence[Scan]) -> list[ScanOutc
             if not (left := remaining()):
                 logger.error("sub-%s: the report could not be drawn. %s", participant, error)
                 return outcomes
-            together = joinable(left, job)
-            outcomes += [record_failure(scan, job, str(error)) for scan in (together or left[:1])]
+            left = in_order(left, job) if job.freeze else left
+            outcomes += [record_failure(scan, job, str(error)) for scan in (joinable(left, job) or left[:1])]
+            if _holds_back(left[0], job):
+                outcomes += _wait_for(left[0], [scan for scan in remaining() if not is_frozen(scan, job)], job)
 
 
 def _draw_report(output_dir: Path, participant: str) -> bool:

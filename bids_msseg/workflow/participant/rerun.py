@@ -11,7 +11,14 @@ from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.staging import ScanFiles, ScanStore
 from bids_msseg.errors import InputError
-from bids_msseg.workflow.participant.freezing import UNFREEZE, identities, is_frozen, saved_as
+from bids_msseg.workflow.participant.freezing import (
+    UNFREEZE,
+    evident_damage,
+    identities,
+    is_frozen,
+    references_of,
+    saved_as,
+)
 from bids_msseg.workflow.participant.job import Job, report_path
 from bids_msseg.workflow.participant.joining import joinable, sessions_to_compare
 from bids_msseg.workflow.participant.provenance import (
@@ -122,10 +129,17 @@ def report_is_due(participant: str, job: Job) -> bool:
 
 def has_work(scans: Sequence[Scan], job: Job) -> bool:
     """Whether a run would do anything for the participant whose scans these are."""
-    if job.overwrite or report_is_due(scans[0].participant, job) or any(scan.problem for scan in scans):
+    if job.overwrite or report_is_due(scans[0].participant, job):
         return True
-    undone = (decision.action not in (Action.SKIP, Action.KEEP) for decision in foresee(scans, job).values())
-    return any(undone) or changes_are_due(scans, job)
+    if any(evident_damage(saved_as(scan, job)) if is_frozen(scan, job) else scan.problem for scan in scans):
+        return True
+    try:
+        decisions = foresee(scans, job).values()
+    except InputError:
+        return True
+    return any(decision.action not in (Action.SKIP, Action.KEEP) for decision in decisions) or changes_are_due(
+        scans, job
+    )
 
 
 def foresee(scans: Sequence[Scan], job: Job) -> dict[str, Decision]:
@@ -134,14 +148,14 @@ def foresee(scans: Sequence[Scan], job: Job) -> dict[str, Decision]:
     together = joinable(scans, job)
     alone = [scan for scan in scans if scan not in together and scan.name not in decisions and scan.problem is None]
     for fit in (together, *([scan] for scan in alone)):
-        decided = decide(fit, describe_requests(fit, job), job)
+        decided = decide(fit, requests_of(fit, references_of(fit[0], job) if fit else [], job), job)
         decisions |= {scan.name: decision for scan, decision in zip(fit, decided, strict=True)}
     return decisions
 
 
 def unheeded(scan: Scan, job: Job) -> tuple[str, ...]:
     """What this run asks of a frozen scan otherwise than its result was made. A later version is to be expected."""
-    if scan.problem is not None or (earlier := saved_record(ScanStore(job.output_dir, scan).files)) is None:
+    if not scan.images or (earlier := saved_record(ScanStore(job.output_dir, scan).files)) is None:
         return ()
     old, new = determinants(earlier), determinants(request := describe_request(scan, job))
     changed = [name for name in old if old[name] != new.get(name, old[name]) and name not in trained_parts(earlier)]
@@ -153,10 +167,8 @@ def unheeded(scan: Scan, job: Job) -> tuple[str, ...]:
 def frozen_faults(scan: Scan, job: Job) -> list[str]:
     """The damage to a frozen result. Its images may have been deleted to save space."""
     saved = saved_as(scan, job)
-    if (quality := saved.quality())["Status"] in ("damaged", "missing"):
-        return [
-            quality["Reasons"][0] if quality["Status"] == "damaged" else f"{saved.path('qc.json').name} is missing."
-        ]
+    if damage := evident_damage(saved):
+        return damage
     return list(integrity.damaged_files(saved.folder, saved.provenance(), integrity.scan_has_all_rows, thorough=True))
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from bids_msseg.derivatives.change_files import ChangeFiles
+from bids_msseg.workflow.participant.workers import WorkerDied
 from tests.workflow.fakes import make_dataset, write_image
 
 FREEZE = ("--longitudinal", "--freeze")
@@ -79,13 +80,41 @@ def test_other_images_settings_and_times_move_nothing_and_are_named(study, capsy
     assert "keep the earlier order" in study.log()
 
 
-def test_a_session_that_comes_late_is_segmented_but_left_out_of_the_changes(study):
+def test_a_session_that_seems_to_come_late_fails_until_its_time_says_otherwise(study):
     grow(study, 1, 3)
     earlier = stored(study)
-    grow(study, 2, 4)
+    assert add(study, 2).run(*FREEZE) == 1
+    assert "By its label it comes before the frozen ses-3" in study.json("qc.json", "sub-01_ses-2")["Reasons"][0]
+    (study.dataset / "sub-01/sub-01_sessions.tsv").write_text("session_id\tage\n1\t40\n2\t43\n3\t41\n")
+    assert (study.run(*FREEZE), pairs(study)) == (0, ["1>3", "3>2", "1>2"])
     assert_kept(earlier)
-    assert pairs(study) == ["1>3", "3>4", "1>4"]
-    assert "The changes leave out ses-2" in study.log()
+
+
+@pytest.mark.parametrize("crash", [False, True])
+def test_no_session_is_frozen_ahead_of_one_that_ended_in_an_error(study, monkeypatch, crash):
+    def dies(scans, job):
+        raise WorkerDied("It was killed.")
+
+    grow(study, 1)
+    add(study, 9, 10)
+    with monkeypatch.context() as patch:
+        if crash:
+            patch.setattr("bids_msseg.workflow.participant.level.process_together", dies)
+        else:
+            (study.dataset / "sub-01/ses-9/anat/sub-01_ses-9_T1w.nii.gz").write_bytes(b"")
+        assert study.run(*FREEZE) == 1
+    assert "frozen ahead of sub-01_ses-9" in study.json("qc.json", "sub-01_ses-10")["Reasons"][0]
+    assert (add(study, 9).run(*FREEZE), pairs(study)) == (0, ["1>9", "9>10", "1>10"])
+
+
+@pytest.mark.parametrize("name", ["dseg.json", "qc.json"])
+def test_a_session_that_lost_a_record_stays_frozen_and_the_dry_run_knows(study, capsys, name):
+    grow(study, 1, 2)
+    (study.output / f"sub-01/ses-2/anat/sub-01_ses-2_{name}").unlink()
+    earlier = stored(study)
+    assert (add(study, 3).run(*FREEZE, "--dry-run"), study.run(*FREEZE), len(study.calls)) == (1, 1, 2)
+    assert name in capsys.readouterr().out
+    assert_kept(earlier)
 
 
 def test_sessions_that_were_segmented_apart_stay_so(study):
@@ -95,7 +124,8 @@ def test_sessions_that_were_segmented_apart_stay_so(study):
     assert "were segmented apart" in study.log()
     grow(study, 3)
     assert_kept(earlier)
-    assert pairs(study) == ["2>3"]
+    assert pairs(study) == ["1>3"]
+    assert "The changes leave out ses-2" in study.log()
 
 
 @pytest.mark.parametrize(

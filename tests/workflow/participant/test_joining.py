@@ -148,7 +148,7 @@ def test_distortion_correction_at_one_visit_only_is_another_protocol(study):
 @pytest.mark.parametrize("options", [[], ["--freeze"]])
 def test_given_masks_decide_the_changes_and_a_lesion_has_one_number_in_every_table(study, tmp_path, options):
     small, large, later = np.s_[2:4, 2:4, 2:4], np.s_[7:10, 8:11, 2:5], np.s_[6:10, 1:5, 6:10]
-    for session, lesions in enumerate([(small, large), (small, later), (small, large, later)], start=1):
+    for session, lesions in enumerate([(small, large), (small, later), (small, large), (small, large, later)], start=1):
         mask = np.zeros(SHAPE, "u1")
         for lesion in lesions:
             mask[lesion] = 1
@@ -163,9 +163,10 @@ def test_given_masks_decide_the_changes_and_a_lesion_has_one_number_in_every_tab
     rows = changes(study, "desc-lesions_changes")
     assert list(zip(rows["lesion_id"], rows["change"], strict=True)) == [
         *[(3, "new"), (1, "gone"), (2, "stable")],
-        *[(1, "new"), (3, "stable"), (2, "stable")],
+        *[(3, "gone"), (1, "new"), (2, "stable")],
+        *[(3, "new"), (1, "stable"), (2, "stable")],
     ]
-    tables = [pd.read_table(study.output / f"sub-01/ses-{n}/anat/sub-01_ses-{n}_lesions.tsv") for n in (1, 2, 3)]
-    assert [table["lesion"].tolist() for table in tables] == [[1, 2], [3, 2], [3, 1, 2]]
+    tables = [pd.read_table(study.output / f"sub-01/ses-{n}/anat/sub-01_ses-{n}_lesions.tsv") for n in (1, 2, 3, 4)]
+    assert [table["lesion"].tolist() for table in tables] == [[1, 2], [3, 2], [1, 2], [3, 1, 2]]
     calls = len(study.calls)
     assert (study.run(FLAG, "--lesion-masks", tmp_path / "masks", *options), len(study.calls)) == (0, calls)
