@@ -13,11 +13,12 @@ from scipy import ndimage
 
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
+from bids_msseg.lesions.calibration import Slices
 from bids_msseg.lesions.lesion_input import Levels, tissue_levels
 from bids_msseg.lesions.network_input import NetworkInput
 from bids_msseg.longitudinal.intensity_matching import matched
 from bids_msseg.longitudinal.realignment import residual_shift
-from bids_msseg.longitudinal.sharpness import Slices, equally_sharp, excess_blur
+from bids_msseg.longitudinal.sharpness import equally_sharp, excess_blur
 from bids_msseg.model.queries import values_at
 from bids_msseg.segmentation.network_input import from_input_grid, network_input_of, sources_of
 from bids_msseg.segmentation.pipeline import FittedScan

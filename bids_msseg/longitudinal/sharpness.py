@@ -14,8 +14,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from bids_msseg.images.intensities import SD_PER_MAD
-
-Slices = Float[np.ndarray, "slice x y"]
+from bids_msseg.lesions.calibration import Slices
 
 # A blur of less than this variance, in voxels, is not worth applying.
 LEAST_BLUR = 0.02

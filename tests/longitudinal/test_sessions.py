@@ -115,7 +115,7 @@ def test_the_command_finds_new_lesions_and_atrophy_and_mirrors_them(atlas, hasty
     # A third visit, like the second, is added to the frozen two.
     (dataset / "sub-01/sub-01_sessions.tsv").write_text("session_id\tdays_from_baseline\na\t0\nb\t400\nc\t800")
     assert main([str(dataset), str(output), "participant", "--longitudinal"]) == 0
-    frozen = {path: path.read_bytes() for path in output.glob("sub-01/**/*.*") if "changes.json" not in path.name}
+    frozen = {path: path.read_bytes() for path in output.glob("sub-01/**/*.*") if path.name != "sub-01_changes.json"}
     (anat := dataset / "sub-01/ses-c/anat").mkdir(parents=True)
     for path in dataset.glob("sub-01/ses-b/anat/*"):
         moved = nb.Nifti1Image(nb.load(path).dataobj, shift(np.array([4.0, 2, -3])) @ nb.load(path).affine)

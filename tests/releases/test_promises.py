@@ -146,7 +146,9 @@ def test_a_visit_can_be_added_to_a_releases_frozen_sessions(stored, atlas, hasty
         shutil.copy(path, anat / path.name.replace("ses-2", "ses-3"))
     with (study / "sub-04/sub-04_sessions.tsv").open("a") as table:
         table.write("ses-3\t730\n")
-    before = {path: content for path, content in participants_files(output).items() if "changes.json" not in path.name}
+    before = {
+        path: content for path, content in participants_files(output).items() if path.name != "sub-04_changes.json"
+    }
     options = ["--freeze", "--participant-label", "04", "--atlas-dir", str(stored / "lattice")]
     options += ["--lesion-threshold", str(SavedScan(output, "04", "1").provenance()["Settings"]["lesion_threshold"])]
     assert app.main([str(study), str(output), *PARTICIPANT, *options]) == 0

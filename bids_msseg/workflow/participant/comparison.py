@@ -140,7 +140,11 @@ def _columns(table: SavedTable, described: dict[str, Any]) -> dict[str, Any]:
 
 
 def _write(table: SavedTable, described: dict[str, Any]) -> None:
-    write_table(table.path, table.rows, _columns(table, described))
+    """A frozen table keeps its sidecar too."""
+    if table.columns and table.path.with_suffix(".json").exists():
+        atomic_write(table.path, table_text(table.rows, table.columns))
+    else:
+        write_table(table.path, table.rows, _columns(table, described))
 
 
 def _write_map(earlier: SavedSession, later: SavedSession, changes: np.ndarray) -> None:
