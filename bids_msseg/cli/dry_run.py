@@ -11,10 +11,10 @@ from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
-from bids_msseg.workflow.participant.freezing import damage_error, frozen_images, is_frozen, references_of, saved_as
+from bids_msseg.workflow.participant.freezing import frozen_images, is_frozen, references_of, saved_as
 from bids_msseg.workflow.participant.job import Job, describe_job
 from bids_msseg.workflow.participant.level import warn_of_odd_contrasts
-from bids_msseg.workflow.participant.rerun import Action, Decision, foresee, frozen_faults, requests_of
+from bids_msseg.workflow.participant.rerun import Action, Decision, foresee, frozen_fault, requests_of
 
 _WOULD = {
     Action.SEGMENT: "would be segmented again, replacing its result",
@@ -51,14 +51,12 @@ def _with_freezing_checked(scan: Scan, job: Job) -> Scan:
     """The scan, with the problem that keeps it from staying frozen or from following the frozen sessions."""
     try:
         if is_frozen(scan, job):
-            faults = frozen_faults(scan, job)
-            return replace(scan, problem=str(damage_error(saved_as(scan, job), faults)) if faults else None)
+            return replace(scan, problem=frozen_fault(scan, job))
         if job.freeze and scan.problem is None:
             requests_of([scan], references := references_of(scan, job), job)
             for reference in references:
                 frozen_images(reference, job)
-            if damage := (files := ChangeFiles(job.output_dir, scan.participant)).frozen_damage():
-                raise InputError(f"In {files.folder}, {' '.join(damage)}")
+            ChangeFiles(job.output_dir, scan.participant).check_frozen()
     except InputError as error:
         return replace(scan, problem=str(error))
     return scan

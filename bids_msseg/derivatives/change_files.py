@@ -100,6 +100,13 @@ class ChangeFiles:
         damage = [sentence for sentence in self.damage(thorough=True) if not sentence.startswith(tuple(whole))]
         return [*damage, *(f"{path.name} is missing." for path in tables if not path.exists())]
 
+    def check_frozen(self) -> None:
+        if damage := self.frozen_damage():
+            raise InputError(
+                f"In {self.folder}, {' '.join(damage)} Restore it from a backup, or delete {self.sidecar.name} to have "
+                "all changes measured again from the frozen sessions."
+            )
+
     def _has_recorded_rows(self, path: Path, record: dict[str, Any]) -> bool:
         try:
             _, columns, rows = self.table(path, [entry["Session"] for entry in record["Sessions"]])

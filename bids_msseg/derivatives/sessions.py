@@ -59,6 +59,7 @@ class SavedSession:
         grid = Grid(self.labels.shape, self.scan.transform("atlas") @ self.labels.affine)
         return count_labels(tracked_of(tracking), np.asarray(self.labels.dataobj), self.fit.lesions, parcels, grid)
 
+    @cached_property
     def listed_lesions(self) -> tuple[Int[np.ndarray, "x y z"], int]:
         """At each voxel, its row from 1 in the table of lesions followed by that of possible ones; and their count."""
         # The tables describe the fit, even if the labels were since edited.

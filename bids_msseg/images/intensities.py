@@ -123,3 +123,8 @@ def fill_enclosed(mask: Bool[np.ndarray, "x y z"]) -> Bool[np.ndarray, "x y z"]:
     """The mask with its holes filled. Labelling is several times faster than SciPy's own filling."""
     gaps, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
     return gaps[1:-1, 1:-1, 1:-1] != gaps[0, 0, 0]
+
+
+def cauchy_weights(residuals: Float[np.ndarray, " n"], outlier: float, least: float = 1e-9) -> Float[np.ndarray, " n"]:
+    """For robust least squares: a residual of `outlier` robust SDs counts half. `least` is added to that scale."""
+    return 1 / (1 + (residuals / (outlier * SD_PER_MAD * np.median(np.abs(residuals)) + least)) ** 2)

@@ -20,7 +20,7 @@ from scipy import ndimage
 from scipy.special import expit, logit
 
 from bids_msseg.lesions.calibration import LEAST_REAL, Slices, find_candidates
-from bids_msseg.lesions.description import is_counted, lesion_voxels
+from bids_msseg.lesions.description import grouped, is_counted, lesion_voxels
 
 SUREST, PROMINENCE_PER_LOG_ODDS = 0.9, 4.0
 # A candidate that is less likely than this is dropped.
@@ -43,9 +43,8 @@ def weigh_changes(
     """
     segmented = own * (1 - other) * np.isfinite(log_odds)
     found = find_candidates(log_odds, 0.0, np.linalg.norm(affine[:3, :3], axis=0))
-    gain, order = Gain(*np.zeros((2, *own.shape), np.float32)), np.argsort(found.owner, kind="stable")
-    outlines = np.split(found.voxels[order], np.cumsum(np.bincount(found.owner, minlength=1)))[1:-1]
-    for flat, support in zip(outlines, found.support[1:], strict=True):
+    gain = Gain(*np.zeros((2, *own.shape), np.float32))
+    for flat, support in zip(grouped(found.voxels, found.owner)[1:], found.support[1:], strict=True):
         images = min(logit(max(support, LEAST_REAL)), prominence.flat[flat].max() / PROMINENCE_PER_LOG_ODDS)
         chance = _both(images, segmented.flat[flat].max())
         if chance > LEAST_POSSIBLE and is_counted(np.transpose(np.unravel_index(flat, own.shape)), affine):

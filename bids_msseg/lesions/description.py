@@ -78,11 +78,14 @@ def bounding_box(mask: Bool[np.ndarray, "x y z"]) -> tuple[slice, ...]:
     return tuple(slice(int(along[0]), int(along[-1]) + 1) for along in occupied)
 
 
+def grouped(members: Int[np.ndarray, "n ..."], groups: Int[np.ndarray, " n"]) -> list[Int[np.ndarray, "some ..."]]:
+    """The members of each group. Groups are numbered from 0."""
+    return np.split(members[np.argsort(groups, kind="stable")], np.cumsum(np.bincount(groups)))[:-1]
+
+
 def lesion_voxels(mask: Bool[np.ndarray, "x y z"]) -> list[Voxels]:
     """Those of each lesion, the largest first."""
-    voxels, lesion = connected_lesions(mask)
-    groups = np.split(voxels[np.argsort(lesion, kind="stable")], np.cumsum(np.bincount(lesion)))[:-1]
-    return sorted(groups, key=len, reverse=True)
+    return sorted(grouped(*connected_lesions(mask)), key=len, reverse=True)
 
 
 def possible_voxels(

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.grid import Grid
-from bids_msseg.images.intensities import SD_PER_MAD
+from bids_msseg.images.intensities import SD_PER_MAD, cauchy_weights
 from bids_msseg.images.resampling import Raster, as_raster, inside, interpolate, smooth
 from bids_msseg.longitudinal.elastic import Field, relax
 from bids_msseg.longitudinal.intensity_matching import QUANTILES, through_curve
@@ -219,7 +219,7 @@ def _goal(
         return _Goal(own, count, np.float32(1)), 0.0
     wanted, shared = total / np.maximum(count, 1), count > 0
     terms, differences = nuisance[:, shared][:, ::5].astype(float), (own - wanted)[shared][::5]
-    weights = 1 / (1 + (differences / (OUTLIER * SD_PER_MAD * np.median(np.abs(differences)) + 1e-12)) ** 2)
+    weights = cauchy_weights(differences, OUTLIER, least=1e-12)
     wanted += np.linalg.lstsq((terms * weights) @ terms.T, (terms * weights) @ differences)[0] @ nuisance
     noise = max(SD_PER_MAD * np.median(np.abs(own - wanted)[shared]), LEAST_NOISE * own[shared].std())
     tolerance = np.float32(OUTLIER * noise)

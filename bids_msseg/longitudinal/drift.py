@@ -19,7 +19,7 @@ from scipy import ndimage
 from scipy.special import softmax
 
 from bids_msseg.images.grid import Grid
-from bids_msseg.images.intensities import SD_PER_MAD
+from bids_msseg.images.intensities import cauchy_weights
 from bids_msseg.images.resampling import smooth
 from bids_msseg.longitudinal.deformable import WIDER, Registration, blur_to_match, cropped
 from bids_msseg.registration.rigid import PlacedImage
@@ -129,7 +129,7 @@ def _magnification(
             inverse = np.linalg.pinv(design.T @ (design * weights[:, None]), rtol=1e-12, hermitian=True)
             step = inverse @ design.T @ (weights * differences)
             residuals = differences - design @ step
-            weights = 1 / (1 + (residuals / (OUTLIER * SD_PER_MAD * np.median(np.abs(residuals)) + 1e-9)) ** 2)
+            weights = cauchy_weights(residuals, OUTLIER)
         change += step[:12].reshape(3, 4)
     pulls = members.T @ (design @ inverse[:, [0, 5, 10]] * (weights * residuals)[:, None])
     # Half of the texture's slope is typically noise, which the steps overcome but this formula does not see.

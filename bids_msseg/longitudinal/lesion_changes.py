@@ -51,7 +51,7 @@ def compare_visits(before: Visit, after: Visit) -> LesionChanges:
 
 def _judge(before: Visit, old: Indices, after: Visit, new: Indices) -> tuple[str, Indices, Indices]:
     """The change of one matched lesion, with the earlier voxels that it lost and the later ones that it gained."""
-    fell, rose = old[before.gained[old] > 0.5], new[after.gained[new] > 0.5]
+    fell, rose = old[before.changed[old]], new[after.changed[new]]
     if np.concatenate([before.covered[old], after.covered[new]]).mean() < 0.5:
         return "uncovered", fell[:0], rose[:0]
     if len(rose) and not len(old):
@@ -97,7 +97,7 @@ def _possible(before: Visit, after: Visit, lesions: list[Change]) -> list[Change
     found, chances = [], np.maximum(after.possible, after.gained)
     for patch in after.patches(unmentioned | (after.possible > 0)):
         near = neighbours(after, patch, after, np.flatnonzero(matched >= 0))[1]
-        beside_counted = (after.gained[near] > 0.5).any()
+        beside_counted = after.changed[near].any()
         if unmentioned[patch].any() or (not beside_counted and is_counted(after.voxels[patch], after.grid.affine)):
             index = matched[patch].max() if matched[patch].max() >= 0 or not len(near) else matched[near[0]]
             old, new = _around(before, after, patch, lesions[index] if index >= 0 else None)

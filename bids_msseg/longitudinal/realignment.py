@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from bids_msseg.images.grid import Grid
-from bids_msseg.images.intensities import SD_PER_MAD
+from bids_msseg.images.intensities import cauchy_weights
 from bids_msseg.images.resampling import resample, shrink, smooth
 
 VOXEL_MM, BLUR_MM, WINDOW_MM = 2.0, 1.0, 10.0
@@ -43,7 +43,7 @@ def residual_shift(
     for _ in range(ROUNDS):
         places = voxels + shift_mm[:, inner] / coarse.spacing[:, None]
         residuals = own[inner] - ndimage.map_coordinates(other, places, order=1, mode="nearest")
-        weighted = slopes / (1 + (residuals / (OUTLIER * SD_PER_MAD * np.median(np.abs(residuals)) + 1e-9)) ** 2)
+        weighted = slopes * cauchy_weights(residuals, OUTLIER)
         normal = np.array([[in_windows(a * b) for a in weighted] for b in slopes]).transpose(2, 3, 4, 0, 1)
         pull = np.stack([in_windows(each * residuals) for each in weighted], axis=-1)
         usual = np.trace(normal, axis1=3, axis2=4).ravel()[nodes].mean() / 3

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from bids_msseg.images.intensities import SD_PER_MAD
+from bids_msseg.images.intensities import cauchy_weights
 from bids_msseg.lesions.calibration import Slices
 
 # A blur of less than this variance, in voxels, is not worth applying.
@@ -78,5 +78,5 @@ def _robust_fit(design: Float[np.ndarray, "term n"], values: Float[np.ndarray, "
     for _ in range(2):
         found = np.linalg.lstsq((design * weights) @ design.T, (design * weights) @ values)[0]
         residuals = values - found @ design
-        weights = 1 / (1 + (residuals / (OUTLIER * SD_PER_MAD * np.median(np.abs(residuals)) + 1e-9)) ** 2)
+        weights = cauchy_weights(residuals, OUTLIER)
     return found

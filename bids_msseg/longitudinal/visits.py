@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from bids_msseg.atlas.labels import LESION
 from bids_msseg.images.grid import Grid
-from bids_msseg.lesions.description import connected_lesions
+from bids_msseg.lesions.description import connected_lesions, grouped
 from bids_msseg.saved_fit import Comparisons
 
 # Two places are the same within this distance, or across slices within this share of their thickness.
@@ -48,7 +48,7 @@ class Visit(NamedTuple):
         """The chosen voxels, by connected patch."""
         if not chosen.any():
             return []
-        return _grouped(np.flatnonzero(chosen), connected_lesions(self.painted(chosen))[1])
+        return grouped(np.flatnonzero(chosen), connected_lesions(self.painted(chosen))[1])
 
     def centre(self, chosen: Indices) -> Float[np.ndarray, "3"]:
         """In the grid's mm, the voxel nearest to their mean, which itself may lie outside a curved shape."""
@@ -63,11 +63,6 @@ def visit_of(
     possible = 0 * record.gained if record.possible is None else record.possible
     compared = (each[row] for each in (record.gained, possible, record.lacked, record.covered))
     return Visit(grid, to_atlas, np.transpose(where), record.atlas_mm.astype(float), labels[where] == LESION, *compared)
-
-
-def _grouped(members: Indices, groups: Indices) -> list[Indices]:
-    """The members of each group. Groups are numbered from 0."""
-    return np.split(members[np.argsort(groups, kind="stable")], np.cumsum(np.bincount(groups)))[:-1]
 
 
 def distances(own: Visit, chosen: Indices, other: Visit, among: Indices) -> tuple[Float[np.ndarray, " some"], Indices]:

@@ -1,6 +1,6 @@
 """From the sessions that were fitted together to the comparison of atrophy rates."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import pandas as pd
 
@@ -61,10 +61,10 @@ def follow_up(study: ParticipantsTable, scans: pd.DataFrame, sample: Sample) -> 
             f"Atrophy rates leave out {left_out} of the participants, for lack of two timed sessions that were "
             f"fitted together and are at least {SHORTEST_DAYS} days apart."
         )
-    tables = [read_change_table(files[person].volumes) for person in followed.volumes.index]
-    for column, caution in _FLAGS.items():
-        if flagged := sum(any(row.get(column) == "true" for row in rows) for rows in tables):
-            cautions.append(caution.format(f"{flagged} of the participants"))
+    flagged = Counter(column for person in followed.volumes.index for column in _flags(files[person]))
+    cautions += [
+        _FLAGS[column].format(f"{flagged[column]} of the participants") for column in _FLAGS if flagged[column]
+    ]
     if by_age := sum(columns[person] == "age" for person in followed.volumes.index):
         cautions.append(f"The intervals of {by_age} participants come from their ages, and are only as exact as those.")
     volumes = visits[sample.volumes.columns].astype(float).dropna(axis=1)
@@ -78,3 +78,7 @@ def _volumes_by_session(files: ChangeFiles) -> dict[str, dict[str, float]]:
         for end in ("from", "to"):
             volumes[row[f"{end}_session"]][row["structure"]] = row[f"{end}_volume_mm3"]
     return volumes
+
+
+def _flags(files: ChangeFiles) -> set[str]:
+    return {column for row in read_change_table(files.volumes) for column in _FLAGS if row.get(column) == "true"}

@@ -1,6 +1,7 @@
 """What a reader must know before trusting the changes between two sessions."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -91,6 +92,7 @@ def is_implausible(structure: str, percent: float, error: float, years: float | 
     return structure in _tissues() and abs(percent) > 2 * error and not -most_loss <= percent <= MOST_SWING
 
 
+@cache
 def _tissues() -> set[str]:
     solid = [label for label in label_table().values() if label.structure in MAIN_STRUCTURES and label.parenchyma]
     return {WHOLE_BRAIN, *(name for label in solid for name in (label.name, label.structure))}

@@ -63,11 +63,7 @@ def update_changes(scans: Sequence[Scan], job: Job) -> bool:
 
 def _frozen_count(files: ChangeFiles, plan: Record | None, finished: set[str | None]) -> int:
     """How many sessions keep their changes. The latest ones' go only if their results were deleted."""
-    if damage := files.frozen_damage():
-        raise InputError(
-            f"In {files.folder}, {' '.join(damage)} Restore it from a backup, or delete {files.sidecar.name} to have "
-            "all changes measured again from the frozen sessions."
-        )
+    files.check_frozen()
     reported = files.reported_sessions()
     planned = [entry["Session"].removeprefix("ses-") for entry in plan["Sessions"]] if plan else reported[:1]
     kept = next((index for index, label in enumerate(reported) if [label] != planned[index : index + 1]), len(reported))

@@ -18,10 +18,10 @@ from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
 from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write
 from bids_msseg.stopping import halt_if_stopping
-from bids_msseg.workflow.participant.freezing import damage_error, is_frozen, references_of, restore, saved_as
+from bids_msseg.workflow.participant.freezing import is_frozen, references_of, restore, saved_as
 from bids_msseg.workflow.participant.job import Job, report_path
 from bids_msseg.workflow.participant.provenance import THRESHOLD, Record
-from bids_msseg.workflow.participant.rerun import Action, Decision, decide, frozen_faults, requests_of, unheeded
+from bids_msseg.workflow.participant.rerun import Action, Decision, decide, frozen_fault, requests_of, unheeded
 
 if TYPE_CHECKING:
     from bids_msseg.result import Segmentation
@@ -50,8 +50,8 @@ def process_together(scans: Sequence[Scan], job: Job) -> list[ScanOutcome]:
 
 def keep_frozen(scan: Scan, job: Job) -> ScanOutcome:
     """Check a frozen result, and write nothing."""
-    if faults := frozen_faults(scan, job):
-        return record_failure(scan, job, str(damage_error(saved_as(scan, job), faults)))
+    if fault := frozen_fault(scan, job):
+        return record_failure(scan, job, fault)
     if reasons := unheeded(scan, job):
         logger.warning("%s is frozen, and stays as it is although %s.", scan.name, " and ".join(reasons))
     else:

@@ -42,7 +42,7 @@ def follow_lesions(
         # The images of a frozen session that nothing is compared with may have been deleted.
         known = [each for each in sessions[:index][::-1] if all(map(each.scan.has, ("fit.npz", "dseg.nii.gz")))]
         pairs = {earlier: later.visits(earlier) for earlier in known}
-        rows, total = later.listed_lesions()
+        rows, total = later.listed_lesions
         numbers = carry_numbers(rows, total, ((*visits, numbers_of(each)) for each, visits in pairs.items()), free)
         history.numbers[later] = numbers.tolist()
         if index and later.was_compared_with(earlier := sessions[index - 1]):
@@ -76,7 +76,7 @@ def _table_numbers(session: SavedSession) -> list[int]:
 
 def _painted(session: SavedSession, numbers: Sequence[int] | None, changes: Sequence[Mapping[str, Any]]) -> Numbers:
     """The numbers of its tables, and of those `changes` since the session before that its tables do not have."""
-    rows, total = session.listed_lesions()
+    rows, total = session.listed_lesions
     apart = numbers is None and numbered_apart(session)
     if numbers is None:
         numbers = [0] * total if apart else _table_numbers(session)

@@ -87,7 +87,7 @@ def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> It
     yield from (keep_frozen(scan, job) for scan in scans if is_frozen(scan, job))
     # Frozen changes must let go of a deleted session before it gets another result.
     if job.freeze and not _update_changes(scans, job):
-        reason = "The frozen changes of its participant cannot be added to. The error above says why."
+        reason = "It was not segmented, as the participant's frozen results have a fault. The error above names it."
         yield from (record_failure(scan, job, reason) for fit in fits for scan in fit)
     else:
         for outcome in _process_fits(fits, job):

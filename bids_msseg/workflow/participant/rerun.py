@@ -13,6 +13,7 @@ from bids_msseg.derivatives.staging import ScanFiles, ScanStore
 from bids_msseg.errors import InputError
 from bids_msseg.workflow.participant.freezing import (
     UNFREEZE,
+    damage_error,
     evident_damage,
     identities,
     is_frozen,
@@ -164,12 +165,13 @@ def unheeded(scan: Scan, job: Job) -> tuple[str, ...]:
     return (*reasons, *["other regions or spaces are asked for"] * (not job.mapped.is_answered_by(earlier)))
 
 
-def frozen_faults(scan: Scan, job: Job) -> list[str]:
-    """The damage to a frozen result. Its images may have been deleted to save space."""
+def frozen_fault(scan: Scan, job: Job) -> str | None:
+    """The damage to a frozen result, with its remedy. Its images may have been deleted to save space."""
     saved = saved_as(scan, job)
-    if damage := evident_damage(saved):
-        return damage
-    return list(integrity.damaged_files(saved.folder, saved.provenance(), integrity.scan_has_all_rows, thorough=True))
+    damage = evident_damage(saved) or list(
+        integrity.damaged_files(saved.folder, saved.provenance(), integrity.scan_has_all_rows, thorough=True)
+    )
+    return str(damage_error(saved, damage)) if damage else None
 
 
 def _decide(files: ScanFiles, scan: Scan, request: Record, job: Job) -> Decision:
