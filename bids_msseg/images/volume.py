@@ -35,3 +35,7 @@ def as_nifti(data: np.ndarray, affine: Float[np.ndarray, "4 4"], space: str = "a
     image.header.set_qform(affine, space)
     image.header.set_xyzt_units("mm")
     return image
+
+
+def image_like(grid: Nifti1Image, data: np.ndarray) -> Nifti1Image:
+    return Nifti1Image(data, grid.affine, grid.header, dtype=data.dtype)

@@ -104,7 +104,7 @@ def describe_lesions(
     labels: Int[np.ndarray, "x y z"], probability: Image, affine: Float[np.ndarray, "4 4"], real: Image | None = None
 ) -> list[Row]:
     """A row of `LESION_COLUMNS` for each lesion. `real` is as in `LesionVoxels`."""
-    return _describe(lesion_voxels(labels == LESION), labels, probability, affine, real, first=1)
+    return describe_voxels(lesion_voxels(labels == LESION), labels, probability, affine, real, first=1)
 
 
 def describe_possible(
@@ -119,10 +119,10 @@ def describe_possible(
     marked = labels.copy()
     for own in possible:
         marked[tuple(own.T)] = LESION
-    return _describe(possible, marked, probability, affine, real, first=len(lesions) + 1)
+    return describe_voxels(possible, marked, probability, affine, real, first=len(lesions) + 1)
 
 
-def _describe(
+def describe_voxels(
     lesions: list[Voxels],
     labels: Int[np.ndarray, "x y z"],
     probability: Image,
@@ -130,6 +130,7 @@ def _describe(
     real: Image | None,
     first: int,
 ) -> list[Row]:
+    """A row for each of these lesions, numbered from `first`."""
     rows = []
     for number, (own, place) in enumerate(zip(lesions, lesion_regions(labels, lesions, affine), strict=True), first):
         at, centre = tuple(own.T), affine[:3, :3] @ own.mean(axis=0) + affine[:3, 3]

@@ -5,11 +5,12 @@ matter's strength and grain.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
 from bids_msseg.images.intensities import SD_PER_MAD
 
+FILLED_LIKE = ("Cerebral-White-Matter", "Cerebellum-White-Matter", "Brain-Stem")
 # White matter this near sets a lesion's level, and what varies over less than this is its texture.
 NEAR_MM = 3.0
 # Only the box around the lesions, with this margin, is worked on.
@@ -50,6 +51,22 @@ def fill_lesions(
     texture = _noise_like(np.where(source, values - level, 0), source, np.random.default_rng(seed))
     filled[box][lesions] = (level + texture)[lesions]
     return filled
+
+
+def fill_in_place(
+    image: Float[np.ndarray, "x y z"],
+    voxels: Int[np.ndarray, "n 3"],
+    white: Bool[np.ndarray, "x y z"],
+    spacing: Float[np.ndarray, "3"],
+    seed: int,
+) -> None:
+    """Fill one more lesion, and leave every other voxel as it is."""
+    margins = np.ceil(MARGIN_MM / spacing).astype(int)
+    low = np.maximum(voxels.min(axis=0) - margins, 0)
+    box = tuple(map(slice, low, voxels.max(axis=0) + margins + 1))
+    lesion = np.zeros(image[box].shape, bool)
+    lesion[*(voxels - low).T] = True
+    image[box] = fill_lesions(image[box], lesion, white[box], spacing, seed)
 
 
 def _noise_like(

@@ -23,6 +23,10 @@ class Change(NamedTuple):
     new: Indices
     gained: Indices
 
+    @property
+    def is_possible(self) -> bool:
+        return "longest_axis_mm" in self.row
+
 
 class LesionChanges(NamedTuple):
     """Each matched lesion, the changed ones first; the possible changes; and a map of `CHANGES` on the later grid."""

@@ -6,7 +6,7 @@ it. So a number never depends on a later session.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Int
@@ -19,13 +19,13 @@ Numbers = Int[np.ndarray, "x y z"]
 
 
 def carry_numbers(
-    rows: Numbers, count: int, pairs: Iterable[tuple[Visit, Visit, Numbers]], free: Iterator[int]
+    rows: Numbers, known: Sequence[int], pairs: Iterable[tuple[Visit, Visit, Numbers]], free: Iterator[int]
 ) -> Int[np.ndarray, " row"]:
-    """The number for each of a session's `count` rows, which `rows` marks from 1.
+    """The number for each of a session's rows, which `rows` marks from 1. `known` has each one's so far, or else 0.
 
-    Each of `pairs` has an earlier visit, this one, and the earlier one's numbers. The latest comes first.
+    Each of `pairs` has another visit, this one, and the other one's numbers. The nearest in time comes first.
     """
-    numbers = np.zeros(count + 1, int)
+    numbers = np.array([0, *known], int)
     for before, after, earlier in pairs:
         ours, theirs = rows[tuple(after.voxels.T)], earlier[tuple(before.voxels.T)]
         near, nearest = neighbours(

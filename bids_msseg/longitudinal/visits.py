@@ -8,7 +8,6 @@ from nibabel.affines import apply_affine
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from bids_msseg.atlas.labels import LESION
 from bids_msseg.images.grid import Grid
 from bids_msseg.lesions.description import connected_lesions, grouped
 from bids_msseg.saved_fit import Comparisons
@@ -57,12 +56,13 @@ class Visit(NamedTuple):
 
 
 def visit_of(
-    record: Comparisons, other: str, labels: Int[np.ndarray, "x y z"], grid: Grid, to_atlas: Float[np.ndarray, "4 4"]
+    record: Comparisons, other: str, mask: Int[np.ndarray, " voxel"], grid: Grid, to_atlas: Float[np.ndarray, "4 4"]
 ) -> Visit:
-    row, where = list(record.sessions).index(other), np.unravel_index(record.voxels, grid.shape)
+    """`mask` has the flat indices of the session's lesion voxels."""
+    row, voxels = list(record.sessions).index(other), np.transpose(np.unravel_index(record.voxels, grid.shape))
     possible = 0 * record.gained if record.possible is None else record.possible
     compared = (each[row] for each in (record.gained, possible, record.lacked, record.covered))
-    return Visit(grid, to_atlas, np.transpose(where), record.atlas_mm.astype(float), labels[where] == LESION, *compared)
+    return Visit(grid, to_atlas, voxels, record.atlas_mm.astype(float), np.isin(record.voxels, mask), *compared)
 
 
 def distances(own: Visit, chosen: Indices, other: Visit, among: Indices) -> tuple[Float[np.ndarray, " some"], Indices]:

@@ -18,7 +18,6 @@ from bids_msseg.atlas.parcels import cortical_regions, cortical_structures
 from bids_msseg.images.grid import Grid
 from bids_msseg.longitudinal import volume_changes
 from bids_msseg.longitudinal.volume_changes import Tracked
-from bids_msseg.saved_fit import LesionVoxels
 
 
 class RegisteredSession(NamedTuple):
@@ -71,17 +70,11 @@ class Volumetry(NamedTuple):
 
 
 def count_labels(
-    tracked: Tracked,
-    labels: Int[np.ndarray, "x y z"],
-    lesions: LesionVoxels,
-    parcels: Int[np.ndarray, "x y z"] | None,
-    grid: Grid,
+    tracked: Tracked, structures: Int[np.ndarray, "x y z"], parcels: Int[np.ndarray, "x y z"] | None, grid: Grid
 ) -> RegisteredSession:
-    """`grid` is that of the labels and the parcels, in the atlas's mm."""
-    structures = labels.copy()
-    # A lesion moves with the structure that it lies in.
-    structures.flat[lesions.voxels] = lesions.labels
-    structures *= np.isin(structures, np.concatenate(list(volume_changes.tracked_labels().values())), kind="table")
+    """`grid` is that of both images, in the atlas's mm. A lesion has the label of the structure that it moves with."""
+    known = np.isin(structures, np.concatenate(list(volume_changes.tracked_labels().values())), kind="table")
+    structures = structures * known
     counts = volume_changes.count_in_cells(tracked.registration, structures, grid)
     if parcels is not None:
         counts += volume_changes.count_in_cells(tracked.registration, parcels, grid)

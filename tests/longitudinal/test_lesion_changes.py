@@ -117,7 +117,7 @@ def test_a_number_follows_its_lesion_through_a_split_and_a_merger():
     earlier = painted((7, {6: 3, 9: 3, 12: 2}), (2, {24: 3}), (5, {30: 2}))
     rows = painted((1, {25: 3, 29: 3}), (2, {6: 3}), (3, {13: 1.1}), (4, {37: 1.1}))
     pair = visits(earlier.ravel() > 0, rows.ravel() > 0)
-    assert carry_numbers(rows, 4, [(*pair, earlier)], count(8)).tolist() == [2, 7, 8, 9]
+    assert carry_numbers(rows, [0] * 4, [(*pair, earlier)], count(8)).tolist() == [2, 7, 8, 9]
 
 
 def test_the_new_part_of_a_lesion_that_lost_more_is_a_possible_change():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bids_msseg.atlas.labels import label_table
 from bids_msseg.atlas.parcels import cortical_regions
-from bids_msseg.derivatives.formats import write_fit, write_image, write_transform
+from bids_msseg.derivatives.formats import write_arrays, write_image, write_transform
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
 from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
 from bids_msseg.settings import Settings
@@ -143,4 +143,4 @@ def write_phantom(scan, orientation="RAS", lesions=True, **options):
         "candidate_probability": probability[labels == 99],
         "candidate_atlas_mm": nib.affines.apply_affine(PHANTOM_AFFINE, np.argwhere(labels == 99)),
     }
-    write_fit(scan.path("fit.npz"), fit)
+    write_arrays(scan.path("fit.npz"), fit)

@@ -7,7 +7,7 @@ from nibabel.affines import from_matvec
 
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.change_files import ChangeFiles
-from bids_msseg.derivatives.formats import write_fit, write_image, write_transform
+from bids_msseg.derivatives.formats import write_arrays, write_image, write_transform
 from bids_msseg.derivatives.saved import SavedScan, read_change_table
 from bids_msseg.reports.participant import write_participant_report
 from bids_msseg.settings import Settings
@@ -32,7 +32,7 @@ def write_session(scan, shift_mm, tesla, healthy=False):
         "lacked": [changed.flat[voxels] * healthy],
         "covered": [voxels >= 0],
     }
-    write_fit(
+    write_arrays(
         scan.path("fit.npz"),
         scan.fit().arrays() | {f"compared_{name}": np.array(each) for name, each in compared.items()},
     )
