@@ -50,12 +50,14 @@ def _segment(args: argparse.Namespace, settings: Settings, limits: Limits) -> in
 def _redraw(args: argparse.Namespace) -> int:
     from bids_msseg.workflow.participant.level import redraw_reports
 
-    return DONE if redraw_reports(args.output_dir, args.participant_label) else FAILED
+    return DONE if redraw_reports(args.output_dir, args.bids_dir, args.participant_label) else FAILED
 
 
 def _compare(args: argparse.Namespace) -> int:
     from bids_msseg.workflow.group.level import run_group
+    from bids_msseg.workflow.participant.level import bring_up_to_date
 
+    bring_up_to_date(args.output_dir, args.bids_dir, args.participant_label)
     no_covariates = args.covariates is not None and args.covariates[0].lower() == "none"
     run_group(
         args.bids_dir,

@@ -2,7 +2,7 @@
 
 import argparse
 
-from bids_msseg.cli.evaluate import add_folders, exit_status, print_table
+from bids_msseg.cli.evaluate import add_folders, exit_status, labels_folder, print_table
 from bids_msseg.derivatives.folder import check_output_folder
 
 
@@ -15,7 +15,7 @@ def run(args: argparse.Namespace) -> int:
     from bids_msseg.workflow.evaluation import calibrate
 
     check_output_folder(args.output_dir)
-    result = calibrate(args.output_dir, args.manual_dir)
+    result = calibrate(args.output_dir, labels_folder(args))
     print_table(result.scans)
     people = result.scans.groupby("participant_id")[["current_dice", "held_out_dice"]].mean()
     print(f"Mean Dice at the current threshold: {people['current_dice'].mean():.3f}")

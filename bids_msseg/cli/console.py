@@ -41,7 +41,10 @@ def _run_command(args: argparse.Namespace) -> int:
     screen = _screen_handler(getattr(args, "verbose", False))
 
     def say_stopped() -> None:
-        logger.error("Stopped. Finished work is kept, and the same command goes on from there.")
+        if farewell := getattr(args, "farewell", None):
+            logger.info("%s", farewell)
+        else:
+            logger.error("Stopped. Finished work is kept, and the same command goes on from there.")
         # This gives a terminal its cursor back.
         screen.close()
 

@@ -7,6 +7,7 @@ from itertools import groupby
 
 from bids_msseg.cli.console import DONE, FAILED
 from bids_msseg.cli.parser import job_options
+from bids_msseg.corrections.pending import is_behind
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.errors import InputError
@@ -14,7 +15,7 @@ from bids_msseg.settings import Settings
 from bids_msseg.workflow.participant.freezing import frozen_images, is_frozen, references_of, saved_as
 from bids_msseg.workflow.participant.job import Job, describe_job
 from bids_msseg.workflow.participant.level import warn_of_odd_contrasts
-from bids_msseg.workflow.participant.rerun import Action, Decision, foresee, frozen_fault, requests_of
+from bids_msseg.workflow.participant.rerun import Action, Plan, foresee, frozen_fault, requests_of
 
 _WOULD = {
     Action.SEGMENT: "would be segmented again, replacing its result",
@@ -33,18 +34,19 @@ def dry_run(scans: Sequence[Scan], args: argparse.Namespace, settings: Settings)
         job = describe_job(args.bids_dir, args.output_dir, settings, **job_options(args))
         scans = [_with_freezing_checked(scan, job) for scan in scans]
         for _, group in groupby(scans, lambda scan: scan.participant):
-            decisions = foresee(own := [scan for scan in group if scan.problem is None], job)
-            fates |= {scan.name: _fate(scan, decisions[scan.name], job) for scan in own if scan.name in decisions}
+            plans = foresee(own := [scan for scan in group if scan.problem is None], job)
+            fates |= {scan.name: _fate(scan, plans[scan.name], job) for scan in own if scan.name in plans}
     print(_table_of_choices(scans, fates))
     warn_of_odd_contrasts(scans)
     return FAILED if any(scan.problem for scan in scans) else DONE
 
 
-def _fate(scan: Scan, decision: Decision, job: Job) -> str:
+def _fate(scan: Scan, plan: Plan, job: Job) -> str:
     if not saved_as(scan, job).has("dseg.json"):
         return "would be segmented" + ", against the frozen sessions" * bool(references_of(scan, job))
-    link = "although" if decision.action is Action.KEEP else "because"
-    return _WOULD[decision.action] + (f", {link} {' and '.join(decision.reasons)}" if decision.reasons else "")
+    link = "although" if plan.action is Action.KEEP else "because"
+    fate = _WOULD[plan.action] + (f", {link} {' and '.join(plan.reasons)}" if plan.reasons else "")
+    return fate + "; its corrections would be applied" * is_behind(saved_as(scan, job))
 
 
 def _with_freezing_checked(scan: Scan, job: Job) -> Scan:

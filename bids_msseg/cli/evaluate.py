@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from bids_msseg.cli.console import DONE, FAILED
 from bids_msseg.derivatives.folder import check_output_folder
+from bids_msseg.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,17 +26,30 @@ def add_folders(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     parser.add_argument(
         "manual_dir",
         type=Path,
+        nargs="?",
         metavar="MANUAL_DIR",
-        help="manual labels, as sub-X/[ses-Y/]anat/<scan>_label-L_mask.nii.gz or <scan>_dseg.nii.gz",
+        help="manual labels, as sub-X/[ses-Y/]anat/<scan>_label-L_mask.nii.gz or <scan>_dseg.nii.gz; "
+        "or an output folder with approved scans (default: OUTPUT_DIR)",
     )
     return parser
+
+
+def labels_folder(args: argparse.Namespace) -> Path:
+    from bids_msseg.corrections.approved import reviewed_folder
+
+    if args.manual_dir is None and reviewed_folder(args.output_dir) is None:
+        raise InputError(
+            f"{args.output_dir} has no approved scan to take labels from. "
+            "Approve some with bids-msseg-tools review, or name a MANUAL_DIR."
+        )
+    return args.manual_dir or args.output_dir
 
 
 def run(args: argparse.Namespace) -> int:
     from bids_msseg.workflow.evaluation import evaluate
 
     check_output_folder(args.output_dir)
-    result = evaluate(args.output_dir, args.manual_dir)
+    result = evaluate(args.output_dir, labels_folder(args))
     print_table(result.scans.drop(columns="absolute_error_ml"))
     print_table(result.bands)
     print_table(result.structures)

@@ -27,7 +27,13 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     add = parser.add_argument
     add("bids_dirs", type=Path, nargs="+", metavar="BIDS_DIR", help="datasets with lesion masks in derivatives/manual")
     add_training_options(parser)
-    add("--manual-dir", type=Path, nargs="+", metavar="FOLDER", help="where each dataset's masks are instead")
+    add(
+        "--manual-dir",
+        type=Path,
+        nargs="+",
+        metavar="FOLDER",
+        help="where each dataset's masks are instead; of an output folder, the approved scans are taken",
+    )
     add("--sites", nargs="+", metavar="NAME", help="each dataset's hospital (default: each dataset is its own)")
     add(
         "--unlabelled",
@@ -106,15 +112,16 @@ def training_scans(
 ) -> "list[TrainingScan]":
     """The scans that have a mask in `manual_dir`, or without that folder, all."""
     from bids_msseg.dataset.discovery import Query, find_scans
-    from bids_msseg.derivatives.manual import LESION_MASK, find_manual
+    from bids_msseg.derivatives.manual import LESION_MASK
     from bids_msseg.training.lesions import TrainingScan
+    from bids_msseg.workflow.evaluation import find_lesion_labels
 
     if manual_dir is None:
         scans = find_scans(bids_dir, Query(contrasts=contrasts, filter_file=filter_file))
         if bad := next((scan for scan in scans if scan.problem), None):
             raise InputError(f"{bad.name} of {bids_dir} cannot be used. {bad.problem} Mend it, or take it out.")
         return [TrainingScan(site, f"{bids_dir}/sub-{scan.participant}", scan.paths, None) for scan in scans]
-    if not (masks := find_manual(bids_dir, manual_dir, LESION_MASK) if manual_dir.is_dir() else {}):
+    if not (masks := find_lesion_labels(bids_dir, manual_dir)[0] if manual_dir.is_dir() else {}):
         raise InputError(
             f"{manual_dir} has no lesion masks. Name them sub-X/[ses-Y/]anat/<scan>_{LESION_MASK}.nii.gz, "
             "and give their folder with --manual-dir."

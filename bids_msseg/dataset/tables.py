@@ -59,7 +59,8 @@ class Table:
 
     def session_row(self, participant: str, session: str) -> Row:
         own = {label: row for label, row in self.sessions.get(participant, {}).items() if label}
-        return own.get(session) or next((row for label, row in own.items() if _loose(label) == _loose(session)), {})
+        alike = (row for label, row in own.items() if loose_label(label) == loose_label(session))
+        return own.get(session) or next(alike, {})
 
 
 def column_name(typed: str) -> str:
@@ -89,12 +90,12 @@ def read_table(path: Path, entity: str, known_labels: Iterable[str] = ()) -> Tab
     session_column = next((name for name in _ID_COLUMNS["ses"] if name in header and entity == "sub"), "")
     spellings = defaultdict(set)
     for label in known_labels:
-        spellings[_loose(label)].add(label)
+        spellings[loose_label(label)].add(label)
     sessions: dict[str, dict[str, Row]] = defaultdict(dict)
     for place, cells in records:
         row = _filled(header, cells, place)
         name = row.get(id_column, Cell("", place))
-        if _SUMMARY.fullmatch(name.text.rstrip(": ")) and _loose(name.text) not in spellings:
+        if _SUMMARY.fullmatch(name.text.rstrip(": ")) and loose_label(name.text) not in spellings:
             notes += (f"{place}: the row {name.text!r} is taken for a summary of the others, and is ignored.",)
             continue
         label = _label(name, entity, spellings)
@@ -107,19 +108,22 @@ def read_table(path: Path, entity: str, known_labels: Iterable[str] = ()) -> Tab
     return Table(tuple(name for name in header if name and name != id_column), rows, notes, dict(sessions))
 
 
-def read_rows(path: Path, *id_columns: str) -> list[Row]:
-    """The filled cells of each row of a table whose ids are not labels. It must have one of the `id_columns`."""
-    header, records = _split(path, _decode(path)[0], id_columns)
+def read_rows(path: Path, *id_columns: str, content: bytes | None = None) -> list[Row]:
+    """The filled cells of each row of a table whose ids are not labels. It must have one of the `id_columns`.
+
+    Here and below, a given `content` stands for the file's.
+    """
+    header, records = _split(path, _decode(path, content)[0], id_columns)
     return [_filled(header, cells, place) for place, cells in records]
 
 
-def read_columns(path: Path, *id_columns: str) -> list[str]:
-    return _split(path, _decode(path)[0], id_columns)[0]
+def read_columns(path: Path, *id_columns: str, content: bytes | None = None) -> list[str]:
+    return _split(path, _decode(path, content)[0], id_columns)[0]
 
 
-def read_texts(path: Path, *id_columns: str) -> list[dict[str, str]]:
+def read_texts(path: Path, *id_columns: str, content: bytes | None = None) -> list[dict[str, str]]:
     """Every cell of each row, filled or not."""
-    header, records = _split(path, _decode(path)[0], id_columns)
+    header, records = _split(path, _decode(path, content)[0], id_columns)
     return [dict(zip(header, [*cells, *[""] * len(header)], strict=False)) for _, cells in records]
 
 
@@ -150,7 +154,7 @@ def _filled(header: Sequence[str], cells: Sequence[str], place: str) -> Row:
     return {name: Cell(text, place) for name, text in pairs if name and text.casefold() not in _MISSING}
 
 
-def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
+def _read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
@@ -162,6 +166,11 @@ def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
             f"{path} is too large: a table may have {MOST_ROWS:,} rows and {MOST_BYTES // 10**6} MB. "
             "Keep only this study's rows and columns, and remove any empty rows at its end."
         )
+    return data
+
+
+def _decode(path: Path, content: bytes | None = None) -> tuple[str, tuple[str, ...]]:
+    data = _read_bytes(path) if content is None else content
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a spreadsheet workbook. Save it as tab-separated text.")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
@@ -233,13 +242,14 @@ def _tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text)).split())
 
 
-def _loose(label: str) -> str:
+def loose_label(label: str) -> str:
+    """Without what a spreadsheet may change: letter case and leading zeros."""
     return label.casefold().lstrip("0")
 
 
 def _label(cell: Cell, entity: str, spellings: dict[str, set[str]]) -> str:
     label = re.sub(rf"^{entity}[-_]", "", cell.text, flags=re.IGNORECASE)
-    matches = spellings.get(_loose(label), set()) if label else set()
+    matches = spellings.get(loose_label(label), set()) if label else set()
     if label in matches:
         return label
     if len(matches) == 1:

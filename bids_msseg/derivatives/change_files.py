@@ -18,6 +18,8 @@ from bids_msseg.derivatives.writing import FORMAT_VERSION, check_format_version,
 from bids_msseg.errors import InputError
 
 MAP = "desc-change_dseg"
+# In the sidecar: for each later session of a pair, a digest of the corrections that its changes reflect.
+CORRECTIONS = "Corrections"
 REMEASURE = "Run the participant level with --longitudinal again, which repairs it."
 
 

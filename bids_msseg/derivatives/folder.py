@@ -3,6 +3,7 @@
 import io
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 from bids_msseg import __version__
 from bids_msseg.atlas.labels import label_table
@@ -29,6 +30,9 @@ _NOT_IN_BIDS = (
     "*_lesions.json",
     "*_changes.tsv",
     "*_changes.json",
+    "corrections",
+    "*_corrections.*",
+    "*_files.zip",
 )
 _LABEL_COLUMNS = {
     "index": {"Description": "FreeSurfer label number", "Format": "integer"},
@@ -73,6 +77,17 @@ def describe_dataset(output_dir: Path, bids_dir: Path | None) -> None:
     parcels = {name: own[0] for name, own in cortical_regions().items() if name.startswith("ctx-")}
     labels += [{"index": number, "name": name, "color": label_table()[3].color} for name, number in parcels.items()]
     write_table(output_dir / "dseg.tsv", labels, _LABEL_COLUMNS)
+    update_bidsignore(output_dir)
+
+
+def raw_dataset(output_dir: Path) -> Path | None:
+    """Where the latest run found its input."""
+    path = output_dir / "dataset_description.json"
+    link = (read_json_object(path) if path.exists() else {}).get("DatasetLinks", {}).get(RAW_DATASET)
+    return Path(unquote(urlsplit(link).path)) if link else None
+
+
+def update_bidsignore(output_dir: Path) -> None:
     ignore = output_dir / ".bidsignore"
     earlier = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
     # A last line that was cut short, such as "*", could hide every file from the validator.

@@ -17,11 +17,15 @@ from bids_msseg.files import atomic_write
 from bids_msseg.images.volume import as_nifti
 
 
-def write_image(path: Path, image: Nifti1Image, sidecar: Mapping[str, Any] | None = None) -> None:
+def image_bytes(image: Nifti1Image) -> bytes:
     # A slice at a time, since an uncompressed copy of a large image would double its memory.
     with igzip.IGzipFile(fileobj=(packed := io.BytesIO()), mode="wb", compresslevel=2, mtime=0) as stream:
         image.to_stream(stream)
-    atomic_write(path, packed.getvalue())
+    return packed.getvalue()
+
+
+def write_image(path: Path, image: Nifti1Image, sidecar: Mapping[str, Any] | None = None) -> None:
+    atomic_write(path, image_bytes(image))
     if sidecar is not None:
         write_json(path.with_name(path.name.replace(".nii.gz", ".json")), sidecar)
 
@@ -48,17 +52,30 @@ def write_displacements(
     write_image(path, image, sidecar)
 
 
+def read_displacements(path: Path) -> tuple[Float[np.ndarray, "x y z 3"], Float[np.ndarray, "4 4"]]:
+    """The offsets and the affine that `write_displacements` was given."""
+    image = read_image(path)
+    return np.asarray(image.dataobj)[:, :, :, 0] * [-1, -1, 1], image.affine
+
+
 def read_transform(path: Path) -> Float[np.ndarray, "4 4"]:
     """The matrix from points of the reference to points of the moving image, in RAS+ mm."""
     return ITKLinearTransform.from_string(path.read_text()).to_ras()
 
 
-def write_fit(path: Path, fit: Mapping[str, np.ndarray]) -> None:
+def zipped(contents: Mapping[str, bytes]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        for name, array in {**fit, "format_version": np.array(FORMAT_VERSION)}.items():
-            content = io.BytesIO()
-            np.save(content, array, allow_pickle=False)
+        for name, content in contents.items():
+            method = zipfile.ZIP_STORED if name.endswith(".gz") else zipfile.ZIP_DEFLATED
             # A bare ZipInfo has a fixed date.
-            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), content.getvalue(), zipfile.ZIP_DEFLATED, 1)
-    atomic_write(path, buffer.getvalue())
+            archive.writestr(zipfile.ZipInfo(name), content, method, 1)
+    return buffer.getvalue()
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    contents = {}
+    for name, array in {**arrays, "format_version": np.array(FORMAT_VERSION)}.items():
+        np.save(content := io.BytesIO(), array, allow_pickle=False)
+        contents[f"{name}.npy"] = content.getvalue()
+    atomic_write(path, zipped(contents))

@@ -1,9 +1,11 @@
 """The tables of the group level, and what their columns mean."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from bids_msseg.derivatives import applied
 from bids_msseg.derivatives.measures import measure_columns
 from bids_msseg.derivatives.writing import write_table
 from bids_msseg.statistics.atrophy import OUTLIER_SD
@@ -40,6 +42,11 @@ _STATUS = described(
     excluded_because="Why it does not.",
     outlier_in=f"Structures over {OUTLIER_SD:g} robust standard deviations from the model. The scan stays in.",
     contrasts="The contrasts that were segmented.",
+)
+_REVIEW = described(
+    corrected="Whether corrections make its lesions or their changes differ from the automatic ones.",
+    reviewed="Whether a reviewer has approved it.",
+    automatic_lesion_volume_mm3="The lesion load before any corrections.",
 )
 _ATROPHY = (
     _STRUCTURE
@@ -111,9 +118,11 @@ def _trend_columns(**slope: str) -> Columns:
     return _STRUCTURE | described(n="Participants.", **slope) | _TEST | partial | _FAMILY
 
 
-def write_group_tables(folder: Path, scans: pd.DataFrame, variables: pd.DataFrame, analysis: Findings) -> None:
+def write_group_tables(
+    folder: Path, scans: pd.DataFrame, variables: pd.DataFrame, analysis: Findings, corrections: list[dict[str, Any]]
+) -> None:
     """Write every table. One with nothing to say has only its header, so that no earlier result lingers."""
-    before, after = SCAN | _GROUP, _STATUS | measure_columns()
+    before, after = SCAN | _GROUP, _STATUS | measure_columns() | _REVIEW
     # A study's own column must not displace one of ours.
     variables = variables.rename(columns=lambda name: f"covariate_{name}" if name in before | after else name)
     given = {name: {"Description": "As read from the participants or sessions table."} for name in variables}
@@ -144,3 +153,4 @@ def write_group_tables(folder: Path, scans: pd.DataFrame, variables: pd.DataFram
     }
     for name, (table, columns) in tables.items():
         write_table(folder / f"{name}.tsv", table.to_dict("records"), columns)
+    write_table(folder / "corrections.tsv", corrections, applied.COLUMNS)

@@ -81,10 +81,10 @@ def _check(path: Path, checksum: str | None, has_all_rows: RowCheck, thorough: b
     elif checksum and file_digest(path) == checksum:
         return
     elif path.suffix == ".gz":
-        # An image that differs but is whole was edited in a viewer. Segmenting again would lose that work.
+        # An image that differs but is whole was edited in a viewer, which is no damage.
         _check_length(path, igzip.decompress(path.read_bytes()))
     elif checksum:
-        if path.suffix == ".npz" or hashlib.sha256(_as_written(path).encode()).hexdigest() != checksum:
+        if path.suffix in (".npz", ".zip") or hashlib.sha256(_as_written(path).encode()).hexdigest() != checksum:
             raise ValueError("its checksum differs from the saved one")
     elif path.suffix == ".npz":
         with zipfile.ZipFile(path) as archive:
@@ -110,23 +110,23 @@ def _stored_bytes(start: bytes) -> int:
     return int(header["vox_offset"]) + math.prod(header.get_data_shape()) * header.get_data_dtype().itemsize
 
 
-def text_rows(path: Path) -> TextRows:
+def text_rows(path: Path, content: bytes | None = None) -> TextRows:
     """The cells of one of our tables, also after a spreadsheet has saved it again."""
-    return read_texts(path, *_ID_COLUMNS)
+    return read_texts(path, *_ID_COLUMNS, content=content)
 
 
 def number(text: str) -> float:
     return float(text.replace(MISSING, "nan").replace(",", "."))
 
 
-def typed_rows(path: Path) -> tuple[list[str], list[dict[str, Any]]]:
+def typed_rows(path: Path, content: bytes | None = None) -> tuple[list[str], list[dict[str, Any]]]:
     """A table's columns and rows, from which `table_text` makes the very text that we wrote."""
 
-    def value(text: str) -> Any:
-        return number(text) if _NUMBER.fullmatch(text) else {"true": True, "false": False}.get(text.lower(), text)
+    def value(cell: str) -> Any:
+        return number(cell) if _NUMBER.fullmatch(cell) else {"true": True, "false": False}.get(cell.lower(), cell)
 
-    rows = [{name: value(text) for name, text in row.items()} for row in text_rows(path)]
-    return [name for name in read_columns(path, *_ID_COLUMNS) if name], rows
+    rows = [{name: value(cell) for name, cell in row.items()} for row in text_rows(path, content)]
+    return [name for name in read_columns(path, *_ID_COLUMNS, content=content) if name], rows
 
 
 def _as_written(path: Path) -> str:

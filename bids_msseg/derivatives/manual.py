@@ -11,6 +11,7 @@ from jaxtyping import Bool, Int, Shaped
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import LESION
+from bids_msseg.derivatives.automatic import FLAIR_MASK, LABELS, AutomaticResult
 from bids_msseg.derivatives.saved import SavedScan, find_scans
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
@@ -19,7 +20,6 @@ from bids_msseg.images.volume import Volume
 from bids_msseg.settings import DRAWN_ON
 
 LESION_MASK, LABEL_MAP = "label-L_mask", "dseg"
-FLAIR_MASK = f"space-FLAIR_{LESION_MASK}.nii.gz"
 _LARGEST_LABEL = 2**16
 
 
@@ -72,21 +72,25 @@ class Manual:
                 )
             return named[1]
         inputs = provenance.get("Inputs", {}) if LESION_MASK in self.path.name else {}
-        return next((name for name in DRAWN_ON if self._has_grid(inputs.get(name, {}))), provenance["Reference"])
+        return next(
+            (name for name in DRAWN_ON if has_grid(inputs.get(name, {}), self.volume.grid)), provenance["Reference"]
+        )
 
-    def _has_grid(self, image: dict[str, Any]) -> bool:
-        grid = self.volume.grid
-        if "Affine" in image:
-            return grid.has_voxels_of(Grid(tuple(image["Shape"]), np.array(image["Affine"])))
-        # Release 0.1.0 recorded only the shape and the voxel size.
-        sizes = sorted(image.get("Shape", ())) == sorted(grid.shape)
-        return sizes and np.allclose(sorted(image["VoxelSize"]), sorted(grid.spacing), atol=0.01)
-
-    def found_lesions(self) -> Bool[np.ndarray, "x y z"]:
+    def found_lesions(self, *, automatic: bool = False) -> Bool[np.ndarray, "x y z"]:
         """Our lesion mask on this grid. The one that was thresholded on the FLAIR's own grid is the more exact."""
+        read = AutomaticResult(self.scan).image if automatic else self.scan.image
         if self.space() == "FLAIR" and self.scan.has(FLAIR_MASK):
-            return self.onto_grid(self.scan.image(FLAIR_MASK), np.eye(4)) > 0
-        return self.onto_grid(self.scan.image("dseg.nii.gz")) == LESION
+            return self.onto_grid(read(FLAIR_MASK), np.eye(4)) > 0
+        return self.onto_grid(read(LABELS)) == LESION
+
+
+def has_grid(image: dict[str, Any], grid: Grid) -> bool:
+    """Of one of the `Inputs` of a scan's record."""
+    if "Affine" in image:
+        return grid.has_voxels_of(Grid(tuple(image["Shape"]), np.array(image["Affine"])))
+    # Release 0.1.0 recorded only the shape and the voxel size.
+    sizes = sorted(image.get("Shape", ())) == sorted(grid.shape)
+    return sizes and np.allclose(sorted(image["VoxelSize"]), sorted(grid.spacing), atol=0.01)
 
 
 def find_manual(output_dir: Path, manual_dir: Path, kind: str) -> dict[SavedScan, Path]:

@@ -71,12 +71,12 @@ class SavedScan:
 
     def _verdict(self) -> dict[str, Any]:
         quality = _read_versioned(self.path("qc.json"))
-        with _reading(self.path("qc.json")):
+        with reading(self.path("qc.json")):
             status, reasons = quality["Status"], list(quality["Reasons"])
             if status not in ("pass", "warn", "fail"):
                 raise ValueError(f"unknown status {status!r}")
         if self.has("failure.json"):
-            with _reading(self.path("failure.json")) as path:
+            with reading(self.path("failure.json")) as path:
                 cause = " ".join(read_json_object(path)["Reasons"])
             status = "fail" if status == "fail" else "warn"
             reasons = [f"This is an earlier result, kept because the latest run failed: {cause}", *reasons]
@@ -107,13 +107,13 @@ class SavedScan:
     def unreliable_parcels(self) -> list[str]:
         if not self.has(name := f"seg-{PARCELS}_volumes.tsv"):
             return []
-        with _reading(self.path(name)) as path:
+        with reading(self.path(name)) as path:
             return [row["name"] for row in text_rows(path) if row.get("reliable") == "false"]
 
     def lesions(self, table: str = "lesions.tsv") -> list[dict[str, Any]]:
         """The columns that releases before 0.3.0 lack are NaN there."""
         numeric = ("volume_mm3", "x_mm", "y_mm", "z_mm", "mean_probability")
-        with _reading(self.path(table)) as path:
+        with reading(self.path(table)) as path:
             return [
                 row
                 | {name: number(row[name]) for name in numeric}
@@ -129,7 +129,7 @@ class SavedScan:
 
     def transform(self, moving: str) -> np.ndarray:
         """The matrix from points of the reference image to those of the atlas or another contrast, in RAS+ mm."""
-        with _reading(self.path(f"from-{moving}_to-{self.provenance()['Reference']}_mode-image_xfm.txt")) as path:
+        with reading(self.path(f"from-{moving}_to-{self.provenance()['Reference']}_mode-image_xfm.txt")) as path:
             return read_transform(path)
 
     def motion_to(self, other: "SavedScan") -> np.ndarray:
@@ -138,7 +138,7 @@ class SavedScan:
 
     def image(self, suffix: str) -> nib.Nifti1Image:
         """A saved image with its voxels in memory, in their stored type."""
-        with _reading(self.path(suffix)) as path:
+        with reading(self.path(suffix)) as path:
             image = read_image(path)
             return nib.Nifti1Image(np.asanyarray(image.dataobj), image.affine, image.header)
 
@@ -151,16 +151,16 @@ def read_record(path: Path) -> dict[str, Any]:
 
 
 def read_fit(path: Path) -> SavedFit:
-    with _reading(path), path.open("rb") as file, np.load(file) as stored:
+    with reading(path), path.open("rb") as file, np.load(file) as stored:
         arrays = dict(stored)
         version = int(arrays["format_version"])
     check_format_version(version, path)
-    with _reading(path):
+    with reading(path):
         return SavedFit.from_arrays(arrays)
 
 
 def read_volumes(path: Path, column: str = "volume_mm3") -> dict[str, float]:
-    with _reading(path):
+    with reading(path):
         return {row["name"]: number(row[column]) for row in text_rows(path)}
 
 
@@ -189,7 +189,7 @@ def saved_sessions(files: ChangeFiles, record: dict[str, Any]) -> dict[SavedScan
 
 def read_change_table(path: Path) -> list[dict[str, Any]]:
     """The rows of either table, with the columns that have units as numbers."""
-    with _reading(path):
+    with reading(path):
         columns = read_json_object(path.with_suffix(".json"))
 
         def value(name: str, text: str) -> Any:
@@ -200,7 +200,7 @@ def read_change_table(path: Path) -> list[dict[str, Any]]:
 
 def _read_versioned(path: Path) -> dict[str, Any]:
     """A later format is no damage, and no rerun must overwrite it."""
-    with _reading(path):
+    with reading(path):
         content = read_json_object(path)
         version = int(content.get("FormatVersion", FORMAT_VERSION))
     check_format_version(version, path)
@@ -208,7 +208,8 @@ def _read_versioned(path: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[Path]:
+def reading(path: Path) -> Iterator[Path]:
+    """Whatever goes wrong within the block is damage to this file."""
     try:
         yield path
     except DamagedFile:

@@ -4,38 +4,30 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Int
-from nibabel import Nifti1Image
 
 from bids_msseg.atlas.labels import LESION, WHOLE_BRAIN, label_table
 from bids_msseg.atlas.parcels import PARCELS, cortical_regions, cortical_structures
+from bids_msseg.derivatives.automatic import AutomaticResult, Revision, painted, read_revision
 from bids_msseg.derivatives.change_tables import LESION_LOAD
 from bids_msseg.derivatives.measures import STRUCTURES, label_names, read_measures
-from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan
-from bids_msseg.images.grid import Grid
-from bids_msseg.lesions.description import lesion_voxels, possible_voxels
+from bids_msseg.derivatives.saved import INTRACRANIAL
 from bids_msseg.longitudinal.records import tracked_of
+from bids_msseg.longitudinal.revised import Marks, with_marks
 from bids_msseg.longitudinal.visits import Visit, visit_of
 from bids_msseg.longitudinal.volumetry import RegisteredSession, count_labels
-from bids_msseg.saved_fit import SavedFit, Tracking
+from bids_msseg.saved_fit import Tracking
 
 
-class SavedSession:
-    """Each file is read once, when it is first needed."""
+class SavedSession(AutomaticResult):
+    """A session's automatic result, and what corrections have made of it on disk."""
 
-    def __init__(self, scan: SavedScan) -> None:
-        self.scan, self.label = scan, f"ses-{scan.session}"
-
-    @cached_property
-    def fit(self) -> SavedFit:
-        return self.scan.fit()
+    @property
+    def label(self) -> str:
+        return f"ses-{self.scan.session}"
 
     @cached_property
-    def record(self) -> dict:
-        return self.scan.provenance()
-
-    @cached_property
-    def labels(self) -> Nifti1Image:
-        return self.scan.image("dseg.nii.gz")
+    def revision(self) -> Revision | None:
+        return read_revision(self.scan)
 
     @cached_property
     def labelled_volumes(self) -> dict[str, float]:
@@ -55,49 +47,53 @@ class SavedSession:
 
     def registered(self, tracking: Tracking) -> RegisteredSession:
         name = f"seg-{PARCELS}_dseg.nii.gz"
-        parcels = np.asarray(self.scan.image(name).dataobj) if self.scan.has(name) else None
-        grid = Grid(self.labels.shape, self.scan.transform("atlas") @ self.labels.affine)
-        return count_labels(tracked_of(tracking), np.asarray(self.labels.dataobj), self.fit.lesions, parcels, grid)
+        parcels = np.asarray(self.image(name).dataobj) if self.scan.has(name) else None
+        grid = self.grid.moved(self.scan.transform("atlas"))
+        return count_labels(tracked_of(tracking), self.structures, parcels, grid)
 
-    @cached_property
-    def listed_lesions(self) -> tuple[Int[np.ndarray, "x y z"], int]:
-        """At each voxel, its row from 1 in the table of lesions followed by that of possible ones; and their count."""
-        # The tables describe the fit, even if the labels were since edited.
-        mask = (visit := self.alone()).painted(visit.mask)
-        listed, rows = lesion_voxels(mask), np.zeros(mask.shape, np.int32)
-        if (real := self.fit.lesions.real_image(mask.shape)) is not None:
-            chances = [row["lesion_probability"] for row in self.scan.lesions()]
-            listed += possible_voxels(mask, real, self.labels.header.get_best_affine(), chances)
-        for row, voxels in enumerate(listed, start=1):
-            rows[tuple(voxels.T)] = row
-        return rows, len(listed)
+    def painted_numbers(self) -> Int[np.ndarray, "x y z"]:
+        """At each voxel, the number that its lesion or possible lesion has in the tables."""
+        if self.revision is not None:
+            return painted(self.revision.listed, self.grid.shape, self.revision.numbers)
+        return self.automatic_numbers()
+
+    def automatic_numbers(self) -> Int[np.ndarray, "x y z"]:
+        return self.painted_rows([row["lesion"] for row in self.rows])
 
     def was_compared_with(self, earlier: "SavedSession") -> bool:
         return self.fit.comparisons is not None and earlier.scan.name in self.fit.comparisons.sessions
 
-    def alone(self) -> Visit:
-        """Its own lesions, compared with nothing."""
-        grid, own = Grid(self.labels.shape, self.labels.affine), self.fit.lesions
-        voxels, nothing = np.transpose(np.unravel_index(own.voxels, grid.shape)), np.zeros(len(own.voxels))
-        mask = own.probability > self.record["Settings"]["lesion_threshold"]
-        compared = nothing, nothing, nothing, nothing > 0
-        return Visit(grid, self.scan.transform("atlas"), voxels, own.atlas_mm.astype(float), mask, *compared)
+    def contrast_compared(self, earlier: "SavedSession") -> str:
+        compared = self.fit.comparisons
+        assert compared is not None
+        return str(compared.contrasts[list(compared.sessions).index(earlier.scan.name)])
 
-    def visits(self, earlier: "SavedSession") -> tuple[Visit, Visit]:
+    def _alone(self) -> Visit:
+        """Its own lesions, compared with nothing."""
+        own, nothing = self.fit.lesions, np.zeros(len(self.fit.lesions.voxels))
+        voxels, mask = np.transpose(np.unravel_index(own.voxels, self.grid.shape)), self.mask.flat[own.voxels]
+        compared = nothing, nothing, nothing, nothing > 0
+        return Visit(self.grid, self.scan.transform("atlas"), voxels, own.atlas_mm.astype(float), mask, *compared)
+
+    def automatic_visits(self, earlier: "SavedSession") -> tuple[Visit, Visit]:
         """An earlier session and this one. If they were not compared, they still share the subject's mesh."""
         if not self.was_compared_with(earlier):
-            return earlier.alone(), self.alone()
+            return earlier._alone(), self._alone()
         kept = {reference.session: reference.comparisons for reference in self.fit.references}
         theirs = kept.get(earlier.scan.name) or earlier.fit.comparisons
         assert theirs is not None and self.fit.comparisons is not None
         before, after = (
-            visit_of(
-                record,
-                other.scan.name,
-                np.asarray(own.labels.dataobj),
-                Grid(own.labels.shape, own.labels.affine),
-                own.scan.transform("atlas"),
-            )
+            visit_of(record, other.scan.name, own.mask_voxels, own.grid, own.scan.transform("atlas"))
             for record, own, other in ((theirs, earlier, self), (self.fit.comparisons, self, earlier))
         )
         return before, after
+
+    def visits(self, earlier: "SavedSession") -> tuple[Visit, Visit]:
+        """The same, with the corrected masks."""
+        if self.revision is None and earlier.revision is None:
+            return self.automatic_visits(earlier)
+        return with_marks(self.automatic_visits(earlier), (earlier.marks(), self.marks()))
+
+    def marks(self) -> Marks:
+        mask, ruled_out = self.revision[:2] if self.revision else (self.mask_voxels, self.mask_voxels[:0])
+        return Marks(mask, ruled_out, self.structures)

@@ -22,10 +22,11 @@ GROUP = "group"
 _CONTRAST = f"({'|'.join(CONTRASTS)})"
 # Whatever any settings can produce. Other files in a scan's folder are the user's, and survive a rerun.
 _OUTPUT_NAME = (
-    rf"(dseg|label-L_probseg|desc-structures_probseg|(space-FLAIR_)?label-L_mask|desc-brain_mask"
+    rf"(dseg|label-L_probseg|desc-structures_probseg|(space-FLAIR_)?label-L_mask|desc-(brain|automatic)_mask"
     rf"|(space-{_CONTRAST}_)?desc-(preproc|filled)_{_CONTRAST})\.(nii\.gz|json)"
     rf"|from-(atlas|{_CONTRAST})_to-{_CONTRAST}_mode-image_xfm\.txt"
-    rf"|(volumes|(desc-possible_)?lesions)\.(tsv|json)|fit\.npz|(qc|failure)\.json"
+    rf"|(volumes|corrections|(desc-possible_)?lesions)\.(tsv|json)|(fit|corrections)\.npz|(qc|failure)\.json"
+    rf"|desc-automatic_files\.zip"
 )
 _MAPPED_NAME = (
     rf"seg-[A-Za-z0-9]+_(dseg\.(nii\.gz|json)|volumes\.(tsv|json))"
@@ -122,6 +123,17 @@ class ScanStore(ResultFolder):
     def replacing(self) -> Iterator[ScanFiles]:
         with self.staging() as staged:
             yield ScanFiles(staged, self.name)
+
+    @contextlib.contextmanager
+    def amending(self) -> Iterator[ScanFiles]:
+        """As `replacing`, but it starts with the present outputs. Those may be links, so never write into one."""
+        with self.replacing() as files:
+            for name in (name for name in self.outputs_in(self.folder) if (self.folder / name).exists()):
+                try:
+                    (files.folder / name).hardlink_to((self.folder / name).resolve())
+                except OSError:
+                    shutil.copy2(self.folder / name, files.folder / name)
+            yield files
 
     def outputs_in(self, folder: Path) -> set[str]:
         try:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bids_msseg.atlas.labels import MAIN_STRUCTURES, label_table, labels_of
+from bids_msseg.corrections.approved import approved_masks, reviewed_folder
 from bids_msseg.derivatives import evaluation_tables as tables
-from bids_msseg.derivatives.manual import FLAIR_MASK, LABEL_MAP, LESION_MASK, Manual, find_manual
+from bids_msseg.derivatives.applied import read_applied
+from bids_msseg.derivatives.automatic import FLAIR_MASK
+from bids_msseg.derivatives.manual import LABEL_MAP, LESION_MASK, Manual, find_manual
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.staging import GroupStore
 from bids_msseg.derivatives.writing import write_table
@@ -20,6 +24,7 @@ from bids_msseg.reports.evaluation import calibration_plot, evaluation_plot
 from bids_msseg.reports.slices import is_intracranial
 from bids_msseg.statistics import agreement
 from bids_msseg.stopping import uninterrupted
+from bids_msseg.workflow.participant.level import bring_up_to_date
 
 logger = logging.getLogger(__name__)
 
@@ -39,9 +44,23 @@ class Calibration(NamedTuple):
     unscored: list[str]
 
 
+def find_lesion_labels(output_dir: Path, manual_dir: Path) -> tuple[dict[SavedScan, Path], bool]:
+    """The mask for each scan, and whether they are approved ones. An output folder with any gives those alone."""
+    if (reviewed := reviewed_folder(manual_dir)) is None:
+        return find_manual(output_dir, manual_dir, LESION_MASK), False
+    bring_up_to_date(reviewed, None)
+    masks = {replace(scan, root=output_dir): path for scan, path in approved_masks(reviewed).items()}
+    logger.info(
+        "The labels are the approved masks of %s: %d. They are the model's, as corrected.", reviewed, len(masks)
+    )
+    return masks, True
+
+
 def evaluate(output_dir: Path, manual_dir: Path) -> Evaluation:
-    """Score every manually labelled scan, and write `group/evaluation*`."""
-    masks, parcels = (find_manual(output_dir, manual_dir, kind) for kind in (LESION_MASK, LABEL_MAP))
+    """Score every labelled scan, and write `group/evaluation*`."""
+    bring_up_to_date(output_dir, None)
+    masks, approved = find_lesion_labels(output_dir, manual_dir)
+    parcels = {} if approved else find_manual(output_dir, manual_dir, LABEL_MAP)
     lesion_scored, parcel_scored = (
         _with_result(masks, "dseg.nii.gz", "lesions.tsv"),
         _with_result(parcels, "dseg.nii.gz"),
@@ -51,7 +70,7 @@ def evaluate(output_dir: Path, manual_dir: Path) -> Evaluation:
     for scan in masks | parcels:
         row = _identity(scan) | {"qc_status": scan.quality()["Status"]}
         if scan in lesion_scored:
-            row |= _score_lesions(Manual.load(scan, masks[scan]))
+            row |= _score_lesions(Manual.load(scan, masks[scan]), approved)
         if scan in parcel_scored:
             scores = _score_structures(Manual.load(scan, parcels[scan]))
             structure_rows += [_identity(scan) | {"label": label} | score for label, score in scores.items()]
@@ -72,7 +91,7 @@ def evaluate(output_dir: Path, manual_dir: Path) -> Evaluation:
 
 def calibrate(output_dir: Path, manual_dir: Path) -> Calibration:
     """Choose the threshold from the saved probability maps, and write `group/calibration*`."""
-    masks = find_manual(output_dir, manual_dir, LESION_MASK)
+    masks, _ = find_lesion_labels(output_dir, manual_dir)
     scored = _with_result(masks, "dseg.nii.gz", "label-L_probseg.nii.gz")
     _require_any(scored, masks, output_dir, manual_dir)
     traced = [trace for scan, path in masks.items() if scan in scored and (trace := _trace(Manual.load(scan, path)))]
@@ -136,11 +155,13 @@ def _lesion_mask(manual: Manual, labels: np.ndarray) -> np.ndarray:
     return mask
 
 
-def _score_lesions(manual: Manual) -> dict[str, Any]:
-    labels = manual.onto_grid(manual.scan.image("dseg.nii.gz"))
-    return agreement.lesion_agreement(
-        manual.found_lesions(), _lesion_mask(manual, labels), manual.volume.grid.voxel_mm3
-    )
+def _score_lesions(manual: Manual, approved: bool) -> dict[str, Any]:
+    """Against an approved mask, the automatic one is scored, as the corrected one would be that very mask."""
+    labels, applied = manual.onto_grid(manual.scan.image("dseg.nii.gz")), read_applied(manual.scan)
+    if applied and applied.corrected and not approved:
+        logger.warning("%s was corrected, so its scores do not test the model alone", manual.scan.name)
+    found = manual.found_lesions(automatic=approved)
+    return agreement.lesion_agreement(found, _lesion_mask(manual, labels), manual.volume.grid.voxel_mm3)
 
 
 def _score_structures(manual: Manual) -> dict[int, dict[str, float]]:
@@ -157,9 +178,10 @@ def _trace(manual: Manual) -> tuple[dict[str, Any], np.ndarray] | None:
     if not mask.any():
         logger.warning("%s is left out: without manual lesions it has no Dice", scan.name)
         return None
+    found = manual.found_lesions(automatic=True)
     current = {
         "current_threshold": scan.provenance()["Settings"]["lesion_threshold"],
-        "current_dice": agreement.lesion_agreement(manual.found_lesions(), mask, manual.volume.grid.voxel_mm3)["dice"],
+        "current_dice": agreement.lesion_agreement(found, mask, manual.volume.grid.voxel_mm3)["dice"],
     }
     probability = manual.onto_grid(
         scan.image("label-L_probseg.nii.gz"), order=int(scan.has(FLAIR_MASK) and manual.space() == "FLAIR")

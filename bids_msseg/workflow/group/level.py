@@ -14,7 +14,7 @@ from bids_msseg.reports.group import write_group_report
 from bids_msseg.statistics.atrophy import find_outliers
 from bids_msseg.statistics.cautions import finding_cautions, statistical_cautions
 from bids_msseg.statistics.findings import analyse
-from bids_msseg.workflow.group import cohort, variables
+from bids_msseg.workflow.group import cohort, reviews, variables
 from bids_msseg.workflow.group.follow_up import follow_up
 from bids_msseg.workflow.group.groups import choose_groups, choose_pairs
 from bids_msseg.workflow.group.participants_table import read_participants_table
@@ -45,7 +45,7 @@ def run_group(
         groups, reference, guesses = choose_groups(study, group_column, reference_group)
         pairs, scores = choose_pairs(groups, compare), variables.read_scores(study, predictors)
         rejected, exclusion_notes = variables.read_exclusions(study, exclude)
-        scans = cohort.read_scans(study).assign(exclusion=rejected)
+        scans = reviews.with_reviews(study.scans, cohort.read_scans(study).assign(exclusion=rejected))
         adjusted_for, notes = cohort.choose_covariates(
             study, scans, covariates, None if groups is None else groups.name
         )
@@ -61,6 +61,7 @@ def run_group(
         scans["outlier_in"] = find_outliers(sample)
         cautions = [
             *cohort.damage_cautions(scans),
+            *reviews.review_cautions(study.scans, scans),
             *guesses,
             *statistical_cautions(sample),
             *cohort.cohort_cautions(scans, sample),
@@ -76,7 +77,7 @@ def run_group(
             logger.warning("%s", caution)
 
         given = adjusted_for.drop(columns="icv", errors="ignore").assign(age=ages).assign(**scores)
-        write_group_tables(folder, scans, given, findings)
+        write_group_tables(folder, scans, given, findings, reviews.audit_trail(study.scans))
         with_lesions = {
             group: [study.scans[row] for row in sample.volumes.index[sample.members(group) & sample.lesion_ml.notna()]]
             for group in sample.levels

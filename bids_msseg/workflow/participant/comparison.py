@@ -9,26 +9,26 @@ from typing import Any
 import numpy as np
 
 from bids_msseg.atlas.labels import WHOLE_BRAIN
+from bids_msseg.corrections.replacing import restore_automatic
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives import change_tables as tables
-from bids_msseg.derivatives.change_files import MAP, ChangeFiles, SavedTable
+from bids_msseg.derivatives.change_files import CORRECTIONS, MAP, ChangeFiles, SavedTable
 from bids_msseg.derivatives.formats import write_image
 from bids_msseg.derivatives.integrity import CHECKSUMS, checksums, typed_rows
 from bids_msseg.derivatives.saved import POSSIBLE_LESIONS, saved_sessions
 from bids_msseg.derivatives.sessions import SavedSession
 from bids_msseg.derivatives.staging import ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, MISSING, table_text, write_json, write_table
-from bids_msseg.errors import InputError
+from bids_msseg.errors import InputError, explain
 from bids_msseg.files import atomic_write
 from bids_msseg.images.volume import as_nifti
 from bids_msseg.stopping import halt_if_stopping, uninterrupted
 from bids_msseg.workflow.participant import change_cautions
-from bids_msseg.workflow.participant.fitting import explain
 from bids_msseg.workflow.participant.freezing import UNFREEZE, finished_sessions
 from bids_msseg.workflow.participant.job import Job, report_path
 from bids_msseg.workflow.participant.joining import sessions_to_compare
 from bids_msseg.workflow.participant.lesion_history import History, follow_lesions, numbered_apart
-from bids_msseg.workflow.participant.provenance import Record
+from bids_msseg.workflow.participant.provenance import TOGETHER, Record
 from bids_msseg.workflow.participant.volume_history import volume_rows
 
 logger = logging.getLogger(__name__)
@@ -75,7 +75,15 @@ def _frozen_count(files: ChangeFiles, plan: Record | None, finished: set[str | N
 
 def _update(files: ChangeFiles, plan: Record, kept: int, stores: Mapping[str, ScanStore]) -> None:
     years = {f"ses-{scan.session}": time for scan, time in saved_sessions(files, plan).items()}
-    sessions, frozen = [SavedSession(scan) for scan in saved_sessions(files, plan)], list(years)[:kept]
+    scans = list(saved_sessions(files, plan))
+    if not kept and TOGETHER not in scans[0].provenance():
+        # A frozen session that has had no changes so far keeps its numbers all the same.
+        files.remove()
+        kept = 1
+    for scan in scans[kept:]:
+        restore_automatic(scan, stores[scan.name])
+    sessions, frozen = [SavedSession(scan) for scan in scans], list(years)[:kept]
+    corrected = {label: own for label, own in (files.record() or {}).get(CORRECTIONS, {}).items() if label in frozen}
     volumes, lesions, possible = (files.table(path, frozen) for path in (files.volumes, files.lesions, files.possible))
     volumes = volumes._replace(rows=volume_rows(sessions, years, kept, volumes.rows))
     history = None
@@ -97,6 +105,7 @@ def _update(files: ChangeFiles, plan: Record, kept: int, stores: Mapping[str, Sc
         atomic_write(files.volumes, table_text(volumes.rows, list(columns)))
         outputs = [files.sidecar.name, *(path.relative_to(files.folder).as_posix() for path in files.existing())]
         record = {"FormatVersion": FORMAT_VERSION, **plan, "Cautions": cautions, "Outputs": [*dict.fromkeys(outputs)]}
+        record |= {CORRECTIONS: corrected} if corrected else {}
         write_json(files.sidecar, columns | record | {CHECKSUMS: checksums(files.folder, outputs)})
     for caution in cautions:
         logger.warning("sub-%s: %s", files.participant, caution)
@@ -150,7 +159,7 @@ def _write_map(earlier: SavedSession, later: SavedSession, changes: np.ndarray) 
         "Description": f"Changes in lesions since {earlier.label}",
         "Sources": [source for session in (earlier, later) for source in session.record["Sources"]],
     }
-    write_image(later.scan.path(f"{MAP}.nii.gz"), as_nifti(changes, later.labels.affine), sidecar | tables.MAP_COLUMNS)
+    write_image(later.scan.path(f"{MAP}.nii.gz"), as_nifti(changes, later.grid.affine), sidecar | tables.MAP_COLUMNS)
 
 
 def _renumber(session: SavedSession, numbers: Sequence[int], store: ScanStore) -> None:
@@ -163,7 +172,7 @@ def _renumber(session: SavedSession, numbers: Sequence[int], store: ScanStore) -
             texts[path.name] = table_text(renumbered, columns)
     if texts:
         record = session.record
-        with store.replacing() as files:
-            for name in (name for name in record["Outputs"] if (scan.folder / name).exists()):
-                atomic_write(files.folder / name, texts.get(name) or (scan.folder / name).read_bytes())
+        with store.amending() as files:
+            for name, text in texts.items():
+                atomic_write(files.folder / name, text)
             write_json(files / "dseg.json", record | {CHECKSUMS: record[CHECKSUMS] | checksums(files.folder, texts)})

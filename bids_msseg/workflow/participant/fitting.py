@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import bids_msseg
 from bids_msseg import runtime
+from bids_msseg.corrections.masks import keep_edits
+from bids_msseg.corrections.replacing import restore_automatic
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.change_files import ChangeFiles
@@ -15,13 +17,13 @@ from bids_msseg.derivatives.integrity import CHECKSUMS, checksums
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.staging import ScanFiles, ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
-from bids_msseg.errors import InputError
+from bids_msseg.errors import InputError, explain
 from bids_msseg.files import atomic_write
 from bids_msseg.stopping import halt_if_stopping
 from bids_msseg.workflow.participant.freezing import is_frozen, references_of, restore, saved_as
 from bids_msseg.workflow.participant.job import Job, report_path
 from bids_msseg.workflow.participant.provenance import THRESHOLD, Record
-from bids_msseg.workflow.participant.rerun import Action, Decision, decide, frozen_fault, requests_of, unheeded
+from bids_msseg.workflow.participant.rerun import Action, Plan, decide, frozen_fault, requests_of, unheeded
 
 if TYPE_CHECKING:
     from bids_msseg.result import Segmentation
@@ -80,16 +82,6 @@ def record_failure(scan: Scan, job: Job, reason: str) -> ScanOutcome:
     return ScanOutcome(scan.name, "fail")
 
 
-def explain(error: Exception) -> str:
-    if isinstance(error, InputError):
-        return str(error)
-    if isinstance(error, OSError):
-        return f"{error}. Check the free space and the permissions, then run the same command again."
-    if isinstance(error, MemoryError):
-        return "There was too little memory. Give the job more, or lower --nprocs."
-    return f"Unexpected {type(error).__name__}: {error}. Please report it, with the traceback from the log file."
-
-
 def _name(scans: Sequence[Scan]) -> str:
     return scans[0].name if len(scans) == 1 else f"sub-{scans[0].participant}"
 
@@ -111,28 +103,28 @@ def _update(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore]) -> lis
         return [False] * len(scans)
     references = references_of(scans[0], job)
     requests = requests_of(scans, references, job)
-    decisions = decide(scans, requests, job)
-    if decisions[0].action is not Action.SEGMENT:
-        return [_refresh(*each, job) for each in zip(scans, stores, decisions, strict=True)]
-    if reasons := decisions[0].reasons:
+    plans = decide(scans, requests, job)
+    if plans[0].action is not Action.SEGMENT:
+        return [_refresh(*each, job) for each in zip(scans, stores, plans, strict=True)]
+    if reasons := plans[0].reasons:
         which = f"all sessions of {_name(scans)}" if len(scans) > 1 else _name(scans)
         logger.info("Segmenting %s again because %s.", which, " and ".join(reasons))
     _segment(scans, references, job, stores, requests)
     return [True] * len(scans)
 
 
-def _refresh(scan: Scan, store: ScanStore, decision: Decision, job: Job) -> bool:
+def _refresh(scan: Scan, store: ScanStore, plan: Plan, job: Job) -> bool:
     """Update a result whose fit still stands. Returns whether any file had to change."""
-    if decision.action is Action.REWRITE:
-        logger.info("Rewriting %s without a new fit because %s.", scan.name, " and ".join(decision.reasons))
+    if plan.action is Action.REWRITE:
+        logger.info("Rewriting %s without a new fit because %s.", scan.name, " and ".join(plan.reasons))
         _rewrite(scan, job, store)
     else:
         logger.info("%s: already done with these inputs and settings, skipping it", scan.name)
-    if decision.action is Action.ANNOTATE:
+    if plan.action is Action.ANNOTATE:
         report_path(job.output_dir, scan.participant).unlink(missing_ok=True)
         (store.files / "failure.json").unlink(missing_ok=True)
         _update_notes(store.files, scan)
-    return decision.action is not Action.SKIP
+    return plan.action is not Action.SKIP
 
 
 def _update_notes(files: ScanFiles, scan: Scan) -> None:
@@ -175,6 +167,7 @@ def _segment(
             "CompileSeconds": round(compilation.seconds, 2),
             "CompilationCacheMisses": compilation.cache_misses,
         }
+        keep_edits(saved_as(scan, job))
         with store.replacing() as files:
             _write(files, scan, result, record)
             _finish(files, scan, job, record)
@@ -218,6 +211,7 @@ def _write(files: ScanFiles, scan: Scan, result: "Segmentation", record: Record)
 def _rewrite(scan: Scan, job: Job, store: ScanStore) -> None:
     from bids_msseg.workflow.participant.outputs import OutputWriter
 
+    restore_automatic(saved_as(scan, job), store)
     earlier = read_json_object(store.files / "dseg.json")
     record = earlier | {"Settings": earlier["Settings"] | {THRESHOLD: job.settings.threshold}}
     with store.replacing() as files:

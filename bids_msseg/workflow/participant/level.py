@@ -10,9 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from bids_msseg import runtime
+from bids_msseg.corrections.decisions import decision_table
+from bids_msseg.corrections.pending import corrections_are_due, strays
 from bids_msseg.dataset.entities import folder_labels, listed, select_labels
 from bids_msseg.dataset.scan import Scan
-from bids_msseg.derivatives.folder import describe_dataset, save_surface
+from bids_msseg.derivatives.applied import read_applied
+from bids_msseg.derivatives.folder import describe_dataset, save_surface, update_bidsignore
+from bids_msseg.derivatives.saved import find_scans
 from bids_msseg.derivatives.staging import exclusive
 from bids_msseg.errors import InputError
 from bids_msseg.settings import Settings
@@ -40,6 +44,7 @@ def prepare_job(bids_dir: Path | None, output_dir: Path, settings: Settings, **o
 
     if settings.device == "gpu":
         runtime.require_gpu()
+    decision_table(output_dir).all()
     job = describe_job(bids_dir, output_dir, settings, **options)
     describe_dataset(output_dir, bids_dir)
     if job.mapped.standard:
@@ -66,7 +71,11 @@ def run_participants(scans: Sequence[Scan], job: Job, limits: Limits) -> bool:
     done = _summarise(outcomes, unreported, job.output_dir)
     if unmeasured := [label for label, own in participants.items() if changes_are_due(own, job)]:
         logger.error("No changes for: %s. The log says why.", ", ".join(unmeasured))
-    return done and not unmeasured
+    for sentence in strays(job.output_dir):
+        logger.warning("%s", sentence)
+    if uncorrected := [label for label in participants if corrections_are_due(job.output_dir, label)]:
+        logger.error("Corrections are still to be applied for: %s. See the log, and run again.", ", ".join(uncorrected))
+    return done and not unmeasured and not uncorrected
 
 
 def warn_of_odd_contrasts(scans: Sequence[Scan]) -> None:
@@ -83,6 +92,8 @@ def warn_of_odd_contrasts(scans: Sequence[Scan]) -> None:
 
 def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> Iterator[ScanOutcome]:
     """Yield the outcome of each scan as it ends, then update the changes and the report."""
+    # An approval is of the result as it is now. What cannot be applied yet may be after a new fit.
+    _correct(job.output_dir, participant, job.bids_dir)
     changed, fits = False, split_into_fits(scans, job)
     yield from (keep_frozen(scan, job) for scan in scans if is_frozen(scan, job))
     # Frozen changes must let go of a deleted session before it gets another result.
@@ -95,8 +106,38 @@ def process_participant(participant: str, scans: Sequence[Scan], job: Job) -> It
             yield outcome
         _update_changes(scans, job)
         warn_of_sessions_apart(participant, job)
+    for error in _correct(job.output_dir, participant, job.bids_dir):
+        logger.error("%s", error)
+    _warn_of_corrections(job.output_dir, participant)
     if changed or report_is_due(participant, job):
         _draw_report(job.output_dir, participant)
+
+
+def _correct(output_dir: Path, participant: str, bids_dir: Path | None) -> list[str]:
+    if not corrections_are_due(output_dir, participant):
+        return []
+    from bids_msseg.workflow.participant.correcting import apply_corrections
+
+    update_bidsignore(output_dir)
+    return apply_corrections(output_dir, participant, bids_dir)
+
+
+def _warn_of_corrections(output_dir: Path, participant: str) -> None:
+    for scan in find_scans(output_dir, participant):
+        for problem in applied.problems if (applied := read_applied(scan)) else ():
+            logger.warning("%s: %s", scan.name, problem)
+
+
+def bring_up_to_date(output_dir: Path, bids_dir: Path | None, participants: Sequence[str] | None = None) -> None:
+    """Apply the corrections that are due, for a command that only reads results. Raises if any cannot be applied."""
+    decision_table(output_dir).all()
+    errors = []
+    for label in folder_labels(output_dir, "sub-") if output_dir.is_dir() else ():
+        if (participants is None or label in participants) and corrections_are_due(output_dir, label):
+            errors += _correct(output_dir, label, bids_dir)
+            _draw_report(output_dir, label)
+    if errors:
+        raise InputError(" ".join(errors))
 
 
 def _process_fits(fits: Sequence[Sequence[Scan]], job: Job) -> Iterator[ScanOutcome]:
@@ -133,11 +174,17 @@ def _update_changes(scans: Sequence[Scan], job: Job) -> bool:
     return update_changes(scans, job)
 
 
-def redraw_reports(output_dir: Path, participants: Sequence[str] | None) -> bool:
+def redraw_reports(output_dir: Path, bids_dir: Path | None, participants: Sequence[str] | None) -> bool:
     """Draw reports from saved derivatives alone. Returns whether all were drawn."""
     if not (existing := folder_labels(output_dir, "sub-")):
         raise InputError(f"{output_dir} has no results to draw. Run the participant level without --reports-only.")
-    drawn = [_draw_report(output_dir, label) for label in select_labels(participants, existing, "sub-", output_dir)]
+    decision_table(output_dir).all()
+    drawn = []
+    for label in select_labels(participants, existing, "sub-", output_dir):
+        for error in (errors := _correct(output_dir, label, bids_dir)):
+            logger.error("%s", error)
+        _warn_of_corrections(output_dir, label)
+        drawn.append(_draw_report(output_dir, label) and not errors)
     return all(drawn)
 
 

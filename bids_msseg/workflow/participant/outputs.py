@@ -2,28 +2,28 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from nibabel import Nifti1Image
 from nibabel.affines import apply_affine
-from scipy import ndimage
 
 from bids_msseg.atlas.labels import LESION, label_table, labels_of
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
-from bids_msseg.derivatives.formats import read_transform, write_fit, write_image, write_transform
+from bids_msseg.derivatives.formats import read_transform, write_arrays, write_image, write_transform
 from bids_msseg.derivatives.measures import RELIABLE, UNRELIABLE, is_reliable
 from bids_msseg.derivatives.saved import INTRACRANIAL, POSSIBLE_LESIONS, SavedScan, corrected_suffix
 from bids_msseg.derivatives.staging import ScanFiles
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
+from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import load_volume, read_grid
-from bids_msseg.images.volume import Volume, as_nifti
+from bids_msseg.images.volume import Volume, as_nifti, image_like
 from bids_msseg.lesions.description import LESION_COLUMNS, POSSIBLE_COLUMNS, describe_lesions, describe_possible
-from bids_msseg.lesions.filling import fill_lesions
+from bids_msseg.lesions.filling import FILLED_LIKE, fill_lesions
+from bids_msseg.lesions.regridding import threshold_on_grid
 from bids_msseg.result import Quality, Segmentation
 from bids_msseg.saved_fit import LesionVoxels, SavedFit
 from bids_msseg.threads import together
@@ -67,7 +67,7 @@ class OutputWriter:
             *(partial(self._write_corrected, name, image, stripped[name]) for name, image in result.corrected.items()),
             partial(self._write_labels, result.labels, result.volumes, result.intracranial_volume),
             partial(self._write_image, "desc-brain_mask", result.brain_mask, Type="Brain"),
-            partial(write_fit, self.files / "fit.npz", result.fit),
+            partial(write_arrays, self.files / "fit.npz", result.fit),
         )
 
     def rethreshold(self, earlier: SavedScan) -> None:
@@ -75,7 +75,7 @@ class OutputWriter:
         lesions, old, volumes = earlier.fit().lesions, earlier.image("dseg.nii.gz"), earlier.volumes()
         numbers = np.array(old.dataobj)
         numbers.flat[lesions.voxels] = np.where(lesions.probability > self.threshold, LESION, lesions.labels)
-        labels, intracranial = _image_like(old, numbers), volumes.pop(INTRACRANIAL)
+        labels, intracranial = image_like(old, numbers), volumes.pop(INTRACRANIAL)
         number_of = {label.name: number for number, label in label_table().items()}
         self._write_labels(labels, {number_of[name]: volume for name, volume in volumes.items()}, intracranial)
         self._write_lesions(labels, earlier.image("label-L_probseg.nii.gz"), lesions)
@@ -113,7 +113,7 @@ class OutputWriter:
     def _write_lesions(self, labels: Nifti1Image, probability: Nifti1Image, candidates: LesionVoxels) -> None:
         numbers, probabilities = np.asarray(labels.dataobj), np.asarray(probability.dataobj)
         lesions, affine = numbers == LESION, _stored_affine(labels)
-        self._write_image("label-L_mask", _image_like(labels, lesions.view(np.uint8)), Type="Lesion")
+        self._write_image("label-L_mask", image_like(labels, lesions.view(np.uint8)), Type="Lesion")
         real = candidates.real_image(numbers.shape)
         rows = describe_lesions(numbers, probabilities, affine, real)
         possible = [] if real is None else describe_possible(numbers, probabilities, affine, real, rows)
@@ -125,15 +125,13 @@ class OutputWriter:
 
     def _write_filled(self, grid: Nifti1Image, labels: Int[np.ndarray, "x y z"]) -> None:
         image = load_volume(self.scan.images[self.reference].path)
-        white = np.isin(
-            labels, labels_of("Cerebral-White-Matter", "Cerebellum-White-Matter", "Brain-Stem"), kind="table"
-        )
+        white = np.isin(labels, labels_of(*FILLED_LIKE), kind="table")
         filled = fill_lesions(
             image.data, labels == LESION, white, image.grid.spacing, self.record["Settings"]["random_seed"]
         )
         self._write_image(
             f"desc-filled_{self.reference}",
-            _image_like(grid, filled),
+            image_like(grid, filled),
             Description="The input image, not bias-corrected, with lesions redrawn as white matter",
             SkullStripped=read_json_object(self.files / "qc.json")["SkullStripped"][self.reference],
         )
@@ -142,12 +140,12 @@ class OutputWriter:
         flair = read_grid(self.scan.images["FLAIR"].path)
         to_flair = read_transform(self.files / self._transform_name("FLAIR"))
         to_flair_voxels = np.linalg.inv(flair.affine) @ to_flair @ probability.affine
-        corners = _corners(np.zeros(3), np.array(flair.shape) - 1)
+        corners = Grid(flair.shape, np.eye(4)).corners()
         same_grid = flair.shape == probability.data.shape and np.allclose(flair.affine, probability.affine, atol=1e-3)
         # Equal headers do not make the reference's mask fit a FLAIR in which the head has moved.
         if same_grid and np.abs(apply_affine(to_flair_voxels, corners) - corners).max() <= 0.1:
             return
-        mask = _threshold_on_grid(probability.data, to_flair_voxels, flair.shape, self.threshold)
+        mask = threshold_on_grid(probability.data, to_flair_voxels, flair.shape, self.threshold)
         image = as_nifti(mask.astype(np.uint8), flair.affine)
         self._write_image("space-FLAIR_label-L_mask", image, Type="Lesion", SpatialReference=self.source_of["FLAIR"])
 
@@ -172,33 +170,3 @@ def _quality_record(quality: Quality) -> dict[str, Any]:
 def _stored_affine(image: Nifti1Image) -> Float[np.ndarray, "4 4"]:
     """The affine as the file holds it, so that a fresh result and one that was read back give the same numbers."""
     return image.header.get_best_affine()
-
-
-def _image_like(grid: Nifti1Image, data: np.ndarray) -> Nifti1Image:
-    return Nifti1Image(data, grid.affine, grid.header, dtype=data.dtype)
-
-
-def _corners(low: Float[np.ndarray, "3"], high: Float[np.ndarray, "3"]) -> Float[np.ndarray, "8 3"]:
-    return np.array(list(product(*zip(low, high, strict=True))))
-
-
-def _threshold_on_grid(
-    probability: Float[np.ndarray, "x y z"],
-    to_grid: Float[np.ndarray, "4 4"],
-    shape: tuple[int, ...],
-    threshold: float,
-) -> Bool[np.ndarray, "i j k"]:
-    """Interpolate onto another grid and threshold there. Only the box around the lesions can exceed the threshold."""
-    mask = np.zeros(shape, bool)
-    above = np.argwhere(probability > threshold)
-    if not len(above):
-        return mask
-    box = apply_affine(to_grid, _corners(above.min(0) - 1, above.max(0) + 1))
-    low, high = (np.clip(bound, 0, shape).astype(int) for bound in (np.floor(box.min(0)), np.ceil(box.max(0)) + 1))
-    if (high > low).all():
-        to_source = np.linalg.inv(to_grid)
-        inside = ndimage.affine_transform(
-            probability, to_source[:3, :3], apply_affine(to_source, low), high - low, order=1, mode="grid-constant"
-        )
-        mask[tuple(map(slice, low, high))] = inside > threshold
-    return mask

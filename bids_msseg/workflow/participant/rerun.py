@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+from bids_msseg.corrections.pending import corrections_are_due
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives import integrity
@@ -56,7 +57,7 @@ class Action(Enum):
     KEEP = auto()
 
 
-class Decision(NamedTuple):
+class Plan(NamedTuple):
     """Each reason completes a sentence that ends in "because". A scan without an earlier result has none."""
 
     action: Action
@@ -79,18 +80,18 @@ def requests_of(scans: Sequence[Scan], references: Sequence[SavedScan], job: Job
     return [request | {AGAINST: identities(references)}]
 
 
-def decide(scans: Sequence[Scan], requests: Sequence[Record], job: Job) -> list[Decision]:
+def decide(scans: Sequence[Scan], requests: Sequence[Record], job: Job) -> list[Plan]:
     """For each scan of one fit. If any session has to be segmented, all are."""
-    decisions = [
+    plans = [
         _decide(ScanStore(job.output_dir, scan).files, scan, request, job)
         for scan, request in zip(scans, requests, strict=True)
     ]
-    if not (refitted := [decision for decision in decisions if decision.action is Action.SEGMENT]):
-        return decisions
-    reasons = tuple(dict.fromkeys(reason for decision in refitted for reason in decision.reasons))
+    if not (refitted := [plan for plan in plans if plan.action is Action.SEGMENT]):
+        return plans
+    reasons = tuple(dict.fromkeys(reason for plan in refitted for reason in plan.reasons))
     if not reasons and len(refitted) < len(scans):
         reasons = ("a session has no result",)
-    return [Decision(Action.SEGMENT, reasons)] * len(scans)
+    return [Plan(Action.SEGMENT, reasons)] * len(scans)
 
 
 def changes_are_due(scans: Sequence[Scan], job: Job) -> bool:
@@ -130,28 +131,27 @@ def report_is_due(participant: str, job: Job) -> bool:
 
 def has_work(scans: Sequence[Scan], job: Job) -> bool:
     """Whether a run would do anything for the participant whose scans these are."""
-    if job.overwrite or report_is_due(scans[0].participant, job):
+    participant = scans[0].participant
+    if job.overwrite or report_is_due(participant, job) or corrections_are_due(job.output_dir, participant):
         return True
     if any(evident_damage(saved_as(scan, job)) if is_frozen(scan, job) else scan.problem for scan in scans):
         return True
     try:
-        decisions = foresee(scans, job).values()
+        plans = foresee(scans, job).values()
     except InputError:
         return True
-    return any(decision.action not in (Action.SKIP, Action.KEEP) for decision in decisions) or changes_are_due(
-        scans, job
-    )
+    return any(plan.action not in (Action.SKIP, Action.KEEP) for plan in plans) or changes_are_due(scans, job)
 
 
-def foresee(scans: Sequence[Scan], job: Job) -> dict[str, Decision]:
+def foresee(scans: Sequence[Scan], job: Job) -> dict[str, Plan]:
     """What a run would do with each of one participant's scans that has no problem, if all images can be read."""
-    decisions = {scan.name: Decision(Action.KEEP, unheeded(scan, job)) for scan in scans if is_frozen(scan, job)}
+    plans = {scan.name: Plan(Action.KEEP, unheeded(scan, job)) for scan in scans if is_frozen(scan, job)}
     together = joinable(scans, job)
-    alone = [scan for scan in scans if scan not in together and scan.name not in decisions and scan.problem is None]
+    alone = [scan for scan in scans if scan not in together and scan.name not in plans and scan.problem is None]
     for fit in (together, *([scan] for scan in alone)):
         decided = decide(fit, requests_of(fit, references_of(fit[0], job) if fit else [], job), job)
-        decisions |= {scan.name: decision for scan, decision in zip(fit, decided, strict=True)}
-    return decisions
+        plans |= {scan.name: plan for scan, plan in zip(fit, decided, strict=True)}
+    return plans
 
 
 def unheeded(scan: Scan, job: Job) -> tuple[str, ...]:
@@ -174,22 +174,22 @@ def frozen_fault(scan: Scan, job: Job) -> str | None:
     return str(damage_error(saved, damage)) if damage else None
 
 
-def _decide(files: ScanFiles, scan: Scan, request: Record, job: Job) -> Decision:
+def _decide(files: ScanFiles, scan: Scan, request: Record, job: Job) -> Plan:
     if not (files / "dseg.json").exists():
-        return Decision(Action.SEGMENT)
+        return Plan(Action.SEGMENT)
     if (earlier := saved_record(files)) is None:
-        return Decision(Action.SEGMENT, (f"{(files / 'dseg.json').name} is damaged",))
+        return Plan(Action.SEGMENT, (f"{(files / 'dseg.json').name} is damaged",))
     if job.overwrite:
-        return Decision(Action.SEGMENT, ("--overwrite was given",))
+        return Plan(Action.SEGMENT, ("--overwrite was given",))
     if reasons := tuple(_differences(earlier, request)) or tuple(_faults(files, earlier)) or _unreadable(scan, job):
-        return Decision(Action.SEGMENT, reasons)
+        return Plan(Action.SEGMENT, reasons)
     if (old := earlier["Settings"][THRESHOLD]) != job.settings.threshold:
-        return Decision(Action.REWRITE, (_setting_changed(THRESHOLD, old, job.settings.threshold),))
+        return Plan(Action.REWRITE, (_setting_changed(THRESHOLD, old, job.settings.threshold),))
     if not job.mapped.is_answered_by(earlier):
-        return Decision(Action.REWRITE, ("other regions or spaces are asked for",))
+        return Plan(Action.REWRITE, ("other regions or spaces are asked for",))
     if (files / "failure.json").exists() or read_json_object(files / "qc.json").get("Notes", []) != list(scan.notes):
-        return Decision(Action.ANNOTATE)
-    return Decision(Action.SKIP)
+        return Plan(Action.ANNOTATE)
+    return Plan(Action.SKIP)
 
 
 def _faults(files: ScanFiles, record: Record) -> Iterator[str]:

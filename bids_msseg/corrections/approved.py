@@ -1,0 +1,92 @@
+"""The mask that a reviewer approved. It is kept beside the result, since a later fit may find other lesions."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from bids_msseg.corrections.decisions import FOLDER, Decision, decision_table, verdict_of
+from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives.automatic import FLAIR_MASK, MASK
+from bids_msseg.derivatives.saved import SavedScan, find_scans
+from bids_msseg.derivatives.writing import write_json
+from bids_msseg.errors import InputError
+from bids_msseg.files import atomic_write
+from bids_msseg.images.loading import load_volume
+from bids_msseg.stopping import uninterrupted
+
+CHANGED = "The lesions have changed since the scan was approved. Look at them, and approve it again."
+_ENDING = "desc-approved_mask"
+
+
+def is_approved(decisions: list[Decision]) -> bool:
+    return (verdict := verdict_of(decisions)) is not None and verdict.action == "approve"
+
+
+def _files(scan: SavedScan, extension: str) -> list[Path]:
+    return sorted(scan.folder.glob(f"{scan.name}_space-*_{_ENDING}.{extension}"))
+
+
+def _approval(decisions: list[Decision]) -> str:
+    """It tells one approval from the next, even where the table has no dates."""
+    verdict = verdict_of(decisions)
+    earlier = [each.identity for each in decisions[: next(n for n, each in enumerate(decisions) if each is verdict)]]
+    return hashlib.sha256(repr(earlier).encode()).hexdigest()[:16]
+
+
+def _kept(scan: SavedScan, decisions: list[Decision]) -> Path | None:
+    for path in _files(scan, "nii.gz") if is_approved(decisions) else ():
+        try:
+            about = read_json_object(path.with_name(path.name.replace(".nii.gz", ".json")))
+        except InputError:
+            continue
+        if about.get("Approval") == _approval(decisions):
+            return path
+    return None
+
+
+def _present(scan: SavedScan) -> tuple[str, str]:
+    """The space and the file of the mask to keep. Training takes a mask on the FLAIR's grid to be in its space."""
+    return ("FLAIR", FLAIR_MASK) if scan.has(FLAIR_MASK) else (scan.provenance()["Reference"], MASK)
+
+
+def has_changed(scan: SavedScan, decisions: list[Decision]) -> bool:
+    """Whether the scan's mask is no longer the one that was approved."""
+    kept = _kept(scan, decisions)
+    return kept is not None and scan.has(ending := _present(scan)[1]) and not _same(kept, scan.path(ending))
+
+
+def keep_approved(scan: SavedScan, decisions: list[Decision]) -> None:
+    """Keep the present mask if it is newly approved, and none if the scan is not approved."""
+    if _kept(scan, decisions):
+        return
+    space, ending = _present(scan)
+    with uninterrupted():
+        for path in (*_files(scan, "json"), *_files(scan, "nii.gz")):
+            path.unlink()
+        if (verdict := verdict_of(decisions)) and verdict.action == "approve" and scan.has(ending):
+            about = {"Description": "The model's mask, as a person corrected and approved it", "Type": "Lesion"}
+            about |= {"SpatialReference": scan.provenance()["Sources"][scan.provenance()["Contrasts"].index(space)]}
+            signed = {"Reviewer": verdict.reviewer, "Date": verdict.date, "Approval": _approval(decisions)}
+            atomic_write(scan.path(f"space-{space}_{_ENDING}.nii.gz"), scan.path(ending).read_bytes())
+            write_json(scan.path(f"space-{space}_{_ENDING}.json"), about | signed)
+
+
+def _same(approved: Path, present: Path) -> bool:
+    try:
+        return np.array_equal(load_volume(approved, mask=True).data, load_volume(present, mask=True).data)
+    except InputError:
+        return False
+
+
+def reviewed_folder(folder: Path) -> Path | None:
+    """The output folder that this is, or holds the corrections of, if it has any approved scan."""
+    root = folder.parent if folder.name == FOLDER else folder
+    table = decision_table(root)
+    return root if (root / FOLDER).is_dir() and any(is_approved(table.of(scan)) for scan in find_scans(root)) else None
+
+
+def approved_masks(root: Path) -> dict[SavedScan, Path]:
+    """Those of the approvals that a run has seen."""
+    kept = {scan: _kept(scan, decision_table(root).of(scan)) for scan in find_scans(root)}
+    return {scan: path for scan, path in kept.items() if path}

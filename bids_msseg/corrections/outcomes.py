@@ -1,0 +1,100 @@
+"""What came of each of a scan's corrections, as the rows of its audit trail, and what a user must look into."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from bids_msseg.atlas.labels import label_table
+from bids_msseg.corrections.decisions import ON_CHANGES, ON_SCANS, UNDO, Decision, undone, verdict_of
+from bids_msseg.corrections.pending import Corrections
+from bids_msseg.corrections.review import CorrectedChanges, CorrectedLesions
+from bids_msseg.derivatives.saved import SavedScan
+
+Row = dict[str, Any]
+# A mask with more than this share outside the skull is likely another scan's.
+MOST_OUTSIDE = 0.25
+
+
+def outcome_of(
+    index: int, corrections: Corrections, lesions: CorrectedLesions | None, changes: CorrectedChanges | None
+) -> str:
+    decision = corrections.decisions[index]
+    if index in undone(corrections.decisions):
+        return "undone"
+    if decision.action in ON_SCANS:
+        return "applied" if decision is verdict_of(corrections.decisions) else "overridden"
+    outline = lesions.matched.get(index) if lesions else None
+    if decision.action in ON_CHANGES:
+        if changes and index in changes.matched:
+            is_latest = changes.latest[id(changes.matched[index])] == index
+            return "overridden" if not is_latest else "applied" if changes.flips(index) else "confirmed"
+        return "overridden" if outline and outline.decided_by != index else "unmatched"
+    if lesions and index in lesions.superseded:
+        return "applied" if outline and outline.decided_by == index else "overridden"
+    if outline is None:
+        return "unmatched"
+    return "overridden" if outline.decided_by != index else "applied" if outline.flipped else "confirmed"
+
+
+def audit_rows(
+    scan: SavedScan,
+    corrections: Corrections,
+    lesions: CorrectedLesions | None,
+    changes: CorrectedChanges | None,
+    numbers: Int[np.ndarray, "x y z"] | None,
+) -> Iterator[Row]:
+    """`numbers` has that of the lesion or possible lesion at each voxel, rejected ones included."""
+    if corrections.mask:
+        row = Decision(scan.participant, scan.session, "mask").row() | corrections.mask.signature()
+        if lesions is None:
+            yield row | {"outcome": "unmatched"}
+        else:
+            gained = (np.count_nonzero(lesions.base) - len(lesions.scan.mask_voxels)) * lesions.scan.grid.voxel_mm3
+            outcome = "confirmed" if np.array_equal(lesions.base, lesions.scan.mask) else "applied"
+            yield row | {"outcome": outcome, "load_change_mm3": round(float(gained), 3)}
+    for index, decision in ((index, each) for index, each in enumerate(corrections.decisions) if each.action != UNDO):
+        row = replace(decision, participant=scan.participant, session=scan.session).row()
+        row["outcome"] = outcome_of(index, corrections, lesions, changes)
+        outline = lesions.matched.get(index) if lesions else None
+        voxels = outline.voxels if outline else None
+        if changes and index in changes.matched:
+            voxels = changes.after.voxels[np.union1d(changes.matched[index].gained, changes.matched[index].new)]
+        if voxels is not None and numbers is not None and (found := numbers[*voxels.T]).any():
+            row["lesion"] = int(np.bincount(found[found > 0]).argmax())
+        if lesions and outline and outline.flipped and outline.decided_by == index:
+            mm3 = len(outline.voxels) * lesions.scan.grid.voxel_mm3
+            row["load_change_mm3"] = round(mm3 if outline.is_lesion else -mm3, 3)
+        yield row
+
+
+def problems(
+    corrections: Corrections,
+    lesions: CorrectedLesions | None,
+    changes: CorrectedChanges | None,
+    but: Sequence[str] = (),
+) -> Iterator[str]:
+    """`lesions` is None where they were not modelled, and `changes` where they were not compared."""
+    for index, decision in corrections.on_result().items():
+        if decision.action not in but and outcome_of(index, corrections, lesions, changes) == "unmatched":
+            position = ", ".join(f"{mm:g}" for mm in decision.position or ())
+            cause = _cause(decision, lesions is not None, changes is not None)
+            yield f"The decision to {decision.action} at {position} mm has no effect, as {cause}."
+    for path in corrections.orphans:
+        yield f"{path.name} is not applied, as the mask that it was edited from has changed. Delete one of the two."
+    if corrections.mask and lesions is None:
+        yield f"{corrections.mask.path.name} is not applied, as lesions were not modelled."
+    elif corrections.mask and lesions and lesions.base.any():
+        outside = [label.number for label in label_table().values() if not label.intracranial]
+        if (share := np.isin(lesions.scan.structures[lesions.base], outside).mean()) > MOST_OUTSIDE:
+            yield f"{share:.0%} of {corrections.mask.path.name} lies outside the brain. Check that it is this scan's."
+
+
+def _cause(decision: Decision, modelled: bool, compared: bool) -> str:
+    if not modelled:
+        return "lesions were not modelled"
+    if decision.action in ON_CHANGES:
+        return "no such change lies there" if compared else "the lesions were not compared with an earlier session's"
+    return "that is outside the brain" if decision.action == "add" else "no lesion or possible lesion lies there"
