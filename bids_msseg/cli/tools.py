@@ -4,11 +4,22 @@ import argparse
 from collections.abc import Sequence
 
 from bids_msseg import __version__
-from bids_msseg.cli import atlas, calibrate, demo, evaluate, segment, slurm, train_lesions, train_prior, train_shape
+from bids_msseg.cli import (
+    atlas,
+    calibrate,
+    demo,
+    evaluate,
+    review,
+    segment,
+    slurm,
+    train_lesions,
+    train_prior,
+    train_shape,
+)
 from bids_msseg.cli.console import run_main
 from bids_msseg.cli.options import Parser
 
-TOOLS = (demo, atlas, segment, slurm, evaluate, calibrate, train_lesions, train_shape, train_prior)
+TOOLS = (demo, atlas, segment, slurm, review, evaluate, calibrate, train_lesions, train_shape, train_prior)
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -1,0 +1,1 @@
+"""The review page: a server on the loopback address, and the viewer that it sends."""
