@@ -43,8 +43,8 @@ def misnamed(measures: Mapping[str, float], contrasts: Sequence[str]) -> Iterato
     """For each contradiction between a name and an image: whether it is certain, and the reason."""
     for first, second in combinations(contrasts, 2):
         if (likeness := measures[f"Likeness{first}{second}"]) > MOST_ALIKE:
-            advice = f"The {first} and the {second} are the same image. Remove or replace the one that is misnamed."
-            yield True, f"{advice} (Likeness{first}{second} is {likeness:.3f}; expected at most {MOST_ALIKE}.)"
+            finding = f"The {first} and the {second} are the same image: their correlation is {likeness:.3f}."
+            yield True, f"{finding} Remove or replace the one that is misnamed."
     for name in contrasts:
         levels = {tissue: measures[f"{tissue}{name}"] for tissue in EXPECTED_INTENSITIES[name]}
         usual, possible = (
@@ -57,9 +57,9 @@ def misnamed(measures: Mapping[str, float], contrasts: Sequence[str]) -> Iterato
         if not usual:
             like = _looks_like(*levels.values())
             finding = f"looks like a {like} image" if like != name else "has unusual contrast"
-            figures = " and ".join(f"{tissue}{name} is {level:.2f}" for tissue, level in levels.items())
-            advice = f"The {name} {finding}. Check that the file is named for what it holds, or leave it out"
-            yield not possible, f"{advice} with --contrasts. ({figures} times white matter.)"
+            figures = f"Cortex is {levels['Gray']:.2f} and CSF {levels['Fluid']:.2f} times as bright as white matter."
+            advice = "Check that the file is named for what it holds, or leave it out with --contrasts."
+            yield not possible, f"The {name} {finding}. {figures} {advice}"
 
 
 def _looks_like(gray: float, csf: float) -> str:

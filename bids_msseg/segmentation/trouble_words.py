@@ -8,6 +8,7 @@ from bids_msseg.atlas.labels import WHOLE_BRAIN
 from bids_msseg.registration.affine import BRAIN_CENTRE_MM
 from bids_msseg.result import UNRELIABLE_SHARE
 from bids_msseg.segmentation.trouble import Region, Trouble
+from bids_msseg.words import plain_name
 
 # The whole brain is measured more exactly than its parts.
 BRAIN_SHARE = 0.01
@@ -58,7 +59,7 @@ def _place(region: Region) -> str:
         words[int(offset > 0)] for words, offset, wanted in zip(_DIRECTIONS, offsets, far, strict=True) if wanted
     ]
     # Both sides of one structure are named once.
-    names = [name.replace("-", " ").lower() for name in region.structures]
+    names = [plain_name(name) for name in region.structures]
     unsided = {name.removeprefix("left ").removeprefix("right ") for name in names}
     structures = " and ".join(unsided if len(unsided) < len(names) else names)
     position = ", ".join(str(round(mm)) for mm in region.world_mm)

@@ -123,10 +123,10 @@ def test_given_lesions_come_back_unchanged(simulated, hasty):
 
 
 @pytest.mark.parametrize(
-    ("kind", "measure"), [("noise", "AtlasFit"), ("swapped axes", "AtlasFit"), ("unrelated FLAIR", "EdgeAgreement")]
+    ("kind", "said"), [("noise", "image poorly"), ("swapped axes", "image poorly"), ("unrelated FLAIR", "not line up")]
 )
 @pytest.mark.slow
-def test_nonsense_does_not_pass(simulated, hasty, kind, measure):
+def test_nonsense_does_not_pass(simulated, hasty, kind, said):
     images = dict(simulated.images)
     random = np.random.default_rng(0)
     if kind == "unrelated FLAIR":
@@ -135,7 +135,7 @@ def test_nonsense_does_not_pass(simulated, hasty, kind, measure):
         for name, image in images.items():
             data = random.uniform(1, 900, image.shape) if kind == "noise" else voxels(image).swapaxes(1, 2)
             images[name] = with_data(image, data)
-    assert measure in " ".join(segment(images, QUICK).quality.reasons)
+    assert said in " ".join(segment(images, QUICK).quality.reasons)
 
 
 def test_wrong_arguments_are_explained(simulated):

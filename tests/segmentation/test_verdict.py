@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from bids_msseg.segmentation.verdict import judge
@@ -9,30 +11,37 @@ def verdict(segmented):
 
 
 @pytest.mark.parametrize(
-    ("measure", "value", "status"),
+    ("measure", "value", "status", "said"),
     [
-        ("Coverage", 0.4, "fail"),
-        ("CoverageFLAIR", 0.4, "warn"),
-        ("SessionAgreement", 0.5, "warn"),
-        ("SessionAgreement", 0.1, "fail"),
-        ("GhostingFLAIR", 0.06, "warn"),
-        ("MirrorGainFLAIR", 1.3, "fail"),
-        ("SaturatedFLAIR", 0.1, "warn"),
-        ("SliceThicknessMm", 9, "warn"),
-        ("ContradictedLesions", 0.6, "warn"),
-        ("BrainVolumeMl", 9000, "fail"),
-        ("MeshDistortion", float("nan"), "fail"),
+        ("Coverage", 0.4, "fail", "only 40% of the brain, and 60% is needed"),
+        ("CoverageFLAIR", 0.4, "warn", "The FLAIR shows only part of the brain (40%)"),
+        ("SessionAgreement", 0.5, "warn", "is 0.5, and should be at least 0.55."),
+        ("SessionAgreement", 0.1, "fail", "resembles none of the other sessions"),
+        ("GhostingFLAIR", 0.06, "warn", "They have 6% of the brain's brightness, and over 3%"),
+        ("MirrorGainFLAIR", 1.3, "fail", "they match 1.3 times as well"),
+        ("SaturatedFLAIR", 0.1, "warn", "In the FLAIR, 10% of the brain is clipped"),
+        ("SliceThicknessMm", 8, "warn", "The slices are 8 mm thick. Above 7.5 mm, volumes are biased."),
+        ("ContradictedBrainStem", 0.6, "warn", "60% of the brainstem"),
+        ("BrainVolumeMl", 9000, "fail", "is 9000 ml. Beyond 1900 ml"),
+        ("MeshDistortion", float("nan"), "fail", "the mesh distortion"),
     ],
 )
-def test_a_bad_measure_is_named_in_the_verdict(verdict, measure, value, status):
+def test_a_bad_measure_is_explained_in_the_verdict(verdict, measure, value, status, said):
     quality = verdict(**{measure: value})
     assert quality.status == status
-    assert [f"({measure} is" in reason for reason in quality.reasons] == [True]
+    assert [said in reason for reason in quality.reasons] == [True]
+
+
+@pytest.mark.parametrize("value", [0.0, 1.1, 5000.0, float("inf")])
+def test_no_reason_names_a_measure_by_its_key(verdict, segmented, value):
+    reasons = [reason for name in segmented.quality.measures for reason in verdict(**{name: value}).reasons]
+    assert len(reasons) > 5
+    assert [reason for reason in reasons if re.search(r"[a-z][A-Z]|[{}]|e\+", reason)] == []
 
 
 def test_a_measure_just_past_its_limit_does_not_read_as_the_limit(verdict):
     (reason,) = verdict(AtlasFit=0.19996).reasons
-    assert "is 0.19996; expected at least 0.2." in reason
+    assert "is 0.19996, and should be at least 0.2." in reason
 
 
 def test_clinical_slices_warn_only_where_csf_and_lesions_are_both_bright(verdict, segmented):
