@@ -6,6 +6,7 @@ from scipy import stats
 
 from bids_msseg.statistics.design import Sample, covariate_columns, is_estimable, rank, residuals
 from bids_msseg.statistics.findings import Findings
+from bids_msseg.words import counted
 
 # Shares of group membership that the covariates explain. At one half, a difference's variance is doubled.
 CONFOUNDED = 0.5
@@ -40,7 +41,7 @@ def _small_samples(sample: Sample) -> Iterator[str]:
     if not sample.testable:
         yield (
             f"The sample is too small to test anything: n = {len(design)} for a model of "
-            f"{design.shape[1]} terms. Add participants, or name fewer --covariates."
+            f"{counted(design.shape[1], 'term')}. Add participants, or name fewer --covariates."
         )
     elif small := [f"{name} has {size}" for name, size in sorted(sizes.items()) if size < SMALL_GROUP]:
         yield (
@@ -63,14 +64,15 @@ def _confounding(sample: Sample, group: str, term: int) -> Iterator[str]:
 
     shares = {name: explained([name]) for name in sample.covariates}
     for name, (share, chance) in shares.items():
+        said = "intracranial volume (icv)" if name == "icv" else name
         if share >= CONFOUNDED:
             yield (
-                f"{name} is confounded with group: it explains {share:.0%} of who is in {between}. Their effects are "
+                f"{said} is confounded with group: it explains {share:.0%} of who is in {between}. Their effects are "
                 "hard to tell apart, so intervals are wide and a real difference may be hidden. Leave it out of "
                 "--covariates to see their joint effect."
             )
         elif share >= max(UNBALANCED, chance):
-            yield f"{between} differ in {name}. The joint model allows for that; Welch's test understates the effects."
+            yield f"{between} differ in {said}. The joint model allows for that; Welch's test understates the effects."
     if sample.testable and not is_estimable(sample.design(), term):
         yield f"The covariates tell {between} apart completely, so no difference between them can be estimated."
     elif shares and max(shares.values())[0] < CONFOUNDED <= (together := explained(list(shares))[0]):

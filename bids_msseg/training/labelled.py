@@ -19,6 +19,7 @@ from bids_msseg.statistics.agreement import UNSCORED
 from bids_msseg.training.binary_masks import binary
 from bids_msseg.training.node_probabilities import Observations
 from bids_msseg.training.placement import atlas_grid, check_in_head, near_cranium
+from bids_msseg.words import counted
 
 # A manual structure that differs from the fitted one by more than this factor in volume was drawn to other rules.
 VOLUME_FACTOR = 3.0
@@ -49,7 +50,7 @@ def known_labels(manual: Manual) -> Int[np.ndarray, "x y z"]:
     labels = manual.labels()
     if unknown := sorted(set(np.flatnonzero(np.bincount(labels.ravel())).tolist()) - {*label_table(), UNSCORED}):
         raise InputError(
-            f"{manual.path} has {len(unknown)} label numbers that the atlas lacks, such as {unknown[0]}. "
+            f"{manual.path} has {counted(len(unknown), 'label number')} that the atlas lacks, such as {unknown[0]}. "
             f"Renumber them as in dseg.tsv, or to {UNSCORED} where the structure is not known."
         )
     return labels

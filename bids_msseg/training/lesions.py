@@ -43,6 +43,7 @@ from bids_msseg.training.masks import read_masks
 from bids_msseg.training.new_atlas import save_trained, work_folder
 from bids_msseg.training.pairs import draw_pair
 from bids_msseg.training.settings import LesionSettings
+from bids_msseg.words import counted
 
 # Thin scans give this share of the pairs, since only they can be scanned again in other slices.
 THIN_PAIR_SHARE = 0.85
@@ -120,7 +121,9 @@ def train_lesions(
     fitted = [fitted_scan(scan, fit_settings, work / "examples", alone=not changes) for scan in scans]
     examples = [scan.examples["all"] for scan in fitted if scan.labelled]
     shapes = shapes or shapes_to_implant(examples, None, base)
-    logger.info("Training on %d scans, with %d lesion shapes to implant", len(examples), len(shapes))
+    logger.info(
+        "Training on %s, with %s to implant", counted(len(examples), "scan"), counted(len(shapes), "lesion shape")
+    )
     request: dict[str, Any] = {
         "Tool": "train-lesions",
         "BaseAtlas": atlas_identity(base),

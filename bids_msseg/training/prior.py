@@ -16,6 +16,7 @@ from bids_msseg.segmentation.trained import Trained, load_trained
 from bids_msseg.training.labelled import drawn_structures, observe_lesions, observe_structures
 from bids_msseg.training.new_atlas import save_trained
 from bids_msseg.training.node_probabilities import estimate, node_volumes, pool_undrawn, share_undrawn
+from bids_msseg.words import counted
 
 LabelFiles = Mapping[SavedScan, Path]
 MESH_LEVELS = ("coarse", "fine")
@@ -51,7 +52,9 @@ def _learn_lesions(atlas: Atlas, trained: Trained, masks: LabelFiles, prior_scan
 
 
 def _learn_structures(atlas: Atlas, trained: Trained, maps: LabelFiles, drawn: list[int], prior_scans: float) -> Atlas:
-    logger.info("Learning the probabilities of %d structures. Label maps: %d.", len(drawn), len(maps))
+    logger.info(
+        "Learning the probabilities of %s from %s.", counted(len(drawn), "structure"), counted(len(maps), "label map")
+    )
     columns = np.isin(atlas.labels, drawn)
     in_order = np.array(atlas.labels)[columns].tolist()
     scans = [observe_structures(Manual.load(scan, path), in_order, trained) for scan, path in maps.items()]

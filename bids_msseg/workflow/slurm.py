@@ -16,6 +16,7 @@ from pathlib import Path
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write
+from bids_msseg.words import counted
 from bids_msseg.workflow.participant.job import Job
 from bids_msseg.workflow.participant.rerun import has_work
 from bids_msseg.workflow.resources import worker_bytes
@@ -79,7 +80,9 @@ def split_into_tasks(participants: Sequence[list[Scan]], per_task: int, max_task
     count = math.ceil(total / per_task)
     if count > limit:
         count = limit
-        logger.warning("An array may have %d tasks, so each takes up to %d participants.", count, -(-total // count))
+        logger.warning(
+            "An array may have %s, so a task takes up to %d participants.", counted(count, "task"), -(-total // count)
+        )
     shares = [participants[index * total // count : (index + 1) * total // count] for index in range(count)]
     return [[scan for own in share for scan in own] for share in shares]
 

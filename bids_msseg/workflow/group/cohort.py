@@ -15,6 +15,7 @@ from bids_msseg.derivatives.saved import REPAIR, UNUSABLE, DamagedFile, SavedSca
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.regions import REGIONS
 from bids_msseg.statistics.design import Sample
+from bids_msseg.words import counted, plain_name
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 from bids_msseg.workflow.group.variables import UNRECORDED
 
@@ -66,7 +67,7 @@ def choose_covariates(
         strict=False,
     )
     if ranged := {scan.participant for scan, cell in ages if cell and is_age_range(cell)}:
-        notes.append(f"The ages of {len(ranged)} participants are ranges, so their midpoints are used.")
+        notes.append(f"Age is a range for {counted(len(ranged), 'participant')}. The midpoints of ranges are used.")
     return covariates, notes
 
 
@@ -151,22 +152,26 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
     if len(lost):
         causes = lost.drop_duplicates("participant_id")["excluded_because"].value_counts()
         yield (
-            f"The statistics leave out {causes.sum()} of {scans['participant_id'].nunique()} participants "
+            f"The statistics leave out {causes.sum()} of {counted(scans['participant_id'].nunique(), 'participant')} "
             f"({', '.join(f'{cause}: {count}' for cause, count in causes.items())}). volumes.tsv lists them."
         )
     chosen = scans[scans["analysed"]]
     if 0 < (lacking := chosen[next(iter(cortical_regions()))].isna().sum()) < len(chosen):
-        yield f"The cortical parcels are left out, as {lacking} scans have none. Segment those again."
-    if (gaps := sample.volumes.isna()).any(axis=None):
-        counts = ", ".join(f"{name}: {count}" for name, count in gaps.sum()[gaps.any()].head(8).items())
         yield (
-            f"{gaps.any(axis=1).sum()} of {len(chosen)} scans are left out of some structures' statistics, as those "
-            f"are cut off or abnormal ({counts}). The column unreliable_structures of volumes.tsv names them all."
+            f"The cortical parcels are left out, as {counted(lacking, 'scan has', 'scans have')} none. "
+            "Run the participant level again."
+        )
+    if (gaps := sample.volumes.isna()).any(axis=None):
+        counts = ", ".join(f"{plain_name(name)}: {count}" for name, count in gaps.sum()[gaps.any()].head(8).items())
+        yield (
+            f"Some structures are cut off or abnormal in {gaps.any(axis=1).sum()} of {counted(len(chosen), 'scan')} "
+            f"({counts}). The statistics leave out those volumes. The column unreliable_structures of volumes.tsv "
+            "names them all."
         )
     if unreliable := int((~chosen["icv_reliable"].astype(bool)).sum()):
         yield (
-            f"Intracranial volume is unreliable in {unreliable} of {len(chosen)} scans, which are skull-stripped or do "
-            "not show the whole skull. So is their brain parenchymal fraction."
+            f"Intracranial volume is unreliable in {unreliable} of {counted(len(chosen), 'scan')}, for lack of a whole "
+            "skull, as after skull stripping. So is the brain parenchymal fraction."
             + (
                 " Adjusting for it can hide atrophy: consider --covariates without icv."
                 if "icv" in sample.covariates
@@ -213,7 +218,7 @@ def _processing(provenance: dict[str, Any]) -> dict[str, str]:
         "how sessions were fitted": next((how for key, how in _FITTED.items() if key in provenance), "alone"),
         "atlas": str(provenance["Atlas"]),
         "bids-msseg version": str(provenance["Versions"].get("bids-msseg")),
-        **{f"the setting {key}": str(value) for key, value in settings.items()},
+        **{f"the setting {plain_name(key)}": str(value) for key, value in settings.items()},
         **{_weights_of(name): digest[:8] for name, digest in provenance.get("Networks", {}).items()},
     }
 

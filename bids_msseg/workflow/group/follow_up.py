@@ -9,6 +9,7 @@ from bids_msseg.derivatives.change_files import REMEASURE, ChangeFiles
 from bids_msseg.derivatives.saved import read_change_table, saved_sessions
 from bids_msseg.statistics.design import Sample
 from bids_msseg.statistics.rates import Slopes, personal_slopes
+from bids_msseg.words import counted
 from bids_msseg.workflow.group.cohort import unreliable_volumes
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
@@ -66,7 +67,9 @@ def follow_up(study: ParticipantsTable, scans: pd.DataFrame, sample: Sample) -> 
         _FLAGS[column].format(f"{flagged[column]} of the participants") for column in _FLAGS if flagged[column]
     ]
     if by_age := sum(columns[person] == "age" for person in followed.volumes.index):
-        cautions.append(f"The intervals of {by_age} participants come from their ages, and are only as exact as those.")
+        cautions.append(
+            f"The intervals of {counted(by_age, 'participant')} come from ages, and are only as exact as those."
+        )
     volumes = visits[sample.volumes.columns].astype(float).dropna(axis=1)
     unreliable = unreliable_volumes(scans.loc[visits["row"]])[volumes.columns].to_numpy()
     return personal_slopes(volumes.mask(unreliable), visits["years"]), cautions

@@ -10,6 +10,7 @@ from bids_msseg.dataset.tables import column_name
 from bids_msseg.dataset.times import TIME_COLUMNS
 from bids_msseg.dataset.variables import as_categories
 from bids_msseg.errors import InputError
+from bids_msseg.words import counted
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
 # The surest names come first.
@@ -49,8 +50,8 @@ def choose_groups(study: ParticipantsTable, column: str | None, reference: str |
     levels = list(groups[lines.sort_values(kind="stable").index].dropna().unique())
     if not 2 <= len(levels) <= _MOST_GROUPS:
         raise InputError(
-            f"Column {name!r} of {study.source} has {len(levels)} different values among the selected participants. "
-            f"Give --group-column a column that names 2 to {_MOST_GROUPS} groups, or `none`."
+            f"Column {name!r} of {study.source} has {counted(len(levels), 'value', 'different values')} among the "
+            f"selected participants. Give --group-column a column that names 2 to {_MOST_GROUPS} groups, or `none`."
         )
     if reference:
         return Groups(groups.rename(name), named_group(reference, levels, "--reference-group", name), [])

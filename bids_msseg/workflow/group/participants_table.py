@@ -12,6 +12,7 @@ from bids_msseg.dataset.times import ADD_TIMES, StudyTables, Timeline, read_if_p
 from bids_msseg.dataset.variables import as_variable
 from bids_msseg.derivatives.saved import SavedScan, find_scans
 from bids_msseg.errors import InputError
+from bids_msseg.words import counted
 
 _MOST_NOTES = 5
 
@@ -79,7 +80,7 @@ def read_participants_table(
     said = [each.notes for each in tables.values()] + [each.notes for each in timelines.values()]
     notes = list(dict.fromkeys(note for each in said for note in each))
     if len(notes) > _MOST_NOTES:
-        notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES} more such notes on other sessions tables."]
+        notes[_MOST_NOTES:] = [f"Other sessions tables give {counted(len(notes) - _MOST_NOTES, 'more such note')}."]
     notes = [*people.notes, *notes, *_assumed_orders(timelines), *_unmatched_sessions(people, visits)]
     coded = _coded_columns(source.with_suffix(".json"))
     return ParticipantsTable(

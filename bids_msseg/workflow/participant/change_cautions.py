@@ -10,6 +10,7 @@ import numpy as np
 from bids_msseg.atlas.labels import MAIN_STRUCTURES, WHOLE_BRAIN, label_table
 from bids_msseg.dataset.times import ADD_TIMES, SHORTEST_DAYS, allows_rate
 from bids_msseg.derivatives.sessions import SavedSession
+from bids_msseg.words import acquisition_name, acquisition_value, plain_name
 from bids_msseg.workflow.participant.provenance import Record, trained_parts
 
 # Scanners report slightly different times and sizes for one protocol.
@@ -53,7 +54,8 @@ def protocol_changes(earlier: SavedSession, later: SavedSession) -> list[str]:
     for contrast in (name for name in old if name in new):
         before, after = _protocol(old[contrast]), _protocol(new[contrast])
         found += [
-            f"the {contrast}'s {key} changed from {value} to {after[key]}"
+            f"the {contrast}'s {acquisition_name(key)} changed from {acquisition_value(key, value)} "
+            f"to {acquisition_value(key, after[key])}"
             for key, value in before.items()
             if key in after and _differs(value, after[key])
         ]
@@ -61,7 +63,7 @@ def protocol_changes(earlier: SavedSession, later: SavedSession) -> list[str]:
 
 
 def _protocol(image: Record) -> Record:
-    return image["Scanner"] | {"voxel size in mm": sorted(round(size, 2) for size in image["VoxelSize"])}
+    return image["Scanner"] | {"VoxelSize": sorted(round(size, 2) for size in image["VoxelSize"])}
 
 
 def _differs(old: Any, new: Any) -> bool:
@@ -103,7 +105,7 @@ def implausible_caution(earlier: SavedSession, later: SavedSession, rows: Sequen
     found = {row["structure"]: row["change_percent"] for row in own if row.get("implausible") is True}
     # The mean of both sides goes without saying where a side is named.
     if named := [name for name in found if not {f"Left-{name}", f"Right-{name}"} & set(found)]:
-        changes = ", ".join(f"{name.replace('-', ' ').lower()} {found[name]:+.1f}%" for name in named)
+        changes = ", ".join(f"{plain_name(name)} {found[name]:+.1f}%" for name in named)
         yield (
             f"From {earlier.label} to {later.label}, some changes are implausible for brain tissue: {changes}. "
             "Look for motion, an artefact, swelling or another protocol."

@@ -66,7 +66,7 @@ def test_a_cut_structure_leaves_that_structures_statistics_alone(study):
     scores = read_result(output, "zscores").iloc[-1]
     assert scores[["Cerebellum-Cortex", "Whole-Brain", "Thalamus"]].isna().tolist() == [True, True, False]
     assert read_result(output, "volumes")["unreliable_structures"].iloc[0] == "Left-Cerebellum-Cortex"
-    assert "2 of 24 scans are left out of some" in page(output)
+    assert "cut off or abnormal in 2 of 24 scans" in page(output)
 
 
 @pytest.mark.parametrize("people", [range(1, 13), range(13, 25), range(2, 25), range(1, 25)])
@@ -149,7 +149,7 @@ def test_differences_in_processing_and_stripped_scans_are_pointed_out(study):
     )
     run_group(bids, output)
     assert "differ in contrasts (T1w in Control: 1;" in page(output)
-    assert "differ in the setting lesion_threshold" in page(output)
+    assert "differ in the setting lesion threshold" in page(output)
     assert "setting device" not in page(output)
     assert "Intracranial volume is unreliable in 1 of 24 scans" in page(output)
 

@@ -5,7 +5,12 @@ import pytest
 
 from bids_msseg.longitudinal.volumetry import Volumetry
 from bids_msseg.saved_fit import ImageDifferences
-from bids_msseg.workflow.participant.change_cautions import image_differences, implausible_caution, is_implausible
+from bids_msseg.workflow.participant.change_cautions import (
+    image_differences,
+    implausible_caution,
+    is_implausible,
+    protocol_changes,
+)
 
 
 @pytest.mark.parametrize(
@@ -47,6 +52,18 @@ def test_images_that_differ_much_are_described(measures, said):
     differences = ImageDifferences(["first", "other"], ["FLAIR"] * 2, *np.array([measures, [9] * 4]).T)
     later = SimpleNamespace(scan=SimpleNamespace(has=bool), fit=SimpleNamespace(differences=differences))
     assert image_differences(SimpleNamespace(scan=SimpleNamespace(name="first")), later) == said
+
+
+def test_a_change_of_protocol_is_said_in_plain_words():
+    def session(tesla, corrected, mm):
+        scanner = {"MagneticFieldStrength": tesla, "DistortionCorrection": corrected}
+        return SimpleNamespace(record={"Inputs": {"T1w": {"Scanner": scanner, "VoxelSize": [mm, 1.0, 1.0]}}})
+
+    assert protocol_changes(session(1.5, "on", 1.0), session(3, "off", 3.3)) == [
+        "the T1w's field strength changed from 1.5 T to 3 T",
+        "the T1w's distortion correction changed from on to off",
+        "the T1w's voxel size changed from 1 \u00d7 1 \u00d7 1 mm to 1 \u00d7 1 \u00d7 3.3 mm",
+    ]
 
 
 def test_a_new_session_goes_on_from_the_volumes_that_were_reported():

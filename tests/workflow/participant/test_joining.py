@@ -142,7 +142,7 @@ def test_distortion_correction_at_one_visit_only_is_another_protocol(study):
         )
     assert study.run(FLAG) == 0
     assert changes(study)["protocol_changed"].all()
-    assert "DistortionCorrection changed from on to off" in study.log()
+    assert "distortion correction changed from on to off" in study.log()
 
 
 @pytest.mark.parametrize("options", [[], ["--freeze"]])
