@@ -84,32 +84,41 @@ def cut(volume: Shaped[np.ndarray, "x y z"], plane: Plane, index: int) -> Shaped
     return np.moveaxis(volume, plane.axis, 0)[index].T[::-1, ::-1]
 
 
-def grey_strip(slices: Sequence[np.ndarray], size_mm: tuple[float, float], white: float) -> str:
+def grey_strip(
+    slices: Sequence[np.ndarray], size_mm: tuple[float, float], white: float, pixels: int = GREY_PIXELS
+) -> str:
     """Slices one under another, as a data address."""
     levels = [np.clip(values * (255 / white), 0, 255).astype(np.uint8) for values in slices]
-    size = _pixels(size_mm, GREY_PIXELS)
+    size = _pixels(size_mm, pixels)
     tiles = [np.asarray(Image.fromarray(tile).resize(size, Image.Resampling.BICUBIC)) for tile in levels]
     return _address(Image.fromarray(np.vstack(tiles)), "jpeg", quality=80)
 
 
-def label_strip(slices: Sequence[np.ndarray], size_mm: tuple[float, float], colours: dict[int, str]) -> str:
+def label_strip(
+    slices: Sequence[np.ndarray], size_mm: tuple[float, float], colours: dict[int, str], pixels: int = OUTLINE_PIXELS
+) -> str:
     """Labels filled with their colours, and clear where they have none."""
     entries = np.zeros(max(label_table()) + 1, np.uint8)
     entries[list(colours)] = np.arange(1, len(colours) + 1)
-    return indexed_picture(np.vstack([enlarged(entries[labels], size_mm) for labels in slices]), list(colours.values()))
+    tiles = [enlarged(entries[labels], size_mm, pixels) for labels in slices]
+    return indexed_picture(np.vstack(tiles), list(colours.values()))
 
 
-def outline_strip(masks: Sequence[np.ndarray], size_mm: tuple[float, float], rings: Sequence[str]) -> str:
+def outline_strip(
+    masks: Sequence[np.ndarray], size_mm: tuple[float, float], rings: Sequence[str], pixels: int = OUTLINE_PIXELS
+) -> str:
     """Rings of one pixel, in these colours, outside each mask. What is inside is left to be judged."""
-    tiles = [enlarged(mask.astype(np.uint8), size_mm) for mask in masks]
+    tiles = [enlarged(mask.astype(np.uint8), size_mm, pixels) for mask in masks]
     for tile in filter(np.any, tiles):
         for entry in range(2, len(rings) + 2):
             tile[edges(tile) & (tile == 0)] = entry
     return indexed_picture(np.maximum(np.vstack(tiles), 1) - 1, rings)
 
 
-def enlarged(entries: UInt8[np.ndarray, "rows columns"], size_mm: tuple[float, float]) -> UInt8[np.ndarray, "h w"]:
-    return np.array(Image.fromarray(entries).resize(_pixels(size_mm, OUTLINE_PIXELS), Image.Resampling.NEAREST))
+def enlarged(
+    entries: UInt8[np.ndarray, "rows columns"], size_mm: tuple[float, float], pixels: int = OUTLINE_PIXELS
+) -> UInt8[np.ndarray, "h w"]:
+    return np.array(Image.fromarray(entries).resize(_pixels(size_mm, pixels), Image.Resampling.NEAREST))
 
 
 def edges(tile: UInt8[np.ndarray, "h w"]) -> Bool[np.ndarray, "h w"]:
@@ -124,6 +133,17 @@ def scale_colours(stops: Sequence[str], shares: Any) -> list[str]:
     channels = np.array([ImageColor.getrgb(stop) for stop in stops]).T
     mixed = np.array([np.interp(shares, np.linspace(0, 1, len(stops)), channel) for channel in channels])
     return ["#" + bytes(rgb.round().astype(np.uint8)).hex() for rgb in mixed.T]
+
+
+def stripes(shape: tuple[int, ...]) -> Bool[np.ndarray, "h w"]:
+    """The pixels of the diagonal stripes that mean "not significant"."""
+    return np.indices(shape).sum(axis=0) % 10 < 3
+
+
+def stripe_colour(colour: str) -> str:
+    """Darker on a light colour, and lighter on a dark one. No single colour would show on the whole of a scale."""
+    is_light = np.dot(ImageColor.getrgb(colour), [0.299, 0.587, 0.114]) > 128
+    return scale_colours((colour, "#000000" if is_light else "#ffffff"), [0.55])[0]
 
 
 def heat_picture(shares: Float[np.ndarray, "rows columns"], stops: Sequence[str]) -> str:

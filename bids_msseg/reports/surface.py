@@ -33,13 +33,15 @@ def paint_surface(
         return None
     limit, signed = float(f"{max(map(abs, known.values())):.2g}") or 1.0, stops == slices.DIVERGING
     shares = np.array(list(known.values())) / limit
-    colours = np.full((256, 3), 200.0)
-    colours[list(known)] = [
-        *map(ImageColor.getrgb, slices.scale_colours(stops, (shares + 1) / 2 if signed else shares))
-    ]
-    painted = colours[parcels]
-    striped = np.isin(parcels, [parcel.number for parcel in parcel_table() if f"ctx-{parcel.name}" in unsure])
-    painted[striped & (np.indices(parcels.shape).sum(axis=0) % 10 < 4)] = 215
+    colours = dict(zip(known, slices.scale_colours(stops, (shares + 1) / 2 if signed else shares), strict=True))
+    plain, striped = np.full((2, 256, 3), 200.0)
+    for parcel in (parcel for parcel in parcel_table() if parcel.number in known):
+        colour = colours[parcel.number]
+        plain[parcel.number] = ImageColor.getrgb(colour)
+        striped[parcel.number] = ImageColor.getrgb(
+            slices.stripe_colour(colour) if f"ctx-{parcel.name}" in unsure else colour
+        )
+    painted = np.where(slices.stripes(parcels.shape)[..., None], striped[parcels], plain[parcels])
     painted[slices.edges(parcels)] *= 0.7
     rgb = np.where(light[..., None] > 0, painted * light[..., None] / 255, 255).astype(np.uint8)
     return {"picture": slices.colour_picture(rgb), "limit": limit, "stops": stops, "signed": signed}
