@@ -1,5 +1,6 @@
 import os
 import tempfile
+from datetime import UTC, datetime
 from pathlib import Path
 from unittest import mock
 
@@ -26,6 +27,21 @@ def own_environment(monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", tempfile.tempdir)
     with mock.patch.dict(os.environ):
         yield
+
+
+@pytest.fixture
+def still_clock(monkeypatch):
+    """Pages say when they were drawn, so two can be compared only if that is the same."""
+    monkeypatch.setattr("bids_msseg.reports.page.now", lambda: datetime(2031, 2, 3, 4, 5, 6, tzinfo=UTC))
+
+
+@pytest.fixture
+def no_atlas(monkeypatch, tmp_path):
+    """A machine that has no atlas, and on which any download fails the test."""
+    for name in ("user_cache", "cache_root"):
+        monkeypatch.setattr(f"bids_msseg.atlas.cache.{name}", lambda: tmp_path / "empty-cache")
+    monkeypatch.delenv("BIDS_MSSEG_ATLAS_DIR", raising=False)
+    monkeypatch.setattr("bids_msseg.atlas.cache._download", lambda *_: pytest.fail("Nothing may be downloaded."))
 
 
 @pytest.fixture(scope="session")

@@ -38,6 +38,13 @@ def atlas_folder(atlas_dir: Path | str | None) -> Path:
     return Path(named)
 
 
+def present_atlas(atlas_dir: Path | str | None) -> Path | None:
+    """As `atlas_folder`, but nothing is fetched: None where no atlas is named or cached."""
+    if named := atlas_dir or os.environ.get(ATLAS_VARIABLE):
+        return Path(named)
+    return index.parent if os.access(index := default_file(INDEX), os.R_OK) else None
+
+
 def default_file(name: str) -> Path:
     """In the user's cache, or if it is not there yet, wherever caches are to go."""
     path = Path(f"atlas-v{PLAIN_FORMAT}", name)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -27,6 +27,15 @@ PATCH_MM, PATCH_PIXELS, RING_MM = 60.0, 144, 3.0
 _RINGS = ["#f0a04b"] * 3
 
 ChangeRow = dict[str, Any]
+
+
+class Tally(NamedTuple):
+    """What became of the lesions between two sessions, by kind of change, and the number of possible changes."""
+
+    earlier: str
+    later: str
+    counts: Counter[str]
+    possible: int
 
 
 def describe_changes(output_dir: Path, participant: str) -> dict[str, Any] | None:
@@ -57,7 +66,19 @@ def describe_changes(output_dir: Path, participant: str) -> dict[str, Any] | Non
         step: [[row for row in table if row["to_session"] == step[1]] for table in (lesions, possible)]
         for step in steps
     }
+    # Two sessions without lesions have no rows, but they have a map if their lesions were compared.
+    mapped = {
+        name
+        for name, scan in scans.items()
+        if any(each.endswith(f"{scan.name}_{MAP}.nii.gz") for each in record["Outputs"])
+    }
     return {
+        "sessions": list(scans),
+        "tallies": [
+            Tally(old, new, Counter(row["change"] for row in own), len(doubtful))
+            for (old, new), (own, doubtful) in by_step.items()
+            if own or doubtful or new in mapped
+        ],
         "cautions": record["Cautions"],
         "charts": [_trajectory(name, np.array(volumes[name]), np.array(errors[name], float), years) for name in shown],
         "surface": _paint_changes(output_dir, [row for key, row in rows.items() if key[1:] == (first, later[-1])]),

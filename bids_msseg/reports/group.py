@@ -1,6 +1,7 @@
 """The group page."""
 
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from bids_msseg.derivatives.measures import region_column
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.files import atomic_write
 from bids_msseg.lesions.regions import REGIONS
-from bids_msseg.reports import clinical, group_charts, group_maps, review
+from bids_msseg.reports import clinical, exclusion_sheet, group_charts, group_maps
+from bids_msseg.reports.anatomy import Anatomy
 from bids_msseg.reports.methods import segmentation_methods
 from bids_msseg.reports.page import number, plain_name, render
-from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL, Frame
+from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL
 from bids_msseg.reports.surface import paint_surface
 from bids_msseg.statistics.atrophy import CORTEX, FEWEST_Z_DEGREES, OUTLIER_SD, SIGNIFICANT
 from bids_msseg.statistics.design import Sample
@@ -31,14 +33,16 @@ def write_group_report(
     analysis: Findings,
     frequencies: Mapping[str, Frequency],
     cautions: Sequence[str],
+    exclusion_table: exclusion_sheet.ExclusionTable,
+    anatomy: Anatomy | None,
+    drawn: datetime,
 ) -> None:
     """`scans` is the volumes table, with a row for each of `saved`; the sample's index points into both."""
     sample = analysis.sample
     chosen = scans.loc[sample.volumes.index]
-    backdrop = group_maps.representative(saved, scans)
-    frame = Frame.around(backdrop.image("dseg.nii.gz")) if backdrop else None
     page = render(
         "group.html",
+        drawn,
         title="Group report",
         sample=sample,
         cautions=cautions,
@@ -46,17 +50,18 @@ def write_group_report(
         covariates=[_describe_covariate(str(name), values) for name, values in sample.covariates.items()],
         statuses=scans["qc_status"].value_counts().to_dict(),
         cohort=_by_group(sample, _cohort_rows(sample, chosen)),
-        comparisons=[_comparison(rows, frame, saved[0].root) for rows in _by_pair(analysis.atrophy)],
+        comparisons=[_comparison(rows, anatomy, saved[0].root) for rows in _by_pair(analysis.atrophy)],
         rates=[_rate_comparison(rows) for rows in _by_pair(analysis.rates)],
         associations=clinical.describe_associations(analysis, chosen["participant_id"]),
         sites=clinical.describe_sites(analysis, chosen["participant_id"]),
-        cards=review.review_cards(saved, scans),
+        cards=exclusion_sheet.cards(saved, scans),
+        exclusion_table=exclusion_table,
         exclusions=scans["exclusion"].value_counts().to_dict(),
         age_trends=_trends(analysis.age_trends, "percent_per_decade"),
         structure_charts=group_charts.structure_charts(sample, chosen["participant_id"]),
         lesions=_lesion_section(analysis, chosen) if sample.lesion_ml.notna().any() else None,
-        frequency=group_maps.draw_frequencies(frequencies, backdrop, frame) if backdrop and frame else None,
-        backdrop=backdrop,
+        frequency=group_maps.draw_frequencies(anatomy, frequencies) if anatomy else None,
+        anatomy=anatomy,
         z_scores=_z_table(analysis.z_scores, chosen),
         scans=_records(scans),
         pages={page.stem for page in saved[0].root.glob("sub-*.html")},
@@ -118,7 +123,7 @@ def _by_pair(table: pd.DataFrame) -> list[pd.DataFrame]:
     return [rows for _, rows in table.groupby(["group", "reference_group"], sort=False)] if len(table) else []
 
 
-def _comparison(pair: pd.DataFrame, frame: Frame | None, output_dir: Path) -> dict[str, Any]:
+def _comparison(pair: pd.DataFrame, anatomy: Anatomy | None, output_dir: Path) -> dict[str, Any]:
     rows, cortex = pair[pair["family"] != CORTEX], pair[pair["family"] == CORTEX].set_index("structure")
     unsure = cortex.index[~(cortex["p_fdr"] < SIGNIFICANT)]
     return {
@@ -128,7 +133,7 @@ def _comparison(pair: pd.DataFrame, frame: Frame | None, output_dir: Path) -> di
         "tested": rows["p"].count(),
         "found": rows[rows["p_fdr"] < SIGNIFICANT].sort_values("p").to_dict("records"),
         "forest": group_charts.forest(rows, "difference_percent"),
-        "painted": group_maps.paint_effects(frame, rows) if frame else None,
+        "painted": group_maps.paint_effects(anatomy, rows) if anatomy else None,
     }
 
 

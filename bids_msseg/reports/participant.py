@@ -15,21 +15,21 @@ from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write
 from bids_msseg.lesions.description import COUNTED_MM
 from bids_msseg.lesions.regions import REGIONS
-from bids_msseg.reports import model_checks, review
+from bids_msseg.reports import exclusion_sheet, model_checks, page
 from bids_msseg.reports.changes import describe_changes
 from bids_msseg.reports.methods import segmentation_methods
-from bids_msseg.reports.page import render
 from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL, Frame
+from bids_msseg.reports.summary import summarise
 from bids_msseg.reports.surface import paint_surface
 from bids_msseg.reports.trouble import draw_trouble
-from bids_msseg.reports.viewer import LISTED_LESIONS, Backdrop, draw_planes
+from bids_msseg.reports.viewer import Backdrop, draw_planes
 
 logger = logging.getLogger(__name__)
 
 
 def write_participant_report(output_dir: Path, participant: str) -> Path:
     """Write `sub-<participant>.html` with every session, failed ones included, and return its path."""
-    scans = find_scans(Path(output_dir), participant)
+    drawn, scans = page.now(), find_scans(Path(output_dir), participant)
     if not scans:
         raise InputError(f"{output_dir} has no results for sub-{participant}. Run the participant level first.")
     described, files = [_describe(scan) for scan in scans], ChangeFiles(Path(output_dir), participant)
@@ -38,17 +38,20 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
     damage += [" ".join([*change_damage, REMEASURE])] if change_damage else []
     for sentences in damage:
         logger.warning("%s", sentences)
-    page = render(
+    changes = None if damage else describe_changes(Path(output_dir), participant)
+    html = page.render(
         "participant.html",
+        drawn,
+        summary=summarise(described, changes, bool(damage)),
         title=f"sub-{participant}",
         scans=described,
-        changes=None if damage else describe_changes(Path(output_dir), participant),
+        changes=changes,
         change_damage=[*change_damage, REMEASURE] if change_damage else [],
         diverging=DIVERGING,
         counted_mm=COUNTED_MM,
     )
     path = Path(output_dir) / f"sub-{participant}.html"
-    atomic_write(path, page)
+    atomic_write(path, html)
     return path
 
 
@@ -121,12 +124,13 @@ def _figures(
         contrasts = {name: Backdrop.within(frame, image) for name, image in zip(suffixes, images, strict=True)}
         planes = pool.submit(draw_planes, frame, contrasts, lesions or [])
         bias = model_checks.draw_bias(frame, contrasts, fit, scan.transform("atlas"))
-    review.save_picture(scan, frame, contrasts)
+    exclusion_sheet.save_picture(scan, frame, contrasts)
     histograms, histogram_keys = model_checks.draw_histograms(contrasts, fit)
     colours = {label.structure: label.color for label in label_table().values()}
     return {
         "planes": planes.result(),
-        "largest": None if lesions is None else lesions[:LISTED_LESIONS],
+        "lesions": lesions,
+        "largest": max(range(len(lesions)), key=lambda row: lesions[row]["volume_mm3"]) if lesions else None,
         "lesion_contrast": next(name for name in ("FLAIR", "T2w", provenance["Reference"]) if name in contrasts),
         "lesion_colour": label_table()[LESION].color,
         "colours": {name: colours[name] for name in (*MAIN_STRUCTURES, "VentralDC", "choroid-plexus", "CSF")},

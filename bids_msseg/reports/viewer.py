@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.reports import lesion_marks
 from bids_msseg.reports.slices import (
+    GREY_PIXELS,
     PLANES,
     SAGITTAL,
     Frame,
@@ -20,10 +22,13 @@ from bids_msseg.reports.slices import (
     outline_strip,
 )
 
-# Greyscale pictures in each plane, shared among the contrasts. This keeps a page under 5 MB.
+# Greyscale pictures in each plane, shared among the contrasts, unless the lesions need more.
 PICTURES_PER_PLANE = 36
 MOST_SLICES = 18
-LISTED_LESIONS = 5
+# With more pictures than these in a plane, they get coarser, down to about 1 mm a pixel. That keeps a page small.
+SHARP_PICTURES, FEWEST_PIXELS = 54, 192
+# The greatest height of a JPEG.
+_STRIP_PIXELS = 65_500
 
 
 class Backdrop(NamedTuple):
@@ -46,53 +51,45 @@ def structure_colours() -> dict[int, str]:
     return {label.number: label.color for label in shown}
 
 
-def draw_planes(frame: Frame, contrasts: dict[str, Backdrop], lesions: Sequence[dict[str, Any]]) -> list[dict]:
-    """For each plane, every layer's strip of slices, and where in it the thalami and the largest lesions are."""
-    to_voxels = np.linalg.inv(frame.affine)
-    centres = [[lesion[f"{axis}_mm"] for axis in "xyz"] for lesion in lesions[:LISTED_LESIONS]]
-    voxels = np.rint(nib.affines.apply_affine(to_voxels, np.reshape(centres, (-1, 3)))).astype(int)
+def draw_planes(frame: Frame, contrasts: dict[str, Backdrop], rows: Sequence[dict[str, Any]]) -> list[dict]:
+    """For each plane, every layer's strip of slices, and where in it the thalami and each row's lesion are."""
+    lesions = lesion_marks.voxels_of_rows(frame, rows)
     # The midline shows few structures, so the sagittal slice goes through one thalamus.
-    landmarks = np.vstack(
-        [frame.centre_of(labels_of("Thalamus")[:1]), voxels.clip(0, np.array(frame.labels.shape) - 1)]
-    )
-    is_lesion, inside = frame.labels == LESION, is_intracranial(frame.labels)
-    planes = []
+    thalamus, inside = frame.centre_of(labels_of("Thalamus")[:1]), is_intracranial(frame.labels)
+    count, planes = min(MOST_SLICES, PICTURES_PER_PLANE // len(contrasts)), []
     for plane in PLANES:
-        others = tuple(axis for axis in range(3) if axis != plane.axis)
-        count = min(MOST_SLICES, PICTURES_PER_PLANE // len(contrasts))
-        spread = choose_slices(inside.sum(axis=others), is_lesion.sum(axis=others), count)
-        planes.append(_draw_plane(frame, contrasts, plane, spread, landmarks[:, plane.axis].tolist()))
+        needed = lesion_marks.slices_showing_all(lesion_marks.cross_sections(frame, plane, lesions))
+        brain = inside.sum(axis=tuple(axis for axis in range(3) if axis != plane.axis))
+        indices = choose_slices(brain, [thalamus[plane.axis], *needed], count)
+        places = {
+            "anatomy": indices.index(thalamus[plane.axis]),
+            "rings": [lesion_marks.ring_around(frame, plane, lesion, indices) for lesion in lesions],
+        }
+        planes.append(_draw_plane(frame, contrasts, plane, indices) | places)
     return planes
 
 
-def choose_slices(brain: Int[np.ndarray, " slices"], lesion: Int[np.ndarray, " slices"], count: int) -> list[int]:
-    """Divide the brain into slabs, and take from each the slice with the most lesion, or else its middle."""
-    occupied = np.flatnonzero((brain >= 0.1 * brain.max()) | (lesion > 0))
+def choose_slices(brain: Int[np.ndarray, " slices"], needed: Sequence[int], count: int) -> list[int]:
+    """Divide the brain into slabs, and add to the `needed` slices the middle of each slab that has none."""
+    occupied = np.flatnonzero(brain >= 0.1 * brain.max())
     slabs = np.array_split(occupied, min(count, len(occupied)))
-    return [int(slab[lesion[slab].argmax() if lesion[slab].any() else len(slab) // 2]) for slab in slabs]
+    return sorted({*needed, *(int(slab[len(slab) // 2]) for slab in slabs if not np.isin(slab, needed).any())})
 
 
-def _draw_plane(
-    frame: Frame, contrasts: dict[str, Backdrop], plane: Plane, spread: list[int], landmarks: list[int]
-) -> dict:
-    indices, size = sorted({*spread, *landmarks}), frame.size_mm(plane)
-    labels = [cut(frame.labels, plane, index) for index in indices]
+def _draw_plane(frame: Frame, contrasts: dict[str, Backdrop], plane: Plane, indices: list[int]) -> dict:
+    size, labels = frame.size_mm(plane), [cut(frame.labels, plane, index) for index in indices]
+    affordable = round(GREY_PIXELS * (SHARP_PICTURES / (len(indices) * len(contrasts))) ** 0.5)
+    pixels = min(max(affordable, FEWEST_PIXELS), GREY_PIXELS, _STRIP_PIXELS // len(indices))
     layers = {
-        name: grey_strip([cut(contrast.voxels, plane, index) for index in indices], size, contrast.white)
+        name: grey_strip([cut(contrast.voxels, plane, index) for index in indices], size, contrast.white, pixels)
         for name, contrast in contrasts.items()
     }
-    layers["structures"] = label_strip(labels, size, structure_colours())
+    layers["structures"] = label_strip(labels, size, structure_colours(), 2 * pixels)
     # The dark ring keeps the outline visible in grey print.
     rings = [label_table()[LESION].color] * 2 + ["#301400"]
     layers["lesions"] = outline_strip([tile == LESION for tile in labels], size, rings)
-    return {
-        "plane": plane,
-        "size": size,
-        "layers": layers,
-        "sides": [_hemisphere(tile) if plane == SAGITTAL else "" for tile in labels],
-        "anatomy": indices.index(landmarks[0]),
-        "lesions": [indices.index(index) for index in landmarks[1:]],
-    }
+    sides = [_hemisphere(tile) if plane == SAGITTAL else "" for tile in labels]
+    return {"plane": plane, "size": size, "layers": layers, "sides": sides}
 
 
 def _hemisphere(labels: Int[np.ndarray, "rows columns"]) -> str:

@@ -88,7 +88,7 @@ def test_a_verdict_that_is_json_but_no_verdict_is_repaired(study):
     assert (study.run("--longitudinal"), complaints(study.output, "01")) == (0, "")
 
 
-def test_a_report_that_was_cut_short_is_drawn_again(study):
+def test_a_report_that_was_cut_short_is_drawn_again(still_clock, study):
     whole = (page := study.output / "sub-01.html").read_bytes()
     page.write_bytes(whole[:-3])
     assert (study.run("--longitudinal"), len(study.calls), page.read_bytes()) == (0, 1, whole)

@@ -105,14 +105,26 @@ def phantom_labels():
     return labels
 
 
-def write_phantom(scan, orientation="RAS", lesions=True, **options):
+def crowded_labels():
+    """The phantom with scores of small lesions, and a square band whose centre lies in another lesion."""
+    labels = phantom_labels()
+    labels[labels == 99] = 41
+    for x, y, z in np.ndindex(6, 7, 2):
+        labels[10 + 5 * x + z, 10 + 5 * y + x % 3, 4 + 3 * z + (x + y) % 2] = 99
+    labels[17:32, 21:36, 13] = 99
+    labels[19:30, 23:34, 13] = 41
+    labels[24, 28, 13] = 99
+    return labels
+
+
+def write_phantom(scan, orientation="RAS", lesions=True, labels=None, **options):
     """A scan with images, stored with its axes in any order. The atlas and every contrast share its world space."""
     axes = nib.orientations.ornt_transform(*map(nib.orientations.axcodes2ornt, ("RAS", orientation)))
 
     def stored(voxels):
         return nib.Nifti1Image(voxels, PHANTOM_AFFINE).as_reoriented(axes)
 
-    labels = phantom_labels()
+    labels = phantom_labels() if labels is None else labels.copy()
     labels[labels == 99] = 99 if lesions else 77
     probability = np.where(labels == 99, 0.8, 0).astype(np.float32)
     volumes = {number: 16.0 * int((labels == number).sum()) for number in label_table()}

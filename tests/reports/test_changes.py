@@ -59,5 +59,8 @@ def test_a_new_lesion_is_found_across_motion_and_pictured_with_a_warning_about_t
     assert (new["change"], other["change"]) == ("new", "stable")
     assert [new["x_mm"], new["y_mm"], new["z_mm"]] == pytest.approx([20, 18, 16], abs=2)
     page = write_participant_report(tmp_path, "01").read_text()
-    assert "MagneticFieldStrength changed from 1.5 to 3" in page
+    assert "field strength changed from 1.5 T to 3 T" in page
+    assert "Field strength 1.5 T" in page
+    assert "MagneticFieldStrength" not in page
+    assert "From ses-1 to ses-2, 1 new lesion and no enlarging lesions were found." in page
     assert page.count("<figcaption>ses-1</figcaption>") == 1

@@ -3,6 +3,20 @@ function showSlice(figure) {
   const sides = figure.dataset.sides.split(",");
   figure.querySelector("svg").viewBox.baseVal.y = position * figure.dataset.height;
   figure.querySelector("output").textContent = `${position + 1} of ${sides.length} ${sides[position]}`;
+  const ring = figure.querySelector(".ring");
+  ring?.classList.toggle("off", ring.dataset.position !== String(position));
+}
+
+function showLesion(figure, row) {
+  const [position, x, y, r] = JSON.parse(figure.dataset.rings)[row];
+  const ring = figure.querySelector(".ring");
+  ring.dataset.position = figure.querySelector("input").value = position;
+  // The slices lie one under another.
+  const place = { cx: x, cy: position * figure.dataset.height + y, r };
+  for (const circle of ring.children) {
+    for (const [name, value] of Object.entries(place)) circle.setAttribute(name, value);
+  }
+  showSlice(figure);
 }
 
 for (const viewer of document.querySelectorAll(".viewer")) {
@@ -16,10 +30,10 @@ for (const viewer of document.querySelectorAll(".viewer")) {
   });
   for (const button of viewer.querySelectorAll("button")) {
     button.addEventListener("click", () => {
-      for (const figure of figures) {
-        figure.querySelector("input").value = figure.dataset.lesions.split(",")[button.value];
-        showSlice(figure);
-      }
+      for (const figure of figures) showLesion(figure, button.value);
+      viewer.querySelector("tr.shown")?.classList.remove("shown");
+      button.closest("tr").classList.add("shown");
+      viewer.querySelector(".slices").scrollIntoView({ block: "nearest" });
     });
   }
 }
@@ -46,6 +60,16 @@ function sortBy(heading) {
 for (const heading of document.querySelectorAll(".sortable th")) {
   heading.addEventListener("click", () => sortBy(heading));
 }
+
+// A browser prints a folded part without its content.
+let unfolded = [];
+addEventListener("beforeprint", () => {
+  unfolded = [...unfolded, ...document.querySelectorAll("details:not([open])")];
+  for (const details of unfolded) details.open = true;
+});
+addEventListener("afterprint", () => {
+  for (const details of unfolded.splice(0)) details.open = false;
+});
 
 document.getElementById("flagged-only")?.addEventListener("input", (event) => {
   document.getElementById("quality").classList.toggle("flagged-only", event.target.checked);

@@ -10,10 +10,14 @@ import pandas as pd
 from bids_msseg.derivatives.frequency import write_frequency_maps
 from bids_msseg.derivatives.group_tables import write_group_tables
 from bids_msseg.derivatives.staging import GroupStore
+from bids_msseg.reports import page
+from bids_msseg.reports.anatomy import choose_anatomy
+from bids_msseg.reports.exclusion_sheet import ExclusionTable
 from bids_msseg.reports.group import write_group_report
 from bids_msseg.statistics.atrophy import find_outliers
 from bids_msseg.statistics.cautions import finding_cautions, statistical_cautions
 from bids_msseg.statistics.findings import analyse
+from bids_msseg.words import counted
 from bids_msseg.workflow.group import cohort, reviews, variables
 from bids_msseg.workflow.group.follow_up import follow_up
 from bids_msseg.workflow.group.groups import choose_groups, choose_pairs
@@ -34,18 +38,21 @@ def run_group(
     predictors: Sequence[str] = (),
     compare: Sequence[str] = (),
     exclude: Path | None = None,
+    atlas_dir: Path | None = None,
 ) -> None:
     """Replace `group/` with one whole run, or leave it as it was.
 
     With `covariates` None, those of age, sex and intracranial volume that are known are used.
+    The atlas is only the backdrop of the report's pictures, and is never fetched.
     """
     store = GroupStore(Path(output_dir))
     with store.locked(), store.staging() as folder:
+        drawn = page.now()
         study = read_participants_table(Path(bids_dir), Path(output_dir), participants, sessions)
         groups, reference, guesses = choose_groups(study, group_column, reference_group)
         pairs, scores = choose_pairs(groups, compare), variables.read_scores(study, predictors)
-        rejected, exclusion_notes = variables.read_exclusions(study, exclude)
-        scans = reviews.with_reviews(study.scans, cohort.read_scans(study).assign(exclusion=rejected))
+        rejected = variables.read_exclusions(study, exclude)
+        scans = reviews.with_reviews(study.scans, cohort.read_scans(study).assign(exclusion=rejected.reasons))
         adjusted_for, notes = cohort.choose_covariates(
             study, scans, covariates, None if groups is None else groups.name
         )
@@ -69,7 +76,7 @@ def run_group(
             *finding_cautions(findings, followed=slopes is not None),
             *notes,
             *study.notes,
-            *exclusion_notes,
+            *rejected.notes,
         ]
         if groups is not None:
             logger.info("Comparing %s with %s (column %s)", ", ".join(sample.compared), reference, groups.name)
@@ -83,5 +90,11 @@ def run_group(
             for group in sample.levels
         }
         frequencies = write_frequency_maps(folder, with_lesions)
-        write_group_report(folder / "report.html", study.scans, scans, findings, frequencies, cautions)
-    logger.info("Analysed %d participants. The report is %s", len(sample.volumes), store.folder / "report.html")
+        sheet = ExclusionTable(variables.dataset_name(Path(bids_dir)), rejected.rows)
+        anatomy = choose_anatomy(study.scans, scans, atlas_dir)
+        write_group_report(
+            folder / "report.html", study.scans, scans, findings, frequencies, cautions, sheet, anatomy, drawn
+        )
+    logger.info(
+        "Analysed %s. The report is %s", counted(len(sample.volumes), "participant"), store.folder / "report.html"
+    )

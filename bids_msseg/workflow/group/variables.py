@@ -2,18 +2,35 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
-from bids_msseg.dataset.entities import listed
+from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.dataset.tables import column_name, read_table
 from bids_msseg.dataset.variables import as_categories, as_variable, refuse_codes
 from bids_msseg.errors import InputError
+from bids_msseg.words import counted
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
 SITE_COLUMNS = ("site", "site_id", "centre", "center", "hospital", "scanner", "scanner_id")
 UNRECORDED = "not recorded"
 FEWEST_SCORES = 3
+
+
+class Exclusions(NamedTuple):
+    """`reasons` has an entry for each selected scan. `rows` are those of the whole table, with ids in full."""
+
+    reasons: pd.Series
+    rows: list[tuple[str, str, str]]
+    notes: tuple[str, ...]
+
+
+def dataset_name(bids_dir: Path) -> str:
+    try:
+        return str(read_json_object(bids_dir / "dataset_description.json").get("Name", ""))
+    except InputError:
+        return ""
 
 
 def read_scores(study: ParticipantsTable, asked: Sequence[str]) -> pd.DataFrame:
@@ -39,7 +56,7 @@ def check_scores(study: ParticipantsTable, scores: pd.DataFrame, who: str) -> No
             fault = (
                 f"is {values.dropna().iloc[0]:g} for everyone"
                 if values.count() >= FEWEST_SCORES
-                else f"has {values.count()} values"
+                else f"has {counted(values.count(), 'value')}"
             )
             raise InputError(
                 f"Column {name!r} of {study.source} {fault}{who}. Fill it in, or leave it out of --predictors."
@@ -54,29 +71,24 @@ def read_sites(study: ParticipantsTable, scans: pd.DataFrame) -> pd.DataFrame:
     return table.loc[:, known.nunique() > 1].fillna(UNRECORDED)
 
 
-def read_exclusions(study: ParticipantsTable, path: Path | None) -> tuple[pd.Series, tuple[str, ...]]:
-    """The reason for each scan that the user leaves out, and notes on the table. No session stands for all."""
-    reasons = pd.Series(None, range(len(study.scans)), object)
+def read_exclusions(study: ParticipantsTable, path: Path | None) -> Exclusions:
+    """The scans that the user leaves out, and why. A row with no session stands for all."""
     if path is None:
-        return reasons, ()
+        return Exclusions(pd.Series(None, range(len(study.scans)), object), [], ())
     table = read_table(path, "sub", study.everyone)
+    given: dict[tuple[str, str | None], str] = {}
     for participant, rows in table.sessions.items():
-        own = {index: scan for index, scan in enumerate(study.scans) if scan.participant == participant}
         sessions = study.everyone.get(participant)
-        matched = {session: table.session_row(participant, session) for session in sessions or () if session}
+        matched = {session: table.session_row(participant, session) for session in sorted(filter(None, sessions or ()))}
         for session, row in rows.items():
             if sessions is None or (session and not any(row is other for other in matched.values())):
                 name = f"sub-{participant}" + f"_ses-{session}" * bool(session)
                 raise InputError(
                     f"{next(iter(row.values())).place}: the study has no {name}. Correct or remove the row."
                 )
-        for index, scan in own.items():
-            if row := matched.get(scan.session or "") or rows.get("", {}):
-                reasons[index] = row["reason"].text if "reason" in row else "no reason given"
-    notes = table.notes
-    if unseen := sorted(set(table.sessions) - {scan.participant for scan in study.scans}):
-        names = listed([f"sub-{label}" for label in unseen])
-        notes += (
-            f"{path.name} also excludes {names}, outside this selection. A table saved from this report lacks them.",
-        )
-    return reasons, notes
+        for label in (None, *matched):
+            if row := matched.get(label or "") or rows.get("", {}):
+                given[participant, label] = row["reason"].text if "reason" in row else "no reason given"
+    reasons = [given.get((scan.participant, scan.session), given.get((scan.participant, None))) for scan in study.scans]
+    listed = [(f"sub-{who}", f"ses-{when}" if when else "n/a", why) for (who, when), why in given.items()]
+    return Exclusions(pd.Series(reasons, dtype=object), listed, table.notes)

@@ -65,7 +65,7 @@ def test_exclusions_and_their_reasons_reach_the_table_and_the_methods(study, tmp
     assert reasons == {"sub-03": "excluded: <b>motion</b>", "sub-12": "excluded: no reason given"}
     assert "2 of 30 scans were excluded (&lt;b&gt;motion&lt;/b&gt;: 1; no reason given: 1)" in page(study[1])
     run_group(*study, participants=[f"{number:02}" for number in range(4, 31)], exclude=tmp_path / "out.csv")
-    assert "also excludes sub-03, outside this selection" in page(study[1])
+    assert '["sub-03", "n/a", "\\u003cb\\u003emotion' in page(study[1])
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def test_a_run_that_fails_halfway_leaves_the_earlier_one(cohort, monkeypatch):
     assert not any((output / ".work").iterdir())
 
 
-def test_two_runs_at_once_leave_one_of_them_and_the_users_files(cohort):
+def test_two_runs_at_once_leave_one_of_them_and_the_users_files(cohort, still_clock):
     bids, output = cohort
 
     def run(reference):

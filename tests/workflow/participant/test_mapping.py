@@ -48,7 +48,7 @@ def test_a_defaced_frontal_lobe_is_marked_in_the_tables_and_shown_in_the_report(
     assert marked >= {"Left-Frontal-Lobe", "ctx-rh-medialorbitofrontal", "Left-Cerebral-Cortex"}
     assert marked.isdisjoint({"Left-Occipital-Lobe", "Left-Thalamus"})
     page = (tmp_path / "out/sub-01.html").read_text(encoding="utf-8")
-    assert all(words in page for words in ("that no image shows", "Left-Frontal-Lobe", "Ruled out by .bidsignore"))
+    assert all(words in page for words in ("that no image shows", "left frontal lobe", "Ruled out by .bidsignore"))
 
 
 def test_parcels_regions_and_standard_space_need_no_new_fit(run, tmp_path):

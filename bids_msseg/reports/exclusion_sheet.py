@@ -1,10 +1,10 @@
-"""One small picture of each scan, and the order in which to look at them."""
+"""The sheet on which scans are rejected: one small picture of each, and the order in which to look at them."""
 
 import base64
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,16 @@ _OUTLINES = {
     "#ff9a2b": [LESION],
 }
 _JUDGED = ("brain_parenchymal_fraction", "brain_mm3", "Left-Lateral-Ventricle", "lesion_volume_mm3")
+
+
+class ExclusionTable(NamedTuple):
+    """What the sheet starts from. `rows` are participant, session and reason, as in `exclusions.tsv`.
+
+    `study` is the dataset's name. By it, a browser tells apart the sheets of studies that it opens at one address.
+    """
+
+    study: str
+    rows: list[tuple[str, str, str]]
 
 
 def picture_path(scan: SavedScan) -> Path:
@@ -56,7 +66,7 @@ def save_picture(scan: SavedScan, frame: Frame, contrasts: dict[str, Backdrop]) 
     atomic_write(picture_path(scan), draw_picture(frame, contrasts))
 
 
-def review_cards(saved: Sequence[SavedScan], scans: pd.DataFrame) -> list[dict[str, Any]]:
+def cards(saved: Sequence[SavedScan], scans: pd.DataFrame) -> list[dict[str, Any]]:
     """The scans with a result: failed ones, then by their number of warnings, then the most unusual."""
     measures = np.log1p(scans[list(_JUDGED)].astype(float))
     distances = (measures - measures.median()).abs()
