@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from bids_msseg.derivatives.applied import read_applied
 from bids_msseg.derivatives.frequency import Frequency
 from bids_msseg.derivatives.measures import region_column
 from bids_msseg.derivatives.saved import SavedScan
@@ -15,6 +16,7 @@ from bids_msseg.files import atomic_write
 from bids_msseg.lesions.regions import REGIONS
 from bids_msseg.reports import clinical, exclusion_sheet, group_charts, group_maps
 from bids_msseg.reports.anatomy import Anatomy
+from bids_msseg.reports.corrections import review_methods
 from bids_msseg.reports.methods import segmentation_methods
 from bids_msseg.reports.page import number, plain_name, render
 from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL
@@ -47,6 +49,9 @@ def write_group_report(
         sample=sample,
         cautions=cautions,
         methods=segmentation_methods(list(chosen["provenance"])),
+        review=review_methods(
+            [read_applied(scan) for scan, usable in zip(saved, scans["usable"], strict=True) if usable]
+        ),
         covariates=[_describe_covariate(str(name), values) for name, values in sample.covariates.items()],
         statuses=scans["qc_status"].value_counts().to_dict(),
         cohort=_by_group(sample, _cohort_rows(sample, chosen)),

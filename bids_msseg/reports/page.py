@@ -52,6 +52,11 @@ def interval(low: float | None, high: float | None, digits: int = 1) -> str:
     return "n/a" if "n/a" in ends else " to ".join(ends)
 
 
+def moment(date: str) -> str:
+    """A time as the review page saves it, to the minute. One that a person typed stays as it is."""
+    return re.sub(r"^(\d{4}-\d\d-\d\d)T(\d\d:\d\d):\d\dZ$", r"\1 \2 UTC", date)
+
+
 def p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else number(value, 3)
 
@@ -68,6 +73,7 @@ def _environment() -> Environment:
     environment.globals |= {"unreliable": unreliable_structures(), "not_thickness": NOT_THICKNESS, "interval": interval}
     environment.filters |= {
         "number": number,
+        "moment": moment,
         "p_value": p_value,
         "plain": plain_name,
         "reworded": reworded,

@@ -8,6 +8,7 @@ from typing import Any
 
 from bids_msseg.atlas.labels import LESION, MAIN_STRUCTURES, label_table
 from bids_msseg.atlas.parcels import cortical_structures, lobes
+from bids_msseg.derivatives.applied import read_applied
 from bids_msseg.derivatives.change_files import REMEASURE, ChangeFiles
 from bids_msseg.derivatives.measures import damaged_structures, label_names, read_measures, region_column
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, find_scans
@@ -17,6 +18,7 @@ from bids_msseg.lesions.description import COUNTED_MM
 from bids_msseg.lesions.regions import REGIONS
 from bids_msseg.reports import exclusion_sheet, model_checks, page
 from bids_msseg.reports.changes import describe_changes
+from bids_msseg.reports.corrections import review_methods
 from bids_msseg.reports.methods import segmentation_methods
 from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL, Frame
 from bids_msseg.reports.summary import summarise
@@ -57,7 +59,7 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
 
 def _describe(scan: SavedScan) -> dict[str, Any]:
     quality = scan.quality()
-    about = {"scan": scan, "quality": quality, "provenance": None, "numbers": None, "figures": None}
+    about = {"scan": scan, "quality": quality, "provenance": None, "numbers": None, "figures": None, "applied": None}
     if quality["Status"] in ("missing", "damaged") or (quality["Status"] == "fail" and not scan.has("dseg.json")):
         return about
     provenance, measures = scan.provenance(), read_measures(scan, quality)
@@ -65,12 +67,13 @@ def _describe(scan: SavedScan) -> dict[str, Any]:
     # A failed scan's pictures show what went wrong, but its numbers must not be used.
     more = {"cortex": _cortex(scan, measures), "possible": scan.possible_lesions()}
     numbers = None if quality["Status"] == "fail" else _numbers(measures, lesions) | more
-    figures, methods = _figures(scan, provenance, lesions), segmentation_methods([provenance])
+    applied = read_applied(scan)
     return about | {
         "provenance": provenance,
         "numbers": numbers,
-        "figures": figures,
-        "methods": methods,
+        "figures": _figures(scan, provenance, lesions),
+        "applied": applied,
+        "methods": f"{segmentation_methods([provenance])} {review_methods([applied])}".strip(),
         "damaged": damaged_structures(scan, quality),
     }
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from bids_msseg.atlas.labels import WHOLE_BRAIN
 from bids_msseg.reports.changes import Tally
+from bids_msseg.reports.corrections import review_sentences
 from bids_msseg.reports.page import number
 from bids_msseg.words import capitalised, counted, joined
 
@@ -23,13 +24,14 @@ _PLACES = {"deep-white-matter": "deep"}
 
 
 def summarise(scans: Sequence[Described], changes: Described | None, damaged: bool) -> list[str]:
-    """A paragraph on what was found, and one on what changed. `damaged` is whether any saved file is."""
+    """A paragraph each on what was found, what changed and any review. `damaged` is whether any saved file is."""
     usable = {f"ses-{each['scan'].session}": each for each in scans if each["numbers"]}
     # Only compared sessions are known to be in the order of time.
     in_order = [name for name in (changes["sessions"] if changes else ()) if name in usable] or list(usable)
     found = [_verdict(scans[0]) if len(scans) == 1 else _verdicts(scans)]
     if usable:
         found += _findings(usable[in_order[-1]], f"in {in_order[-1]}, " * (len(scans) > 1))
+    reviewed = [sentence for each in scans for sentence in _review(each, named=len(scans) > 1)]
     if changes and usable.keys() >= set(changes["sessions"]):
         changed = [*_lesion_changes(changes["tallies"], usable[in_order[-1]]), *_brain_change(changes)]
         if left_out := [name for name in usable if name not in changes["sessions"]]:
@@ -40,7 +42,12 @@ def summarise(scans: Sequence[Described], changes: Described | None, damaged: bo
         changed = ["No changes are given, because saved files are damaged."]
     else:
         changed = ["The sessions have not been compared. Run with --longitudinal to measure what changed."]
-    return [" ".join(sentences) for sentences in (found, changed) if sentences]
+    return [" ".join(sentences) for sentences in (found, changed, reviewed) if sentences]
+
+
+def _review(scan: Described, *, named: bool) -> list[str]:
+    sentences = list(review_sentences(scan["applied"]))
+    return [f"In ses-{scan['scan'].session}:", *sentences] if sentences and named else sentences
 
 
 def _verdict(scan: Described) -> str:
