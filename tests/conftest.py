@@ -1,4 +1,5 @@
 import os
+import shutil
 import tempfile
 from datetime import UTC, datetime
 from pathlib import Path
@@ -42,6 +43,17 @@ def no_atlas(monkeypatch, tmp_path):
         monkeypatch.setattr(f"bids_msseg.atlas.cache.{name}", lambda: tmp_path / "empty-cache")
     monkeypatch.delenv("BIDS_MSSEG_ATLAS_DIR", raising=False)
     monkeypatch.setattr("bids_msseg.atlas.cache._download", lambda *_: pytest.fail("Nothing may be downloaded."))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
+    executable = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if executable is None:
+        pytest.skip("Chromium is not on the PATH")
+    with playwright.sync_playwright() as driver:
+        quiet = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+        yield driver.chromium.launch(executable_path=executable, args=quiet)
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ import pytest
 
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.saved import SavedScan, find_scans
-from tests.workflow.fakes import Study, contents, write_image
+from tests.workflow.fakes import Study, write_image
 
 RELEASES = sorted((Path(__file__).parents[1] / "releases").glob("*/stored.tar.xz"))
 SESSIONS = ("sub-01_ses-1_T1w", "sub-01_ses-1_FLAIR", "sub-01_ses-2_T1w", "sub-01_ses-2_FLAIR")
@@ -110,12 +110,13 @@ def test_a_table_that_a_spreadsheet_saved_again_is_whole_unless_a_number_changed
     assert "volumes.tsv is damaged" in complaints(study.output, "01")
 
 
-def test_a_mask_that_was_edited_in_a_viewer_is_not_overwritten(study):
+def test_a_mask_that_was_edited_in_a_viewer_is_no_damage_and_is_kept(study):
     scan = SavedScan(study.output, "01", "1")
     image = nib.load(path := scan.path("label-L_mask.nii.gz"))
     nib.save(nib.Nifti1Image(np.zeros(image.shape, "f4"), image.affine), path)
-    edited = contents(scan.folder)
-    assert (study.run("--longitudinal"), len(study.calls), contents(scan.folder)) == (0, 1, edited)
+    edited = path.read_bytes()
+    assert (study.run("--longitudinal"), len(study.calls), scan.lesions()) == (0, 1, [])
+    assert (study.output / "corrections" / path.name).read_bytes() == edited
 
 
 def test_images_may_be_deleted_but_not_the_tables(study):

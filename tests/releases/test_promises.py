@@ -80,6 +80,26 @@ def test_stored_derivatives_open_whole_and_stay_unchanged(stored):
 
 
 @each_release
+def test_a_releases_result_can_be_corrected_and_comes_back_without_the_correction(stored):
+    study, output = stored / "study", stored / "output"
+    scan, before = SavedScan(output, "04", "1"), participants_files(output)
+    lesions, labels = scan.lesions(), np.asarray(scan.image("dseg.nii.gz").dataobj)
+    row = "\t".join(str(lesions[0][f"{axis}_mm"]) for axis in "xyz")
+    (table := output / "corrections/decisions.tsv").parent.mkdir()
+    table.write_text(f"participant_id\tsession_id\taction\tx_mm\ty_mm\tz_mm\nsub-04\tses-1\treject\t{row}\n")
+    assert analyse(study, output) == [0, 0, 0]
+    assert [each["volume_mm3"] for each in scan.lesions()] == [each["volume_mm3"] for each in lesions[1:]]
+    assert "damaged" not in (output / "group/volumes.tsv").read_text()
+    assert "1 lesion was rejected" in (output / "sub-04.html").read_text()
+
+    table.unlink()
+    assert analyse(study, output) == [0, 0, 0]
+    np.testing.assert_array_equal(scan.image("dseg.nii.gz").dataobj, labels)
+    tables = {path: content for path, content in before.items() if path.suffix == ".tsv" and path.parent == scan.folder}
+    assert participants_files(output).items() >= tables.items()
+
+
+@each_release
 def test_a_stored_atlas_folder_opens_under_its_identity(stored):
     folder = stored / "atlas"
     atlas = load_atlas(folder)

@@ -158,7 +158,7 @@ async function refresh() {
   viewer.draw();
 }
 
-// Returns what was saved, once the page shows it.
+// Returns what was saved, once the page shows it, or null if it was not saved.
 async function decide(action, position) {
   const own = opened;
   own.asked += 1;
@@ -167,13 +167,20 @@ async function decide(action, position) {
   const saved = await sent;
   await outbox.last;
   await refresh().catch(showError);
-  return opened === own && !outbox.waiting && saved;
+  return saved && opened === own && !outbox.waiting && saved;
 }
 
 function judge(action) {
   const { chosen, items } = viewer;
   if (!chosen) return;
-  decide(action + (showsChanges() ? "-change" : ""), chosen.position);
+  // The page does not wait for the server, so it must take back what could not be saved.
+  const { counts, decision } = chosen;
+  decide(action + (showsChanges() ? "-change" : ""), chosen.position).then((saved) => {
+    if (saved !== null || !viewer.items.includes(chosen)) return;
+    Object.assign(chosen, { counts, decision });
+    listItems();
+    choose(chosen);
+  });
   Object.assign(chosen, { counts: action === "accept", decision: { action } });
   listItems();
   const place = items.indexOf(chosen);
