@@ -3,6 +3,7 @@
 from benchmarks.tables.anatomy import regions, structures, ventricles
 from benchmarks.tables.change import atrophy, changes
 from benchmarks.tables.lesion_accuracy import contrast, healthy, lesions, paper, planted
+from benchmarks.tables.reviewing import review
 from benchmarks.tables.robustness import damage, motion, stress
 from benchmarks.tables.timing import speed
 
@@ -17,6 +18,7 @@ __all__ = [
     "paper",
     "planted",
     "regions",
+    "review",
     "speed",
     "stress",
     "structures",
