@@ -5,8 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_msseg.corrections.decisions import FOLDER, Decision, decision_table, verdict_of
+from bids_msseg.corrections.decisions import FOLDER, Decision, before, decision_table, has_lapsed, verdict_of
+from bids_msseg.corrections.masks import given_mask
 from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives.applied import Applied
 from bids_msseg.derivatives.automatic import FLAIR_MASK, MASK
 from bids_msseg.derivatives.saved import SavedScan, find_scans
 from bids_msseg.derivatives.writing import write_json
@@ -30,7 +32,8 @@ def _files(scan: SavedScan, extension: str) -> list[Path]:
 def _approval(decisions: list[Decision]) -> str:
     """It tells one approval from the next, even where the table has no dates."""
     verdict = verdict_of(decisions)
-    earlier = [each.identity for each in decisions[: next(n for n, each in enumerate(decisions) if each is verdict)]]
+    assert verdict is not None
+    earlier = [each.identity for each in before(verdict, decisions)]
     return hashlib.sha256(repr(earlier).encode()).hexdigest()[:16]
 
 
@@ -50,15 +53,34 @@ def _present(scan: SavedScan) -> tuple[str, str]:
     return ("FLAIR", FLAIR_MASK) if scan.has(FLAIR_MASK) else (scan.provenance()["Reference"], MASK)
 
 
+def _corrected_since(scan: SavedScan, decisions: list[Decision]) -> bool:
+    """A mask is known to be later than the approval only if both have a time of day."""
+    if (verdict := verdict_of(decisions)) is None or verdict.action != "approve":
+        return False
+    mask, approved = given_mask(scan)[0], verdict.date or ""
+    edited = str(mask.about.get("Date", "")) if mask else ""
+    return has_lapsed(decisions) or (approved.endswith("Z") and edited.endswith("Z") and edited > approved)
+
+
 def has_changed(scan: SavedScan, decisions: list[Decision]) -> bool:
-    """Whether the scan's mask is no longer the one that was approved."""
+    """Whether the scan's lesions are no longer those that were approved."""
+    if _corrected_since(scan, decisions):
+        return True
     kept = _kept(scan, decisions)
     return kept is not None and scan.has(ending := _present(scan)[1]) and not _same(kept, scan.path(ending))
 
 
+def still_approved(decisions: list[Decision], applied: Applied | None) -> bool:
+    """As far as small files tell. A run has not yet seen an approval that is missing from its record."""
+    if not is_approved(decisions) or has_lapsed(decisions):
+        return False
+    seen = sum(row["action"] == "approve" for row in applied.rows) if applied and CHANGED in applied.problems else 0
+    return sum(each.action == "approve" for each in decisions) > seen
+
+
 def keep_approved(scan: SavedScan, decisions: list[Decision]) -> None:
     """Keep the present mask if it is newly approved, and none if the scan is not approved."""
-    if _kept(scan, decisions):
+    if _kept(scan, decisions) or _corrected_since(scan, decisions):
         return
     space, ending = _present(scan)
     with uninterrupted():
@@ -87,6 +109,7 @@ def reviewed_folder(folder: Path) -> Path | None:
 
 
 def approved_masks(root: Path) -> dict[SavedScan, Path]:
-    """Those of the approvals that a run has seen."""
-    kept = {scan: _kept(scan, decision_table(root).of(scan)) for scan in find_scans(root)}
+    """Those of the approvals that a run has seen. One that a person has corrected since is no label."""
+    decided = {scan: decision_table(root).of(scan) for scan in find_scans(root)}
+    kept = {scan: _kept(scan, own) for scan, own in decided.items() if not _corrected_since(scan, own)}
     return {scan: path for scan, path in kept.items() if path}

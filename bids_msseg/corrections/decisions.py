@@ -17,6 +17,7 @@ from bids_msseg.derivatives.staging import exclusive
 from bids_msseg.derivatives.writing import table_text, write_json
 from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write, file_digest
+from bids_msseg.lesions.matching import REACH_MM
 
 FOLDER = "corrections"
 ON_LESIONS = ("reject", "accept", "add")
@@ -31,7 +32,7 @@ ACTIONS = {
     "accept-change": "The change or possible change at that position is one.",
     "exclude": "The scan is left out of the group level.",
     "approve": "The scan has been reviewed.",
-    UNDO: "The latest decision with the same position, or likewise without one, is taken back.",
+    UNDO: "The latest decision at that position is taken back. Without a position, an approval or exclusion is.",
 }
 AXES = ("x_mm", "y_mm", "z_mm")
 COLUMNS: dict[str, dict[str, Any]] = {
@@ -69,6 +70,11 @@ class Decision:
             **{name: getattr(self, name) for name in ("reviewer", "date", "reason")},
         }
 
+    def is_within(self, mm: float, other: "Decision") -> bool:
+        return (
+            self.position is not None and other.position is not None and math.dist(self.position, other.position) <= mm
+        )
+
     @property
     def identity(self) -> str:
         """It stays the same when a spreadsheet saves the table again, or someone rewords a reason."""
@@ -82,6 +88,7 @@ def undone(decisions: Sequence[Decision]) -> dict[int, int]:
         if undo.action == UNDO:
             standing = [n for n in range(index) if decisions[n].action != UNDO and n not in taken_back]
             there = [n for n in standing if decisions[n].position == undo.position]
+            there = there or [n for n in standing if decisions[n].is_within(REACH_MM, undo)]
             if candidates := [n for n in there if decisions[n].reviewer == undo.reviewer] or there:
                 taken_back[candidates[-1]] = index
     return taken_back
@@ -95,6 +102,21 @@ def standing(decisions: Sequence[Decision]) -> dict[int, Decision]:
 def verdict_of(decisions: Sequence[Decision]) -> Decision | None:
     """The latest approval or exclusion of a scan."""
     return next((each for each in reversed(standing(decisions).values()) if each.action in ON_SCANS), None)
+
+
+def has_lapsed(decisions: Sequence[Decision]) -> bool:
+    """Whether the scan is approved, but other decisions on its lesions stand now than did then."""
+    if (verdict := verdict_of(decisions)) is None or verdict.action != "approve":
+        return False
+    then, now = (
+        [index for index, each in standing(own).items() if each.action not in ON_SCANS]
+        for own in (before(verdict, decisions), decisions)
+    )
+    return then != now
+
+
+def before(decision: Decision, decisions: Sequence[Decision]) -> Sequence[Decision]:
+    return decisions[: next(index for index, each in enumerate(decisions) if each is decision)]
 
 
 class DecisionTable:
@@ -179,8 +201,11 @@ def _is_blank(path: Path) -> bool:
 def _read(path: Path, content: bytes | None = None) -> list[Decision]:
     if content is None and _is_blank(path):
         return []
-    if "action" not in read_columns(path, "participant_id", content=content):
-        raise InputError(f"{path} has no action column. Its columns are: {', '.join(COLUMNS)}.")
+    columns = read_columns(path, "participant_id", content=content)
+    missing, unknown = [name for name in COLUMNS if name not in columns], set(filter(None, columns)) - set(COLUMNS)
+    # An unknown column may be the user's own, or the missing one under another name.
+    if "action" in missing or (missing and unknown):
+        raise InputError(f"{path} lacks {', '.join(missing)}. Name its columns {', '.join(COLUMNS)}.")
     return [_decision(row) for row in read_rows(path, "participant_id", content=content) if row]
 
 
@@ -195,6 +220,8 @@ def _decision(row: Row) -> Decision:
     if (action := re.sub("[ _]", "-", cells.get("action", "").casefold())) not in ACTIONS:
         raise InputError(f"{place}: the action is {cells.get('action', '')!r}. Write one of {', '.join(ACTIONS)}.")
     placed = action not in ON_SCANS and (action != UNDO or any(axis in cells for axis in AXES))
+    if not placed and (axis := next((axis for axis in AXES if re.search(r"[^\W\d]", cells.get(axis, ""))), None)):
+        raise InputError(f"{place}: {axis} is {cells[axis]!r}. For {action}, write n/a in x_mm, y_mm and z_mm.")
     position = tuple(_coordinate(cells.get(axis, ""), axis, action, place) for axis in AXES) if placed else None
     # The apostrophe only keeps a spreadsheet from running the text as a formula.
     texts = (re.sub("^'(?=[=+@-])", "", cells.get(name, "")) or None for name in ("reviewer", "date", "reason"))

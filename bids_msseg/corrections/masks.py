@@ -64,7 +64,7 @@ class GivenMask(NamedTuple):
 
 def _file_signature(path: Path) -> dict[str, str | None]:
     try:
-        owner = path.owner()
+        owner = f"user {path.owner()}"
     except KeyError:
         owner = None
     return {"Reviewer": owner, "Date": timestamp(path.stat().st_mtime)}
@@ -196,7 +196,7 @@ def keep_edits(scan: SavedScan) -> None:
     number = max(_masks_of(scan), default=0) + 1
     path = scan.root / FOLDER / f"{scan.name}{f'_desc-edit{number}' * (number > 1)}_{MASK}"
     about = {"Description": "A lesion mask that was edited in place", "Type": "Lesion", "Space": space}
-    signed = _file_signature(scan.path(endings[0])) | {"Reason": "edited in a viewer"}
+    signed = _file_signature(scan.path(endings[0]))
     with uninterrupted():
         write_json(_sidecar(path), about | signed | origin | {"EditedFrom": current and current.digest})
         atomic_write(path, content)

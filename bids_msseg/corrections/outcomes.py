@@ -8,10 +8,21 @@ import numpy as np
 from jaxtyping import Int
 
 from bids_msseg.atlas.labels import label_table
-from bids_msseg.corrections.decisions import ON_CHANGES, ON_SCANS, UNDO, Decision, undone, verdict_of
+from bids_msseg.corrections.approved import is_approved
+from bids_msseg.corrections.decisions import (
+    ON_CHANGES,
+    ON_LESIONS,
+    ON_SCANS,
+    UNDO,
+    Decision,
+    has_lapsed,
+    undone,
+    verdict_of,
+)
 from bids_msseg.corrections.pending import Corrections
 from bids_msseg.corrections.review import CorrectedChanges, CorrectedLesions
 from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.lesions.growing import LONGEST_RADIUS_MM
 
 Row = dict[str, Any]
 # A mask with more than this share outside the skull is likely another scan's.
@@ -24,6 +35,8 @@ def outcome_of(
     decision = corrections.decisions[index]
     if index in undone(corrections.decisions):
         return "undone"
+    if decision.action == UNDO:
+        return "applied" if index in undone(corrections.decisions).values() else "unmatched"
     if decision.action in ON_SCANS:
         return "applied" if decision is verdict_of(corrections.decisions) else "overridden"
     outline = lesions.matched.get(index) if lesions else None
@@ -55,7 +68,8 @@ def audit_rows(
             gained = (np.count_nonzero(lesions.base) - len(lesions.scan.mask_voxels)) * lesions.scan.grid.voxel_mm3
             outcome = "confirmed" if np.array_equal(lesions.base, lesions.scan.mask) else "applied"
             yield row | {"outcome": outcome, "load_change_mm3": round(float(gained), 3)}
-    for index, decision in ((index, each) for index, each in enumerate(corrections.decisions) if each.action != UNDO):
+    undos = set(undone(corrections.decisions).values())
+    for index, decision in ((index, each) for index, each in enumerate(corrections.decisions) if index not in undos):
         row = replace(decision, participant=scan.participant, session=scan.session).row()
         row["outcome"] = outcome_of(index, corrections, lesions, changes)
         outline = lesions.matched.get(index) if lesions else None
@@ -77,13 +91,13 @@ def problems(
     but: Sequence[str] = (),
 ) -> Iterator[str]:
     """`lesions` is None where they were not modelled, and `changes` where they were not compared."""
-    for index, decision in corrections.on_result().items():
+    for index, decision in enumerate(corrections.decisions):
         if decision.action not in but and outcome_of(index, corrections, lesions, changes) == "unmatched":
-            position = ", ".join(f"{mm:g}" for mm in decision.position or ())
-            cause = _cause(decision, lesions is not None, changes is not None)
-            yield f"The decision to {decision.action} at {position} mm has no effect, as {cause}."
+            yield f"{_named(decision)} has no effect, as {_cause(decision, lesions is not None, changes is not None)}."
+    if lesions and (not is_approved(corrections.decisions) or has_lapsed(corrections.decisions)):
+        yield from _lost_in_mask(corrections, lesions)
     for path in corrections.orphans:
-        yield f"{path.name} is not applied, as the mask that it was edited from has changed. Delete one of the two."
+        yield f"{path.name} is not applied, as its source mask has changed. Restore that mask, or delete this one."
     if corrections.mask and lesions is None:
         yield f"{corrections.mask.path.name} is not applied, as lesions were not modelled."
     elif corrections.mask and lesions and lesions.base.any():
@@ -92,7 +106,38 @@ def problems(
             yield f"{share:.0%} of {corrections.mask.path.name} lies outside the brain. Check that it is this scan's."
 
 
+def _lost_in_mask(corrections: Corrections, lesions: CorrectedLesions) -> Iterator[str]:
+    """Where an edited mask goes against a decision or its undoing, as when a viewer saves a mask that is out of date.
+
+    A later decision at that place settles it, and so does an approval.
+    """
+    decisions, included = corrections.decisions, corrections.mask.includes if corrections.mask else []
+    taken_back, on_lesions = (
+        undone(decisions),
+        {n: own for n, own in corrections.on_result().items() if own.action in ON_LESIONS},
+    )
+    for index, decision in enumerate(decisions):
+        if decision.action not in ON_LESIONS or decision.identity not in included:
+            continue
+        outline = lesions.outlines.at(lesions.scan.place_of(decision))
+        agrees = bool(outline and outline.is_lesion) == (decision.action != "reject")
+        later = (n for n, own in on_lesions.items() if n > index and own.is_within(LONGEST_RADIUS_MM, decision))
+        if any(later) or (outline and (outline.decided_by or 0) > index):
+            continue
+        if index in taken_back and agrees:
+            yield f"{_named(decision)} was undone, but is part of the edited mask. Accept or reject that lesion."
+        elif index not in taken_back and not agrees:
+            yield f"{_named(decision)} is reversed by the edited mask. Decide it again, or approve the scan as it is."
+
+
+def _named(decision: Decision) -> str:
+    position = ", ".join(f"{mm:g}" for mm in decision.position or ())
+    return f"The decision to {decision.action}{f' at {position} mm' * bool(position)}"
+
+
 def _cause(decision: Decision, modelled: bool, compared: bool) -> str:
+    if decision.action == UNDO:
+        return "no earlier decision matches it"
     if not modelled:
         return "lesions were not modelled"
     if decision.action in ON_CHANGES:

@@ -126,7 +126,9 @@ def strays(root: Path) -> Iterator[str]:
         lost.setdefault((each.participant, each.session), []).append(each)
     for first, *more in lost.values():
         name, others = SavedScan(root, first.participant, first.session).name, f", and {len(more)} more" * bool(more)
-        yield f"{first.place}{others}: not applied, as {name} has no result. Segment it, or correct the ids."
+        sessions = [f"ses-{scan.session}" for scan in results if scan.participant == first.participant and scan.session]
+        remedy = f"Name one of the sessions {', '.join(sessions)}" if sessions else "Segment it, or correct the ids"
+        yield f"{first.place}{others}: not applied, as {name} has no result. {remedy}."
     names = {scan.name for scan in results}
     for name in sorted(path.name for path in folder.iterdir() if path.name.endswith((".nii", ".nii.gz"))):
         if not (match := MASK_NAME.fullmatch(name)) or match["scan"] not in names:

@@ -45,7 +45,7 @@ _STATUS = described(
 )
 _REVIEW = described(
     corrected="Whether corrections make its lesions or their changes differ from the automatic ones.",
-    reviewed="Whether a reviewer has approved it.",
+    reviewed="Whether a reviewer has approved it, and its lesions have not changed since.",
     automatic_lesion_volume_mm3="The lesion load before any corrections.",
 )
 _ATROPHY = (

@@ -8,6 +8,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
+from nibabel import orientations
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import LESION
@@ -87,7 +88,12 @@ class Manual:
 def has_grid(image: dict[str, Any], grid: Grid) -> bool:
     """Of one of the `Inputs` of a scan's record."""
     if "Affine" in image:
-        return grid.has_voxels_of(Grid(tuple(image["Shape"]), np.array(image["Affine"])))
+        # The recorded affine is rounded, and flipping one of its axes would multiply that error by the axis' length.
+        recorded = np.array(image["Affine"])
+        turn = orientations.ornt_transform(*map(orientations.io_orientation, (grid.affine, recorded)))
+        shape = [grid.shape[axis] for axis in np.argsort(turn[:, 0])]
+        affine = grid.affine @ orientations.inv_ornt_aff(turn, grid.shape)
+        return shape == list(image["Shape"]) and np.allclose(affine, recorded, atol=0.01)
     # Release 0.1.0 recorded only the shape and the voxel size.
     sizes = sorted(image.get("Shape", ())) == sorted(grid.shape)
     return sizes and np.allclose(sorted(image["VoxelSize"]), sorted(grid.spacing), atol=0.01)

@@ -91,12 +91,14 @@ def _describe(
 def _possible(before: Visit, after: Visit, lesions: list[Change]) -> list[Change]:
     """The likeliest candidates that are not counted, and whatever new part would otherwise go unmentioned.
 
-    That is a lesion which only the later mask has, and the gain of a lesion which has lost more.
+    That is a lesion which only the later mask has, one that a person enlarged, and the gain of one that has lost more.
     """
     matched, unmentioned = np.full(len(after.mask), -1), np.zeros(len(after.mask), bool)
     for index, lesion in enumerate(lesions):
         matched[lesion.new] = index
         unmentioned[lesion.new] = lesion.row["change"] == "stable" and not len(lesion.old)
+        if after.drawn is not None and lesion.row["change"] == "stable":
+            unmentioned[lesion.new] |= after.drawn[lesion.new]
         unmentioned[lesion.gained] = lesion.row["change"] == "shrinking"
     found, chances = [], np.maximum(after.possible, after.gained)
     for patch in after.patches(unmentioned | (after.possible > 0)):

@@ -13,7 +13,7 @@ from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 
 from bids_msseg.lesions.matching import nearest_lesion
-from bids_msseg.longitudinal.lesion_changes import Change, LesionChanges, compare_visits
+from bids_msseg.longitudinal.lesion_changes import Change, LesionChanges, compare_visits, decided_by_masks
 from bids_msseg.longitudinal.visits import Indices, Visit, distances, neighbours
 
 COUNTED = ("new", "enlarging", "shrinking", "gone")
@@ -43,6 +43,8 @@ def with_marks(visits: tuple[Visit, Visit], marks: tuple[Marks, Marks]) -> tuple
             if rejected or 2 * len(neighbours(own, patch, widened[o], added)[0]) >= len(patch):
                 void[patch] = True
         revised.append(own._replace(mask=masks[s], gained=own.gained * ~void, possible=own.possible * ~void))
+    if (added_later := masks[1] & ~widened[1].mask).any():
+        revised[1] = revised[1]._replace(drawn=added_later & decided_by_masks(*revised)[1].changed)
     return revised[0], revised[1]
 
 
@@ -66,7 +68,7 @@ def _widened(own: Visit, mask: Int[np.ndarray, " voxel"], other: Visit, seen: In
     covered[covered] = seen[*there[covered].T] > 0
     nothing, order = np.zeros(len(flat), np.float32), np.argsort(np.concatenate([_flat(own), flat]))
     more = (voxels, places, nothing > 0, nothing, nothing, nothing, covered)
-    return Visit._make([*own[:2], *(np.concatenate(parts)[order] for parts in zip(own[2:], more, strict=True))])
+    return Visit._make([*own[:2], *(np.concatenate(two)[order] for two in zip(own[2:-1], more, strict=True)), None])
 
 
 def deformed_like(points: Points, known: Points, places: Points) -> Points:

@@ -21,7 +21,8 @@ Indices = Int[np.ndarray, " some"]
 class Visit(NamedTuple):
     """One session of a pair, at those voxels, in the grid's order, that could be lesion in either.
 
-    to_atlas: from the grid's mm. places: the voxels' places in the undeformed atlas. The rest is as in `Comparisons`.
+    to_atlas: from the grid's mm. places: the voxels' places in the undeformed atlas. drawn: where a person made a
+    lesion larger than it is in the other session. The rest is as in `Comparisons`.
     """
 
     grid: Grid
@@ -33,6 +34,7 @@ class Visit(NamedTuple):
     possible: Float[np.ndarray, " n"]
     lacked: Float[np.ndarray, " n"]
     covered: Bool[np.ndarray, " n"]
+    drawn: Bool[np.ndarray, " n"] | None = None
 
     @property
     def changed(self) -> Bool[np.ndarray, " n"]:

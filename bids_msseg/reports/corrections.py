@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from bids_msseg.corrections.approved import CHANGED
 from bids_msseg.derivatives.applied import Applied
 from bids_msseg.words import capitalised, counted, joined
 
@@ -17,7 +18,7 @@ _DONE = {
     "add": ("missed lesion was added", "missed lesions were added"),
     "reject-change": ("change was rejected", "changes were rejected"),
     "accept-change": ("possible change was accepted", "possible changes were accepted"),
-    "mask": ("mask was edited by hand", "masks were edited by hand"),
+    "mask": ("mask was edited or replaced", "masks were edited or replaced"),
 }
 _STANDING = ("applied", "confirmed")
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
@@ -28,18 +29,20 @@ MOST_NAMED = 5
 def verdict_row(applied: Applied | None) -> Row | None:
     """The approval or exclusion that stands."""
     rows = applied.rows if applied else ()
-    return next((row for row in rows if row["action"] in ("approve", "exclude") and row["outcome"] == "applied"), None)
+    verdicts = ("exclude",) if applied and CHANGED in applied.problems else ("approve", "exclude")
+    return next((row for row in rows if row["action"] in verdicts and row["outcome"] == "applied"), None)
 
 
-def review_sentences(applied: Applied | None) -> Iterator[str]:
-    """For the top of a participant's page."""
+def review_sentences(applied: Applied | None, session: str | None) -> Iterator[str]:
+    """For the top of a participant's page. `session` is to be named."""
+    scan = session or "the scan"
     if applied and (done := _done(applied.rows)):
-        yield f"The numbers include a reviewer's corrections: {done}."
+        yield f"The numbers{f' of {session}' * bool(session)} include corrections: {done}."
     if verdict := verdict_row(applied):
         who, why = verdict["reviewer"] or "A reviewer", f" ({verdict['reason']})" if verdict["reason"] else ""
-        yield f"{who} {'approved the scan' if verdict['action'] == 'approve' else 'excluded the scan'}{why}."
+        yield f"{who} {'approved' if verdict['action'] == 'approve' else 'excluded'} {scan}{why}."
     if applied and applied.problems:
-        yield f"The review has {counted(len(applied.problems), 'note')} to look into, below."
+        yield f"The review of {scan} has {counted(len(applied.problems), 'warning')}, given below."
 
 
 def review_methods(scans: Sequence[Applied | None]) -> str:
@@ -47,8 +50,12 @@ def review_methods(scans: Sequence[Applied | None]) -> str:
     standing = [[row for row in own.rows if _is_review(row)] for own in scans if own]
     if not (rows := [row for own in standing for row in own]):
         return ""
-    looked, approved = sum(map(bool, standing)), sum(row["action"] == "approve" for row in rows)
-    which = "The lesions" + f" of {looked} of the {len(scans)} scans" * (len(scans) > 1)
+    looked, approved = (
+        sum(map(bool, standing)),
+        sum((verdict_row(own) or {}).get("action") == "approve" for own in scans),
+    )
+    share = f"all {looked}" if looked == len(scans) else f"{looked} of the {len(scans)}"
+    which = "The lesions" + f" of {share} scans" * (len(scans) > 1)
     verdict = f"{counted(approved, 'scan was', 'scans were')} approved" if len(scans) > 1 else "the scan was approved"
     sentences = [f"{which} were reviewed{_by(rows)}{_when(rows)}{f', and {verdict}' * bool(approved)}."]
     sentences.append(f"In that review, {_done(rows) or 'nothing was changed'}{_why(rows)}.")

@@ -45,9 +45,9 @@ def summarise(scans: Sequence[Described], changes: Described | None, damaged: bo
     return [" ".join(sentences) for sentences in (found, changed, reviewed) if sentences]
 
 
-def _review(scan: Described, *, named: bool) -> list[str]:
-    sentences = list(review_sentences(scan["applied"]))
-    return [f"In ses-{scan['scan'].session}:", *sentences] if sentences and named else sentences
+def _review(scan: Described, *, named: bool) -> Iterator[str]:
+    session = scan["scan"].session
+    return review_sentences(scan["applied"], f"ses-{session}" if named and session else None)
 
 
 def _verdict(scan: Described) -> str:

@@ -1,12 +1,14 @@
 """What the list of scans says of each. It reads only small files, and each of them once."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bids_msseg.corrections.approved import is_approved, still_approved
 from bids_msseg.corrections.decisions import ON_SCANS, Decision, standing, verdict_of
 from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives.applied import read_applied
 from bids_msseg.derivatives.automatic import AutomaticResult
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.integrity import DAMAGE, typed_rows
@@ -15,11 +17,12 @@ from bids_msseg.longitudinal.revised import COUNTED
 
 
 class Summary(NamedTuple):
-    """to_check: its lesions, changes, and possible ones. expected_errors: how many of those the model has wrong."""
+    """to_check: its lesions and `changes`, with possible ones. expected_errors: how many the model has wrong."""
 
     status: str
     reasons: list[str]
     to_check: int
+    changes: int
     expected_errors: float
 
     @property
@@ -65,17 +68,20 @@ def _summarise(scan: SavedScan) -> Summary:
     files = ChangeFiles(scan.root, scan.participant)
     try:
         quality, rows = read_json_object(scan.path("qc.json")), list(AutomaticResult(scan).rows)
+        lesions = len(rows)
         for path in (path for path in (files.lesions, files.possible) if scan.session and path.exists()):
             changes = (row for row in typed_rows(path)[1] if row["to_session"] == f"ses-{scan.session}")
             rows += [row for row in changes if row["change"] in COUNTED]
         errors = sum(uncertainty(probability_of(row)) for row in rows)
-        return Summary(quality["Status"], list(quality["Reasons"]), len(rows), round(errors, 1))
+        return Summary(quality["Status"], list(quality["Reasons"]), len(rows), len(rows) - lesions, round(errors, 1))
     except DAMAGE:
-        return Summary("damaged", ["Some of its files are damaged. Run the participant level on it again."], 0, 0)
+        return Summary("damaged", ["Some of its files are damaged. Run the participant level on it again."], 0, 0, 0)
 
 
-def progress(decisions: Sequence[Decision]) -> dict[str, Any]:
+def progress(scan: SavedScan, decisions: list[Decision]) -> dict[str, Any]:
     own = [each for each in standing(decisions).values() if each.action not in ON_SCANS]
     places = {(each.action.endswith("-change"), each.position) for each in own}
     verdict = verdict_of(decisions)
+    if is_approved(decisions) and not still_approved(decisions, read_applied(scan)):
+        verdict = None
     return {"decided": len(places), "verdict": verdict and verdict.action, "by": verdict and verdict.reviewer}

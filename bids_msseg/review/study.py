@@ -13,7 +13,7 @@ import numpy as np
 from werkzeug.exceptions import NotFound
 
 from bids_msseg.corrections.decisions import ACTIONS, FOLDER, ON_SCANS, UNDO, Decision, decision_table
-from bids_msseg.corrections.masks import keep_edits, timestamp
+from bids_msseg.corrections.masks import given_mask, keep_edits, timestamp
 from bids_msseg.corrections.pending import corrections_of
 from bids_msseg.derivatives.folder import update_bidsignore
 from bids_msseg.derivatives.saved import SavedScan, find_scans
@@ -73,9 +73,9 @@ class ReviewedStudy:
         """The most doubtful first. The order does not depend on the progress, so that no row moves during a review."""
         rows = []
         for name, scan in sorted(self._find().items()):
-            summary, decisions = self._listing.summary(scan), self.decisions.of(scan)
+            summary, done = self._listing.summary(scan), progress(scan, self.decisions.of(scan))
             reasons = [self.blinded(reason) for reason in summary.reasons]
-            rows.append((summary.doubt, summary._asdict() | progress(decisions) | {"name": name, "reasons": reasons}))
+            rows.append((summary.doubt, summary._asdict() | done | {"name": name, "reasons": reasons}))
         return [row for _, row in sorted(rows, key=lambda entry: entry[0], reverse=True)]
 
     def view(self, name: str) -> ScanView:
@@ -96,7 +96,7 @@ class ReviewedStudy:
                     keep_edits(view.scan)
             described = view.describe() | describe_lesions(view, corrections_of(view.scan))
         texts = {key: [self.blinded(text) for text in described[key]] for key in ("reasons", "problems")}
-        return described | texts | {"name": name}
+        return described | texts | {"name": name, "changes": self._listing.summary(view.scan).changes}
 
     def describe_changes(self, name: str) -> dict[str, Any]:
         view = self.view(name)
@@ -112,7 +112,9 @@ class ReviewedStudy:
             raise InputError("Type your name in the field Reviewer first.")
         target = last_of(corrections_of(scan), reviewer) if action == UNDO else None
         if action == UNDO and target is None:
-            raise InputError(f"{reviewer} has made no decision on this scan that could be undone.")
+            edited = " Those that are part of the edited mask are reversed by Accept or Reject."
+            has_mask = given_mask(scan)[0] is not None
+            raise InputError(f"{reviewer} has made no decision on this scan that could be undone.{edited * has_mask}")
         position = target.position if target else None if action in ON_SCANS else _position(asked.get("position"))
         if action == "add" and not self.view(name).is_in_brain(np.array(position)):
             raise InputError("That place is outside the brain, so no lesion was added.")

@@ -24,6 +24,7 @@ from bids_msseg.reports.evaluation import calibration_plot, evaluation_plot
 from bids_msseg.reports.slices import is_intracranial
 from bids_msseg.statistics import agreement
 from bids_msseg.stopping import uninterrupted
+from bids_msseg.words import counted
 from bids_msseg.workflow.participant.level import bring_up_to_date
 
 logger = logging.getLogger(__name__)
@@ -51,7 +52,7 @@ def find_lesion_labels(output_dir: Path, manual_dir: Path) -> tuple[dict[SavedSc
     bring_up_to_date(reviewed, None)
     masks = {replace(scan, root=output_dir): path for scan, path in approved_masks(reviewed).items()}
     logger.info(
-        "The labels are the approved masks of %s: %d. They are the model's, as corrected.", reviewed, len(masks)
+        "The labels are %s of %s, as a person corrected the model's", counted(len(masks), "approved mask"), reviewed
     )
     return masks, True
 

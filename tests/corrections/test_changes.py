@@ -1,9 +1,12 @@
 """Corrections of a participant with several sessions."""
 
+import nibabel as nib
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage
 
-from tests.corrections.spots import BALL_MM3, FAINT, FALSE, MISSED, NEW, TRUE
+from tests.corrections.spots import BALL_MM3, FAINT, FALSE, MISSED, NEW, TRUE, Spot
 
 FIRST, SECOND, THIRD = (f"sub-01_ses-{number}" for number in (1, 2, 3))
 FREEZE = ("--longitudinal", "--freeze")
@@ -54,6 +57,22 @@ def test_a_lesion_that_is_added_in_both_sessions_is_one_stable_lesion(followed):
     assert (new_ones(followed), new_ones(followed, "possible")) == ({NEW}, {FAINT})
     numbers = [followed.table("corrections.tsv", scan)["lesion"].item() for scan in (FIRST, SECOND)]
     assert numbers[0] == numbers[1]
+
+
+def test_a_lesion_that_is_enlarged_by_hand_is_a_possible_change(followed):
+    mask = nib.load(followed.path("label-L_mask.nii.gz", SECOND))
+    larger = np.uint8(np.asarray(mask.dataobj) | ndimage.binary_dilation(TRUE.ball, iterations=3))
+    nib.Nifti1Image(larger, mask.affine).to_filename(mask.get_filename())
+    followed.run("--longitudinal")
+    assert "enlarging" not in set(followed.changes()["change"])
+    (row,) = followed.changes("possible").query("change == 'enlarging'").itertuples()
+    followed.decide("accept-change", Spot((row.x_mm, row.y_mm, row.z_mm), 0, 0), SECOND).run("--longitudinal")
+    assert followed.changes().query("change == 'enlarging'")["gained_mm3"].item() == row.gained_mm3 > BALL_MM3
+
+
+def test_a_row_without_its_session_is_told_the_sessions(followed):
+    followed.decide("reject", FALSE).run("--longitudinal")
+    assert "Name one of the sessions ses-1, ses-2" in followed.log()
 
 
 def test_a_new_lesion_is_none_if_the_earlier_session_had_it(followed):

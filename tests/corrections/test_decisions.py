@@ -42,6 +42,7 @@ def test_a_table_that_a_spreadsheet_saved_is_read_and_extended(tmp_path, content
         (ROW.replace("1.5", "n/a"), "line 3: x_mm is empty, but reject needs a position"),
         (ROW.replace("-2", "left"), "line 3: y_mm is 'left'"),
         (ROW.replace("\t3\t", "\tinf\t"), "line 3: z_mm is 'inf'"),
+        ("sub-01\tn/a\texclude\tAB\t2031-02-03\tmotion", "line 3: x_mm is 'AB'"),
         (ROW.replace("sub-01", "../01"), "line 3 names no scan"),
     ],
 )
@@ -58,6 +59,11 @@ def test_a_malformed_row_stops_a_run_before_it_changes_anything(single, capsys, 
     assert single.decide("remove").run(level=level) != 0
     assert "decisions.tsv line 2" in capsys.readouterr().err
     assert single.files() == before
+
+
+def test_a_misnamed_column_is_refused(tmp_path):
+    with pytest.raises(InputError, match="lacks session_id"):
+        table_of(tmp_path, f"{HEADER.replace('session_id', 'visit')}\n{ROW}\n").all()
 
 
 def test_a_label_that_lost_its_zeros_counts_unless_it_is_anothers(tmp_path):

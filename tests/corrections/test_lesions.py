@@ -7,6 +7,7 @@ import pytest
 
 from bids_msseg.cli.tools import main
 from bids_msseg.cli.train_lesions import training_scans
+from bids_msseg.corrections.approved import approved_masks
 from tests.corrections.spots import BALL_MM3, EMPTY, FALSE, MISSED, POSSIBLE, TRUE, Spot
 
 MASKS = {"label-L_mask.nii.gz": 1, "space-FLAIR_label-L_mask.nii.gz": 1, "dseg.nii.gz": 99}
@@ -115,6 +116,7 @@ def test_decisions_may_come_before_the_first_run(study):
         ("add", Spot((-27, 0, 0), 0, 0), "outside the brain"),
         ("add", Spot((900, 0, 0), 0, 0), "outside the brain"),
         ("accept-change", TRUE, "not compared"),
+        ("undo", TRUE, "no earlier decision matches it"),
     ],
 )
 def test_a_decision_that_matches_nothing_is_reported_by_every_run(single, capsys, action, spot, cause):
@@ -138,7 +140,7 @@ def test_an_excluded_scan_leaves_the_statistics_until_it_is_approved(study):
     assert "motion" in volumes["excluded_because"][1]
     volumes = study.decide("approve", scan="sub-02").group()
     assert (volumes["analysed"].tolist(), volumes["reviewed"].tolist()) == ([True, True], [False, True])
-    assert "Only 1 of the 2 analysed scans were reviewed" in (study.output / "group/report.html").read_text()
+    assert "covers only 1 of the 2 analysed scans" in (study.output / "group/report.html").read_text()
 
 
 def test_an_approval_is_of_the_mask_that_was_seen(single):
@@ -146,8 +148,21 @@ def test_an_approval_is_of_the_mask_that_was_seen(single):
     assert single.run("--lesion-threshold", 0.25) == 0
     assert single.found(ending="space-FLAIR_desc-approved_mask.nii.gz") == {TRUE}
     assert "changed since the scan was approved" in single.log()
-    single.decide("approve").run("--lesion-threshold", 0.25)
+    assert not single.group()["reviewed"].item()
+    assert single.decide("approve").group()["reviewed"].item()
     assert single.found(ending="space-FLAIR_desc-approved_mask.nii.gz") == {TRUE, POSSIBLE}
+
+
+@pytest.mark.parametrize("run_between", [True, False])
+def test_a_later_decision_ends_an_approval_until_it_is_undone(single, run_between):
+    single.decide("approve")
+    if run_between:
+        single.run()
+    assert not single.decide("reject", FALSE).group()["reviewed"].item()
+    assert "changed since the scan was approved" in single.log()
+    assert not approved_masks(single.output)
+    assert single.decide("undo", Spot((14.4, -13.7, 0), 0, 0)).group()["reviewed"].item()
+    assert single.found(ending="space-FLAIR_desc-approved_mask.nii.gz") == {TRUE, FALSE}
 
 
 def test_evaluate_scores_the_automatic_mask_against_the_approved_one(study):

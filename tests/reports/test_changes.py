@@ -32,10 +32,9 @@ def write_session(scan, shift_mm, tesla, healthy=False):
         "lacked": [changed.flat[voxels] * healthy],
         "covered": [voxels >= 0],
     }
-    write_arrays(
-        scan.path("fit.npz"),
-        scan.fit().arrays() | {f"compared_{name}": np.array(each) for name, each in compared.items()},
-    )
+    fit = scan.fit().arrays() | {f"compared_{name}": np.array(each) for name, each in compared.items()}
+    fit["candidate_probability"] *= 1 - changed.flat[voxels] * healthy
+    write_arrays(scan.path("fit.npz"), fit)
     for suffix, white in (("dseg.nii.gz", 41), ("desc-preproc_T1w.nii.gz", 100)):
         image = scan.image(suffix)
         voxels = np.where(np.asarray(image.dataobj) == 200, 40, image.dataobj)

@@ -23,7 +23,7 @@ def test_both_pages_say_who_changed_what_when_and_why(tmp_path, monkeypatch):
     assert study.run(level="group") == 0
     page = text_of(write_participant_report(study.output, "01"))
     assert "corrections: 1 lesion was rejected and 1 possible lesion was accepted. AB approved the scan." in page
-    assert "Rejected a lesion 2 14, \u221214, 0 \u221281 applied AB 2031-02-03 a <vessel>" in page
+    assert "No lesion 2 14, \u221214, 0 \u221281 applied AB 2031-02-03 a <vessel>" in page
     assert "no lesion or possible lesion lies there" in page
     done = "In that review, 1 lesion was rejected and 1 possible lesion was accepted (reasons given: a <vessel>: 1)."
     assert f"The lesions were reviewed by AB and CD on 2031-02-03, and the scan was approved. {done}" in page

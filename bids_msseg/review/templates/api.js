@@ -27,15 +27,15 @@ async function ask(path, body) {
 // Decisions are sent one after another, so that they are saved in the order in which they were made.
 const outbox = { last: Promise.resolve(), waiting: 0 };
 
-function save(scanPath, decision) {
+function save(scan, decision) {
   const body = { reviewer: byId("reviewer").value, ...decision };
   outbox.waiting += 1;
   byId("saving").textContent = "Saving…";
-  const sent = outbox.last.then(() => ask(`${scanPath}/decisions`, body));
+  const sent = outbox.last.then(() => ask(`${scan.path}/decisions`, body));
   outbox.last = sent
     .then(
       () => "Saved",
-      (error) => showError(new Error(`Your decision (${decision.action}) was not saved. ${error.message}`)),
+      (error) => showError(new Error(`Your decision to ${decision.action} in ${scan.name} was not saved. ${error.message}`)),
     )
     .then((outcome) => {
       outbox.waiting -= 1;

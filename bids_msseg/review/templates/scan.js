@@ -29,7 +29,7 @@ async function openScan(name) {
   byId("scan").hidden = false;
   byId("reason").value = "";
   byId("modes").hidden = !about.earlier;
-  byId("modes").lastElementChild.textContent = `Changes since ${about.earlier?.session}`;
+  byId("modes").lastElementChild.textContent = `Changes since ${about.earlier?.session} (${about.changes})`;
   viewer.open(about, (path) => imageAt(own, path));
   await setMode("lesions");
 }
@@ -75,6 +75,7 @@ async function setMode(mode) {
   press("modes", mode);
   press("planes", 2);
   setAdding(false);
+  byId("shift").hidden = showsChanges();
   byId("planes").hidden = !showsChanges();
   const contrasts = (showsChanges() ? own.about.earlier : own.about).contrasts;
   byId("contrasts").replaceChildren(...contrasts.map((name) => Object.assign(element("button", name), { value: name })));
@@ -162,7 +163,7 @@ async function refresh() {
 async function decide(action, position) {
   const own = opened;
   own.asked += 1;
-  const sent = save(own.path, { action, position, reason: byId("reason").value });
+  const sent = save(own, { action, position, reason: byId("reason").value });
   byId("reason").value = "";
   const saved = await sent;
   await outbox.last;

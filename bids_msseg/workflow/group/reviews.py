@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from bids_msseg.corrections.approved import still_approved
 from bids_msseg.corrections.decisions import decision_table, verdict_of
 from bids_msseg.corrections.pending import strays
 from bids_msseg.derivatives.applied import read_applied
@@ -17,7 +18,8 @@ MOST_CAUTIONS = 10
 
 def with_reviews(saved: Sequence[SavedScan], scans: pd.DataFrame) -> pd.DataFrame:
     """`scans` has a row for each of `saved`. A reviewer's exclusion counts as one of --exclude does."""
-    verdicts = [verdict_of(decision_table(scan.root).of(scan)) for scan in saved]
+    decisions = [decision_table(scan.root).of(scan) for scan in saved]
+    verdicts = list(map(verdict_of, decisions))
     applied = [read_applied(scan) for scan in saved]
     reasons = [(own.reason or "no reason given") if own and own.action == "exclude" else None for own in verdicts]
     automatic = pd.Series([own and own.automatic_mm3 for own in applied], scans.index, float).where(scans["usable"])
@@ -26,7 +28,7 @@ def with_reviews(saved: Sequence[SavedScan], scans: pd.DataFrame) -> pd.DataFram
             theirs if pd.notna(theirs) else ours for theirs, ours in zip(scans["exclusion"], reasons, strict=True)
         ],
         corrected=[own is not None and own.corrected for own in applied],
-        reviewed=[own is not None and own.action == "approve" for own in verdicts],
+        reviewed=list(map(still_approved, decisions, applied)),
         automatic_lesion_volume_mm3=automatic.fillna(scans["lesion_volume_mm3"].astype(float)),
     )
 
@@ -53,6 +55,6 @@ def review_cautions(saved: Sequence[SavedScan], scans: pd.DataFrame) -> Iterator
     chosen = scans[scans["analysed"]]
     if 0 < (looked := (chosen["reviewed"] | chosen["corrected"]).sum()) < len(chosen):
         yield (
-            f"Only {looked} of the {len(chosen)} analysed scans were reviewed or corrected. A review changes lesion "
+            f"The review covers only {looked} of the {len(chosen)} analysed scans. A review changes lesion "
             "loads and counts, so review all groups alike."
         )
