@@ -71,7 +71,11 @@ def timings(scan: SavedScan) -> dict:
         page.goto(address)
         page.wait_for_selector("tbody a")
         times = {"open": seconds(open_scan), "steps": [page.evaluate(_STEP) for _ in range(STEPS)]}
-    scan.path("corrections.json").unlink(missing_ok=True)
+    # The corrections are timed from the automatic result, so that every file is written.
+    decisions = (table := scan.root / "corrections/decisions.tsv").read_bytes()
+    table.unlink()
+    assert not apply_corrections(scan.root, scan.participant, None)
+    table.write_bytes(decisions)
     return times | {"apply": seconds(lambda: apply_corrections(scan.root, scan.participant, None))}
 
 
