@@ -33,9 +33,13 @@ MEASURED = ("volumes", "evaluation", "evaluation_structures", "calibration")
 @pytest.fixture
 def stored(release, tmp_path, monkeypatch):
     monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
+    return unpacked(release, tmp_path)
+
+
+def unpacked(release, folder):
     with tarfile.open(release / "stored.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+        archive.extractall(folder, filter="data")
+    return folder
 
 
 def lines(path):
@@ -133,32 +137,37 @@ def test_a_lesion_network_of_release_0_2_gives_the_answer_of_that_release(stored
     )
 
 
-@each_release
-@pytest.mark.slow
-def test_a_new_run_writes_every_released_file_column_and_key(stored, hasty, monkeypatch):
-    monkeypatch.setattr(
-        "bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *arguments: work(*arguments)
-    )
-    study, output = stored / "study", stored / "new"
-    in_space = stored / "outputs_in_space.txt"
-    options = [*IN_SPACE, *regions_option(study)] if in_space.exists() else ["--participant-label", "04"]
-    assert app.main([str(study), str(output), *PARTICIPANT, *options]) == 0
-    released = {line for line in lines(stored / "outputs.txt") if not line.startswith(("group/", "sub-"))}
-    released |= {line for line in lines(stored / "outputs.txt") if line.startswith("sub-04")}
-    released |= {SURFACE, *lines(in_space)} if in_space.exists() else set()
-    assert released - output_lines(output) == set()
-
-    # A study may hold results of several releases.
-    for label, *_ in PEOPLE[:-1]:
-        shutil.copytree(stored / f"output/sub-{label}", output / f"sub-{label}")
-    assert analyse(study, output) == [0, 0, 0]
-
-
-@each_release
-@pytest.mark.slow
-def test_a_visit_can_be_added_to_a_releases_frozen_sessions(stored, atlas, hasty, monkeypatch):
+@pytest.fixture
+def rough(hasty, monkeypatch):
+    """Runs in this process, with one round of registration. These tests look at files, and not at accuracy."""
+    monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
     monkeypatch.setattr("bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *given: work(*given))
     monkeypatch.setattr("bids_msseg.longitudinal.session_meshes.PROBES", 2**17)
+    monkeypatch.setattr("bids_msseg.longitudinal.deformable.SCALES", ((1.6, (9.0,)),))
+
+
+@pytest.mark.slow
+def test_a_new_run_writes_every_released_file_column_and_key(tmp_path, rough):
+    folders = [unpacked(release, tmp_path / release.name) for release in RELEASES]
+    study, output = folders[-1] / "study", tmp_path / "new"
+    assert app.main([str(study), str(output), *PARTICIPANT, *IN_SPACE, *regions_option(study)]) == 0
+    for stored in folders:
+        released = {line for line in lines(stored / "outputs.txt") if not line.startswith(("group/", "sub-"))}
+        released |= {line for line in lines(stored / "outputs.txt") if line.startswith("sub-04")}
+        if (in_space := stored / "outputs_in_space.txt").exists():
+            released |= {SURFACE, *lines(in_space)}
+        assert released - output_lines(output) == set(), stored.name
+
+        # A study may hold results of several releases.
+        mixed = shutil.copytree(output, stored / "mixed")
+        for label, *_ in PEOPLE[:-1]:
+            shutil.copytree(stored / f"output/sub-{label}", mixed / f"sub-{label}")
+        assert analyse(stored / "study", mixed) == [0, 0, 0], stored.name
+
+
+@each_release
+@pytest.mark.slow
+def test_a_visit_can_be_added_to_a_releases_frozen_sessions(stored, atlas, rough):
     study, output = stored / "study", stored / "output"
     save_atlas(on_lattice(atlas), stored / "lattice")
     (anat := study / "sub-04/ses-3/anat").mkdir(parents=True)

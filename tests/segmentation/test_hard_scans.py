@@ -61,9 +61,7 @@ def test_very_wide_ventricles_are_no_lesion(widened):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    raises=AssertionError, reason="a known fault: 0.7 to 2.1 ml, by the head and the processor's rounding"
-)
+@pytest.mark.xfail(raises=AssertionError, reason="a known fault: 0.7 to 2.1 ml, with the head and the processor")
 def test_the_grey_matter_that_very_wide_ventricles_displace_is_no_lesion(widened):
     assert ml(widened[1].labels.dataobj, LESION) < 1
 
