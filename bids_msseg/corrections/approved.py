@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_msseg.corrections.decisions import FOLDER, Decision, before, decision_table, has_lapsed, verdict_of
+from bids_msseg.corrections.decisions import FOLDER, Decision, approval_of, before, decision_table, has_lapsed
 from bids_msseg.corrections.masks import given_mask
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.applied import Applied
@@ -21,29 +21,25 @@ CHANGED = "The lesions have changed since the scan was approved. Look at them, a
 _ENDING = "desc-approved_mask"
 
 
-def is_approved(decisions: list[Decision]) -> bool:
-    return (verdict := verdict_of(decisions)) is not None and verdict.action == "approve"
-
-
 def _files(scan: SavedScan, extension: str) -> list[Path]:
     return sorted(scan.folder.glob(f"{scan.name}_space-*_{_ENDING}.{extension}"))
 
 
-def _approval(decisions: list[Decision]) -> str:
+def _digest(approval: Decision, decisions: list[Decision]) -> str:
     """It tells one approval from the next, even where the table has no dates."""
-    verdict = verdict_of(decisions)
-    assert verdict is not None
-    earlier = [each.identity for each in before(verdict, decisions)]
+    earlier = [each.identity for each in before(approval, decisions)]
     return hashlib.sha256(repr(earlier).encode()).hexdigest()[:16]
 
 
 def _kept(scan: SavedScan, decisions: list[Decision]) -> Path | None:
-    for path in _files(scan, "nii.gz") if is_approved(decisions) else ():
+    if (approval := approval_of(decisions)) is None:
+        return None
+    for path in _files(scan, "nii.gz"):
         try:
             about = read_json_object(path.with_name(path.name.replace(".nii.gz", ".json")))
         except InputError:
             continue
-        if about.get("Approval") == _approval(decisions):
+        if about.get("Approval") == _digest(approval, decisions):
             return path
     return None
 
@@ -55,9 +51,9 @@ def _present(scan: SavedScan) -> tuple[str, str]:
 
 def _corrected_since(scan: SavedScan, decisions: list[Decision]) -> bool:
     """A mask is known to be later than the approval only if both have a time of day."""
-    if (verdict := verdict_of(decisions)) is None or verdict.action != "approve":
+    if (approval := approval_of(decisions)) is None:
         return False
-    mask, approved = given_mask(scan)[0], verdict.date or ""
+    mask, approved = given_mask(scan)[0], approval.date or ""
     edited = str(mask.about.get("Date", "")) if mask else ""
     return has_lapsed(decisions) or (approved.endswith("Z") and edited.endswith("Z") and edited > approved)
 
@@ -72,7 +68,7 @@ def has_changed(scan: SavedScan, decisions: list[Decision]) -> bool:
 
 def still_approved(decisions: list[Decision], applied: Applied | None) -> bool:
     """As far as small files tell. A run has not yet seen an approval that is missing from its record."""
-    if not is_approved(decisions) or has_lapsed(decisions):
+    if not approval_of(decisions) or has_lapsed(decisions):
         return False
     seen = sum(row["action"] == "approve" for row in applied.rows) if applied and CHANGED in applied.problems else 0
     return sum(each.action == "approve" for each in decisions) > seen
@@ -86,10 +82,10 @@ def keep_approved(scan: SavedScan, decisions: list[Decision]) -> None:
     with uninterrupted():
         for path in (*_files(scan, "json"), *_files(scan, "nii.gz")):
             path.unlink()
-        if (verdict := verdict_of(decisions)) and verdict.action == "approve" and scan.has(ending):
+        if (approval := approval_of(decisions)) and scan.has(ending):
             about = {"Description": "The model's mask, as a person corrected and approved it", "Type": "Lesion"}
             about |= {"SpatialReference": scan.provenance()["Sources"][scan.provenance()["Contrasts"].index(space)]}
-            signed = {"Reviewer": verdict.reviewer, "Date": verdict.date, "Approval": _approval(decisions)}
+            signed = {"Reviewer": approval.reviewer, "Date": approval.date, "Approval": _digest(approval, decisions)}
             atomic_write(scan.path(f"space-{space}_{_ENDING}.nii.gz"), scan.path(ending).read_bytes())
             write_json(scan.path(f"space-{space}_{_ENDING}.json"), about | signed)
 
@@ -105,7 +101,7 @@ def reviewed_folder(folder: Path) -> Path | None:
     """The output folder that this is, or holds the corrections of, if it has any approved scan."""
     root = folder.parent if folder.name == FOLDER else folder
     table = decision_table(root)
-    return root if (root / FOLDER).is_dir() and any(is_approved(table.of(scan)) for scan in find_scans(root)) else None
+    return root if (root / FOLDER).is_dir() and any(approval_of(table.of(scan)) for scan in find_scans(root)) else None
 
 
 def approved_masks(root: Path) -> dict[SavedScan, Path]:

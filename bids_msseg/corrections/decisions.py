@@ -104,13 +104,19 @@ def verdict_of(decisions: Sequence[Decision]) -> Decision | None:
     return next((each for each in reversed(standing(decisions).values()) if each.action in ON_SCANS), None)
 
 
+def approval_of(decisions: Sequence[Decision]) -> Decision | None:
+    """The latest approval, unless an exclusion came after it."""
+    verdict = verdict_of(decisions)
+    return verdict if verdict and verdict.action == "approve" else None
+
+
 def has_lapsed(decisions: Sequence[Decision]) -> bool:
     """Whether the scan is approved, but other decisions on its lesions stand now than did then."""
-    if (verdict := verdict_of(decisions)) is None or verdict.action != "approve":
+    if (approval := approval_of(decisions)) is None:
         return False
     then, now = (
         [index for index, each in standing(own).items() if each.action not in ON_SCANS]
-        for own in (before(verdict, decisions), decisions)
+        for own in (before(approval, decisions), decisions)
     )
     return then != now
 

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Int
 
 from bids_msseg.atlas.labels import label_table
-from bids_msseg.corrections.approved import is_approved
 from bids_msseg.corrections.decisions import (
     ON_CHANGES,
     ON_LESIONS,
     ON_SCANS,
     UNDO,
     Decision,
+    approval_of,
     has_lapsed,
     undone,
     verdict_of,
@@ -29,16 +29,26 @@ Row = dict[str, Any]
 MOST_OUTSIDE = 0.25
 
 
-def outcome_of(
-    index: int, corrections: Corrections, lesions: CorrectedLesions | None, changes: CorrectedChanges | None
+def outcomes(
+    corrections: Corrections, lesions: CorrectedLesions | None, changes: CorrectedChanges | None
+) -> dict[int, str]:
+    """By the index of each decision. An undo that took one back has none of its own."""
+    taken_back, verdict, found = undone(corrections.decisions), verdict_of(corrections.decisions), {}
+    for index, decision in enumerate(corrections.decisions):
+        if index in taken_back:
+            found[index] = "undone"
+        elif decision.action in ON_SCANS:
+            found[index] = "applied" if decision is verdict else "overridden"
+        elif decision.action != UNDO:
+            found[index] = _outcome_at_position(index, decision, lesions, changes)
+        elif index not in taken_back.values():
+            found[index] = "unmatched"
+    return found
+
+
+def _outcome_at_position(
+    index: int, decision: Decision, lesions: CorrectedLesions | None, changes: CorrectedChanges | None
 ) -> str:
-    decision = corrections.decisions[index]
-    if index in undone(corrections.decisions):
-        return "undone"
-    if decision.action == UNDO:
-        return "applied" if index in undone(corrections.decisions).values() else "unmatched"
-    if decision.action in ON_SCANS:
-        return "applied" if decision is verdict_of(corrections.decisions) else "overridden"
     outline = lesions.matched.get(index) if lesions else None
     if decision.action in ON_CHANGES:
         if changes and index in changes.matched:
@@ -68,20 +78,24 @@ def audit_rows(
             gained = (np.count_nonzero(lesions.base) - len(lesions.scan.mask_voxels)) * lesions.scan.grid.voxel_mm3
             outcome = "confirmed" if np.array_equal(lesions.base, lesions.scan.mask) else "applied"
             yield row | {"outcome": outcome, "load_change_mm3": round(float(gained), 3)}
-    undos = set(undone(corrections.decisions).values())
-    for index, decision in ((index, each) for index, each in enumerate(corrections.decisions) if index not in undos):
-        row = replace(decision, participant=scan.participant, session=scan.session).row()
-        row["outcome"] = outcome_of(index, corrections, lesions, changes)
+    for index, outcome in outcomes(corrections, lesions, changes).items():
+        row = replace(corrections.decisions[index], participant=scan.participant, session=scan.session).row()
+        row["outcome"] = outcome
         outline = lesions.matched.get(index) if lesions else None
         voxels = outline.voxels if outline else None
         if changes and index in changes.matched:
             voxels = changes.after.voxels[np.union1d(changes.matched[index].gained, changes.matched[index].new)]
-        if voxels is not None and numbers is not None and (found := numbers[*voxels.T]).any():
-            row["lesion"] = int(np.bincount(found[found > 0]).argmax())
+        if voxels is not None and numbers is not None and (number := commonest_number(numbers, voxels)):
+            row["lesion"] = number
         if lesions and outline and outline.flipped and outline.decided_by == index:
             mm3 = len(outline.voxels) * lesions.scan.grid.voxel_mm3
             row["load_change_mm3"] = round(mm3 if outline.is_lesion else -mm3, 3)
         yield row
+
+
+def commonest_number(numbers: Int[np.ndarray, "x y z"], voxels: Int[np.ndarray, "n 3"]) -> int | None:
+    found = numbers[*voxels.T]
+    return int(np.bincount(found[found > 0]).argmax()) if found.any() else None
 
 
 def problems(
@@ -91,10 +105,10 @@ def problems(
     but: Sequence[str] = (),
 ) -> Iterator[str]:
     """`lesions` is None where they were not modelled, and `changes` where they were not compared."""
-    for index, decision in enumerate(corrections.decisions):
-        if decision.action not in but and outcome_of(index, corrections, lesions, changes) == "unmatched":
+    for index, outcome in outcomes(corrections, lesions, changes).items():
+        if outcome == "unmatched" and (decision := corrections.decisions[index]).action not in but:
             yield f"{_named(decision)} has no effect, as {_cause(decision, lesions is not None, changes is not None)}."
-    if lesions and (not is_approved(corrections.decisions) or has_lapsed(corrections.decisions)):
+    if lesions and (not approval_of(corrections.decisions) or has_lapsed(corrections.decisions)):
         yield from _lost_in_mask(corrections, lesions)
     for path in corrections.orphans:
         yield f"{path.name} is not applied, as its source mask has changed. Restore that mask, or delete this one."
@@ -112,10 +126,8 @@ def _lost_in_mask(corrections: Corrections, lesions: CorrectedLesions) -> Iterat
     A later decision at that place settles it, and so does an approval.
     """
     decisions, included = corrections.decisions, corrections.mask.includes if corrections.mask else []
-    taken_back, on_lesions = (
-        undone(decisions),
-        {n: own for n, own in corrections.on_result().items() if own.action in ON_LESIONS},
-    )
+    taken_back = undone(decisions)
+    on_lesions = {index: own for index, own in corrections.on_result().items() if own.action in ON_LESIONS}
     for index, decision in enumerate(decisions):
         if decision.action not in ON_LESIONS or decision.identity not in included:
             continue

@@ -7,7 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from bids_msseg.corrections.decisions import FOLDER, ON_SCANS, UNDO, Decision, decision_table, standing
+from bids_msseg.corrections.decisions import FOLDER, ON_CHANGES, ON_SCANS, UNDO, Decision, decision_table, standing
 from bids_msseg.corrections.masks import MASK_NAME, GivenMask, edited_in_place, given_mask
 from bids_msseg.derivatives.applied import SIDECAR, TABLE, has_table, read_applied
 from bids_msseg.derivatives.automatic import is_corrected
@@ -74,7 +74,7 @@ def scan_digest(scan: SavedScan) -> str | None:
         return None
     parts = [own.effect(), [each.row() for each in own.decisions], [path.name for path in own.orphans]]
     # What comes of a decision on a change depends on the session before as well.
-    if any(each.action.endswith("-change") for each in own.decisions) and (earlier := session_before(scan)):
+    if any(each.action in ON_CHANGES for each in own.decisions) and (earlier := session_before(scan)):
         parts.append([earlier.session, corrections_of(earlier).effect()])
     return _digest([*parts, own.mask and own.mask.about])
 

@@ -193,13 +193,13 @@ class CorrectedChanges:
         self.latest = {id(change): index for index, change in self.matched.items()}
 
     def _could_count(self, change: Change) -> bool:
-        return is_counted(change) or any(map(len, revised.part_to_count(self.before, self.after, change)))
+        return counts_as_change(change) or any(map(len, revised.part_to_count(self.before, self.after, change)))
 
     def accepts(self, index: int) -> bool:
         return self._decisions[index].action == "accept-change"
 
     def flips(self, index: int) -> bool:
-        return self.accepts(index) != is_counted(self.matched[index])
+        return self.accepts(index) != counts_as_change(self.matched[index])
 
     @cached_property
     def final(self) -> LesionChanges:
@@ -208,5 +208,5 @@ class CorrectedChanges:
         return revised.judged(self.before, self.after, verdicts) if verdicts else self.proposed
 
 
-def is_counted(change: Change) -> bool:
+def counts_as_change(change: Change) -> bool:
     return not change.is_possible and change.row["change"] in revised.COUNTED

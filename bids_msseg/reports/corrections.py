@@ -50,10 +50,8 @@ def review_methods(scans: Sequence[Applied | None]) -> str:
     standing = [[row for row in own.rows if _is_review(row)] for own in scans if own]
     if not (rows := [row for own in standing for row in own]):
         return ""
-    looked, approved = (
-        sum(map(bool, standing)),
-        sum((verdict_row(own) or {}).get("action") == "approve" for own in scans),
-    )
+    looked = sum(map(bool, standing))
+    approved = sum(row["action"] == "approve" for row in filter(None, map(verdict_row, scans)))
     share = f"all {looked}" if looked == len(scans) else f"{looked} of the {len(scans)}"
     which = "The lesions" + f" of {share} scans" * (len(scans) > 1)
     verdict = f"{counted(approved, 'scan was', 'scans were')} approved" if len(scans) > 1 else "the scan was approved"

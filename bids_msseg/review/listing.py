@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bids_msseg.corrections.approved import is_approved, still_approved
-from bids_msseg.corrections.decisions import ON_SCANS, Decision, standing, verdict_of
+from bids_msseg.corrections.approved import still_approved
+from bids_msseg.corrections.decisions import ON_CHANGES, ON_SCANS, Decision, approval_of, standing, verdict_of
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.applied import read_applied
 from bids_msseg.derivatives.automatic import AutomaticResult
@@ -80,8 +80,8 @@ def _summarise(scan: SavedScan) -> Summary:
 
 def progress(scan: SavedScan, decisions: list[Decision]) -> dict[str, Any]:
     own = [each for each in standing(decisions).values() if each.action not in ON_SCANS]
-    places = {(each.action.endswith("-change"), each.position) for each in own}
+    places = {(each.action in ON_CHANGES, each.position) for each in own}
     verdict = verdict_of(decisions)
-    if is_approved(decisions) and not still_approved(decisions, read_applied(scan)):
+    if approval_of(decisions) and not still_approved(decisions, read_applied(scan)):
         verdict = None
     return {"decided": len(places), "verdict": verdict and verdict.action, "by": verdict and verdict.reviewer}

@@ -12,7 +12,7 @@ from bids_msseg.corrections.approved import CHANGED, has_changed
 from bids_msseg.corrections.decisions import ON_CHANGES, Decision, standing, verdict_of
 from bids_msseg.corrections.outcomes import problems
 from bids_msseg.corrections.pending import Corrections, corrections_of
-from bids_msseg.corrections.review import CorrectedChanges, CorrectedLesions, is_counted
+from bids_msseg.corrections.review import CorrectedChanges, CorrectedLesions, counts_as_change
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.description import connected_lesions
 from bids_msseg.longitudinal import revised
@@ -72,11 +72,11 @@ def describe_changes(view: ScanView) -> dict[str, Any]:
     earlier, later = (CorrectedLesions(own, corrections_of(own.scan)) for own in (result.earlier, result))
     changes, items = CorrectedChanges(earlier, later), []
     listed = revised.doubtful_and_counted(changes.proposed)
-    listed += [each for each in changes.proposed.lesions if id(each) in changes.latest and not is_counted(each)]
+    listed += [each for each in changes.proposed.lesions if id(each) in changes.latest and not counts_as_change(each)]
     for change in listed:
         index, part = changes.latest.get(id(change)), revised.changed_part(changes.before, changes.after, change)
         decision = None if index is None else later.corrections.decisions[index]
-        counts = is_counted(change) if index is None else changes.accepts(index)
+        counts = counts_as_change(change) if index is None else changes.accepts(index)
         item = _item(view, part[1:] if len(part) > 1 else part, counts, probability_of(change.row), decision, part[0])
         item["number"] = view.number_at(changes.after.voxels[change.gained if len(change.gained) else change.new])
         item["mm3"] = change.row["gained_mm3"] + change.row["lost_mm3"]

@@ -12,6 +12,7 @@ from werkzeug.exceptions import NotFound
 
 from bids_msseg.atlas.labels import label_table
 from bids_msseg.corrections.masks import edited_in_place
+from bids_msseg.corrections.outcomes import commonest_number
 from bids_msseg.corrections.review import ReviewedScan, with_earlier_sessions
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
@@ -83,8 +84,7 @@ class ScanView:
 
     def number_at(self, voxels: Int[np.ndarray, "n 3"]) -> int | None:
         """The number that the saved tables give to what lies there. A lesion that is just added has none yet."""
-        found = self._numbers[*voxels.T]
-        return int(np.bincount(found[found > 0]).argmax()) if found.any() else None
+        return commonest_number(self._numbers, voxels)
 
     def is_in_brain(self, mm: Float[np.ndarray, "3"]) -> bool:
         voxel = np.rint(apply_affine(np.linalg.inv(self.frame.affine), mm)).astype(int)

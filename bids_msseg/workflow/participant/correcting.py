@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from bids_msseg.corrections.approved import CHANGED, has_changed, keep_approved
+from bids_msseg.corrections.decisions import ON_CHANGES
 from bids_msseg.corrections.masks import keep_edits
 from bids_msseg.corrections.outcomes import audit_rows, problems
 from bids_msseg.corrections.pending import corrections_of, is_behind, pairs_behind, scan_digest, series_of
@@ -100,7 +101,7 @@ class _Participant:
         modelled = scan.provenance()["Settings"]["lesions"]
         lesions = self.lesions(scan) if modelled and corrections.effect() else None
         corrections = lesions.corrections if lesions else corrections
-        judged = any(each.action.endswith("-change") for each in corrections.on_result().values())
+        judged = any(each.action in ON_CHANGES for each in corrections.on_result().values())
         changes, numbers = self.changes(scan) if lesions and judged else None, None
         report_path(scan.root, scan.participant).unlink(missing_ok=True)
         give_checksums(self.files)
