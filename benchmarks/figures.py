@@ -4,7 +4,7 @@
 
 A group is a module of this folder with a function `measure`, and a function of the same name in `tables/`. Results
 are kept in OUT, and are used again only if the code that the group imports, the weights, the libraries and the scans
-are the same. So a run can be stopped, and two can work on different groups. `review` and `speed` need an idle machine.
+are the same. So a run can be stopped, and two can work on different groups. The last four need an idle machine.
 """
 
 import argparse
@@ -16,7 +16,8 @@ from bids_msseg.workflow.resources import set_up_process, usable_cores
 
 GROUPS = (
     *("structures", "ventricles", "motion", "planted", "paper", "stress", "damage"),
-    *("regions", "atrophy", "changes", "lesions", "healthy", "contrast", "review", "speed"),
+    *("regions", "atrophy", "changes", "lesions", "healthy", "contrast", "false_positives"),
+    *("kinds", "large_study", "review", "speed"),
 )
 
 

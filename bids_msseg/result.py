@@ -26,9 +26,9 @@ class Quality:
     unreliable_structures: dict[str, str] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Segmentation:
-    """The result of `segment`. Images lie on the reference image's own grid.
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SegmentedScan:
+    """What the model gives for one scan. Images lie on the reference image's own grid.
 
     reference: the contrast whose grid that is.
     labels: FreeSurfer label numbers; lesions are 99.

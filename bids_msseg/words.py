@@ -14,6 +14,7 @@ _STRUCTURES = {
     "non-WM-hypointensities": "other hypointensities",
     "ctx-bankssts": "banks of the superior temporal sulcus",
 }
+_CLINICAL_SCALES = {"edss", "sdmt", "pasat", "msfc", "msss", "armss", "t25fw", "9hpt", "bmi", "dmt", "pdds", "mfis"}
 _SIDES = {"Left-": ("left", ""), "Right-": ("right", ""), "ctx-lh-": ("left", "ctx-"), "ctx-rh-": ("right", "ctx-")}
 # FreeSurfer runs a parcel's words together. These are all that another word follows.
 _PARCEL_WORDS = re.compile(
@@ -61,6 +62,11 @@ def plain_name(name: str) -> str:
     if name.startswith("ctx-"):
         return _PARCEL_WORDS.sub(r"\1 ", name.removeprefix("ctx-"))
     return re.sub("[-_]", " ", name).lower()
+
+
+def variable_name(column: str) -> str:
+    """A column of the user's tables, whose name is in lower case by now."""
+    return " ".join(word.upper() if word in _CLINICAL_SCALES else word for word in column.split("_"))
 
 
 def measure_name(key: str) -> str:

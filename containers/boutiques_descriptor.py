@@ -40,6 +40,7 @@ SCAN_FILES = {
     "xfm.txt": "ITK transforms",
     "xfm.nii.gz": "ITK displacement fields",
     "fit.npz": "Fitted model",
+    "lesions.npz": "Lesions on the template",
     "volumes.tsv": "Volumes",
     "lesions.tsv": "Lesion table",
     "qc.json": "Quality verdict",

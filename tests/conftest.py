@@ -30,6 +30,18 @@ def own_environment(monkeypatch):
         yield
 
 
+@pytest.fixture(autouse=True)
+def few_figures(request, monkeypatch):
+    """Writing a report's figures takes seconds, so only tests that ask for `figure_files` do it."""
+    if "figure_files" not in request.fixturenames:
+        monkeypatch.setattr("bids_msseg.reports.figure_files.write_figures", lambda *_: None)
+
+
+@pytest.fixture
+def figure_files():
+    """See `few_figures`."""
+
+
 @pytest.fixture
 def still_clock(monkeypatch):
     """Pages say when they were drawn, so two can be compared only if that is the same."""

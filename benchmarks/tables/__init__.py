@@ -6,13 +6,17 @@ from benchmarks.tables.lesion_accuracy import contrast, healthy, lesions, paper,
 from benchmarks.tables.reviewing import review
 from benchmarks.tables.robustness import damage, motion, stress
 from benchmarks.tables.timing import speed
+from benchmarks.tables.trials import false_positives, kinds, large_study
 
 __all__ = [
     "atrophy",
     "changes",
     "contrast",
     "damage",
+    "false_positives",
     "healthy",
+    "kinds",
+    "large_study",
     "lesions",
     "motion",
     "paper",

@@ -16,6 +16,13 @@ MAIN_STRUCTURES = (
     *("Cerebral-Cortex", "Cerebral-White-Matter", "Thalamus", "Caudate", "Putamen", "Pallidum", "Hippocampus"),
     *("Amygdala", "Accumbens-area", "Brain-Stem", "Cerebellum-Cortex", "Cerebellum-White-Matter", "Lateral-Ventricle"),
 )
+WHITE_MATTER = ("Cerebral-White-Matter", "Cerebellum-White-Matter", "Brain-Stem")
+DEEP_GRAY = ("Thalamus", "Caudate", "Putamen", "Pallidum", "Accumbens-area")
+# Sums of structures, both sides together. The ventral diencephalon is much white matter, and is left out.
+GRAY_TOTALS = {
+    "Gray-Matter": ("Cerebral-Cortex", "Cerebellum-Cortex", *DEEP_GRAY, "Hippocampus", "Amygdala"),
+    "Deep-Gray-Matter": DEEP_GRAY,
+}
 
 
 class Label(NamedTuple):

@@ -79,7 +79,9 @@ def _with_headers_checked(scan: Scan) -> Scan:
 def _table_of_choices(scans: Sequence[Scan], fates: Mapping[str, str]) -> str:
     rows = [("scan", "contrast", "image", "reason")]
     for scan in scans:
-        for contrast, choice in scan.images.items():
+        for contrast, choice in (
+            scan.images | ({"post-contrast": scan.post_contrast} if scan.post_contrast else {})
+        ).items():
             others = ", ".join(path.name for path in choice.candidates if path != choice.path)
             rows.append((scan.name, contrast, choice.path.name, choice.reason + (f"; not {others}" if others else "")))
         rows += [(scan.name, "n/a", path.name, f"ruled out by {reason}") for path, reason in scan.skipped.items()]

@@ -13,11 +13,11 @@ from bids_msseg.cli.options import (
     start_process,
     without_prefix,
 )
-from bids_msseg.dataset.entities import LABEL
-from bids_msseg.dataset.scan import Choice, Scan
+from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.folder import check_output_folder
 from bids_msseg.errors import InputError
-from bids_msseg.settings import CONTRASTS
+from bids_msseg.settings import CONTRASTS, Settings
+from bids_msseg.workflow.participant.loose import check_same_images, loose_scan
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
@@ -27,6 +27,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     add = parser.add_argument_group("images, of which at least one is needed").add_argument
     for name in CONTRASTS:
         add(f"--{name.lower()}", f"--{name}", dest=name, type=Path, metavar="FILE", help=f"the {name} image")
+    add("--post-contrast", type=Path, metavar="FILE", help="a T1w after a contrast agent, beside the native --t1w")
     parser.add_argument(
         "--participant-label",
         type=without_prefix("sub-"),
@@ -46,41 +47,24 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    settings, scan = settings_from(args, "lesion_mask"), _scan(args)
+    settings = settings_from(args, "lesion_mask")
+    scan = _scan(args, settings)
     check_output_folder(args.output_dir)
     limits = start_process(args)
     from bids_msseg.workflow.participant.level import prepare_job, run_participants
 
     if not args.overwrite:
-        _check_same_images(scan, args.output_dir)
+        remedy = "Choose another --participant-label or folder, or replace it with --overwrite."
+        check_same_images(scan, args.output_dir, remedy)
     with log_file(args.output_dir):
         job = prepare_job(None, args.output_dir, settings, overwrite=args.overwrite, **spaces_from(args))
         return DONE if run_participants([scan], job, limits) else FAILED
 
 
-def _scan(args: argparse.Namespace) -> Scan:
+def _scan(args: argparse.Namespace, settings: Settings) -> Scan:
     paths = {name: getattr(args, name) for name in CONTRASTS if getattr(args, name) is not None}
     if not paths:
         raise InputError(f"No image was given. Name one with {', '.join(f'--{name.lower()}' for name in CONTRASTS)}.")
-    for path in filter(None, [*paths.values(), args.lesion_mask]):
-        if not path.is_file() and not path.is_symlink():
-            raise InputError(f"{path} is not a file. Check the path.")
-    if not LABEL.fullmatch(args.participant_label):
-        raise InputError(f"The participant label is {args.participant_label!r}. Use only letters and digits.")
-    images = {name: Choice(path, (path,), "named in the call") for name, path in paths.items()}
-    return Scan(args.participant_label, images=images, lesion_mask=args.lesion_mask)
-
-
-def _check_same_images(scan: Scan, output_dir: Path) -> None:
-    """Without this, a second person under the default label would replace the first."""
-    from bids_msseg.derivatives.staging import ScanStore
-    from bids_msseg.files import file_digest
-    from bids_msseg.workflow.participant.provenance import saved_record
-
-    if earlier := saved_record(ScanStore(output_dir, scan).files):
-        digests = {entry["SHA256"] for entry in earlier["Inputs"].values()}
-        if digests.isdisjoint(file_digest(choice.path) for choice in scan.images.values()):
-            raise InputError(
-                f"{output_dir} already holds {scan.name}, made from other images. "
-                "Choose another --participant-label or folder, or replace it with --overwrite."
-            )
+    if args.post_contrast and ("T1w" not in paths or not settings.lesions):
+        raise InputError("--post-contrast needs a native --t1w, and lesions. Give both, or leave it out.")
+    return loose_scan(args.participant_label, None, paths, args.lesion_mask, args.post_contrast)

@@ -22,6 +22,7 @@ from bids_msseg.lesions.matching import REACH_MM
 FOLDER = "corrections"
 ON_LESIONS = ("reject", "accept", "add")
 ON_CHANGES = ("reject-change", "accept-change")
+ON_ENHANCEMENT = ("reject-enhancement", "accept-enhancement")
 ON_SCANS = ("exclude", "approve")
 UNDO = "undo"
 ACTIONS = {
@@ -30,6 +31,8 @@ ACTIONS = {
     "add": "There is a lesion at that position. Its outline is grown from the images.",
     "reject-change": "The change since the session before, at that position, is none.",
     "accept-change": "The change or possible change at that position is one.",
+    "reject-enhancement": "The lesion at that position does not enhance.",
+    "accept-enhancement": "The lesion at that position enhances.",
     "exclude": "The scan is left out of the group level.",
     "approve": "The scan has been reviewed.",
     UNDO: "The latest decision at that position is taken back. Without a position, an approval or exclusion is.",

@@ -5,6 +5,7 @@ which it was edited from. It counts for as long as that one is unchanged.
 """
 
 import logging
+import os
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -78,11 +79,19 @@ def _sidecar(path: Path) -> Path:
     return path.with_name(f"{path.name.partition('.')[0]}.json")
 
 
+def _names_in(folder: Path) -> list[str]:
+    """A glob would compile a pattern for each scan of the study."""
+    try:
+        return os.listdir(folder)  # noqa: PTH208
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
 def _masks_of(scan: SavedScan) -> dict[int, GivenMask]:
     """By the number of the edit. The one under the plain name is the first."""
     folder = scan.root / FOLDER
     found: dict[int, GivenMask] = {}
-    for name in sorted(path.name for path in folder.glob(f"{scan.name}_*")):
+    for name in sorted(name for name in _names_in(folder) if name.startswith(f"{scan.name}_")):
         if (match := MASK_NAME.fullmatch(name)) and match["scan"] == scan.name:
             path, number = folder / name, int(match["edit"] or 1)
             if number in found:

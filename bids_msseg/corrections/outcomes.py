@@ -10,6 +10,7 @@ from jaxtyping import Int
 from bids_msseg.atlas.labels import label_table
 from bids_msseg.corrections.decisions import (
     ON_CHANGES,
+    ON_ENHANCEMENT,
     ON_LESIONS,
     ON_SCANS,
     UNDO,
@@ -49,6 +50,10 @@ def outcomes(
 def _outcome_at_position(
     index: int, decision: Decision, lesions: CorrectedLesions | None, changes: CorrectedChanges | None
 ) -> str:
+    if decision.action in ON_ENHANCEMENT:
+        if not lesions or not (judged := lesions.judged.get(index)):
+            return "unmatched"
+        return "overridden" if not judged.stands else "applied" if judged.flipped else "confirmed"
     outline = lesions.matched.get(index) if lesions else None
     if decision.action in ON_CHANGES:
         if changes and index in changes.matched:
@@ -83,6 +88,8 @@ def audit_rows(
         row["outcome"] = outcome
         outline = lesions.matched.get(index) if lesions else None
         voxels = outline.voxels if outline else None
+        if lesions and index in lesions.judged:
+            voxels = lesions.judged[index].voxels
         if changes and index in changes.matched:
             voxels = changes.after.voxels[np.union1d(changes.matched[index].gained, changes.matched[index].new)]
         if voxels is not None and numbers is not None and (number := commonest_number(numbers, voxels)):
@@ -152,6 +159,8 @@ def _cause(decision: Decision, modelled: bool, compared: bool) -> str:
         return "no earlier decision matches it"
     if not modelled:
         return "lesions were not modelled"
+    if decision.action in ON_ENHANCEMENT:
+        return "no lesion lies there, or the scan has no post-contrast T1w"
     if decision.action in ON_CHANGES:
         return "no such change lies there" if compared else "the lesions were not compared with an earlier session's"
     return "that is outside the brain" if decision.action == "add" else "no lesion or possible lesion lies there"

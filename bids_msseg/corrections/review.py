@@ -1,22 +1,24 @@
 """A scan's lesions and changes with its corrections, in memory. The review page and every run both ask here."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from nibabel.affines import apply_affine
 
 from bids_msseg.atlas.labels import label_table
-from bids_msseg.corrections.decisions import ON_CHANGES, ON_LESIONS, Decision
+from bids_msseg.corrections.decisions import ON_CHANGES, ON_ENHANCEMENT, ON_LESIONS, Decision
 from bids_msseg.corrections.masks import GivenMask, load_mask
 from bids_msseg.corrections.pending import Corrections, session_before
-from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
+from bids_msseg.derivatives.saved import ENHANCEMENT, SavedScan, corrected_suffix, has_enhancement
 from bids_msseg.derivatives.sessions import SavedSession
 from bids_msseg.errors import InputError
 from bids_msseg.images.volume import Volume
 from bids_msseg.lesions.description import Voxels, lesion_voxels
 from bids_msseg.lesions.growing import LONGEST_RADIUS_MM, grow_lesion
+from bids_msseg.lesions.kinds import lesion_kinds
+from bids_msseg.lesions.matching import nearest_lesion
 from bids_msseg.lesions.outlines import Outline, Outlines
 from bids_msseg.longitudinal import revised
 from bids_msseg.longitudinal.lesion_changes import Change, LesionChanges, compare_visits, decided_by_masks
@@ -24,6 +26,15 @@ from bids_msseg.longitudinal.visits import Visit
 from bids_msseg.settings import DRAWN_ON
 
 Mask = Bool[np.ndarray, "x y z"]
+
+
+class JudgedEnhancement(NamedTuple):
+    """A decision on whether a lesion enhances. `kind` is the lesion's with it, and `flipped` if that is another."""
+
+    voxels: Voxels
+    kind: dict[str, Any]
+    stands: bool
+    flipped: bool
 
 
 class Comparison(NamedTuple):
@@ -114,8 +125,36 @@ class CorrectedLesions:
         self.matched: dict[int, Outline] = {}
         self.superseded = corrections.in_mask()
         for index, decision in corrections.on_result().items():
-            self._decide(index, decision)
+            if decision.action not in ON_ENHANCEMENT:
+                self._decide(index, decision)
         self.mask = self.outlines.mask()
+
+    @cached_property
+    def judged(self) -> dict[int, JudgedEnhancement]:
+        """For each decision on enhancement that has a lesion of the corrected mask, by its index."""
+        scan, standing = self.scan, self.corrections.on_result()
+        decisions = {index: each for index, each in standing.items() if each.action in ON_ENHANCEMENT}
+        if not decisions or not has_enhancement(scan.record):
+            return {}
+        scan.require(corrected_suffix("T1w", "T1w"), ENHANCEMENT)
+        lesions, labels, spacing = lesion_voxels(self.mask), scan.labels_with(self.mask).dataobj, scan.grid.spacing
+        found = {index: nearest_lesion(scan.place_of(each), lesions, spacing) for index, each in decisions.items()}
+        latest, judged = {lesion: index for index, lesion in found.items()}, {}
+        for index, lesion in found.items():
+            if lesion is not None:
+                said = decisions[index].action.startswith("accept")
+                measured, kind = (
+                    lesion_kinds([lesions[lesion]], np.asarray(labels), spacing, scan.t1, own)[0]
+                    for own in (None, said)
+                )
+                flipped = bool(measured["enhancing"]) != said
+                judged[index] = JudgedEnhancement(lesions[lesion], kind, latest[lesion] == index, flipped)
+        return judged
+
+    def judgement_of(self, voxels: Voxels) -> JudgedEnhancement | None:
+        """The one that stands for the lesion that these voxels are part of."""
+        standing = (each for each in self.judged.values() if each.stands)
+        return next((each for each in standing if (each.voxels == voxels[0]).all(axis=1).any()), None)
 
     def _listed(self) -> list[Outline]:
         scan, base = self.scan, self.base

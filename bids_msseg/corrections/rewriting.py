@@ -8,11 +8,20 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.atlas.labels import LESION, WHITE_MATTER, label_table, labels_of
 from bids_msseg.atlas.parcels import HEMISPHERES, PARCELS, SPACE, cortical_regions
 from bids_msseg.corrections.review import CorrectedLesions
-from bids_msseg.derivatives.automatic import BRAIN_MASK, FLAIR_MASK, LABELS, MASK, STANDARD_MASK, AutomaticResult
+from bids_msseg.derivatives.automatic import (
+    BRAIN_MASK,
+    FLAIR_MASK,
+    LABELS,
+    MASK,
+    STANDARD_MASK,
+    TEMPLATE_LESIONS,
+    AutomaticResult,
+)
 from bids_msseg.derivatives.formats import image_bytes, read_displacements
+from bids_msseg.derivatives.frequency import template_lesions, template_voxels
 from bids_msseg.derivatives.region_tables import region_rows
 from bids_msseg.derivatives.saved import INTRACRANIAL, POSSIBLE_LESIONS, corrected_suffix, reading
 from bids_msseg.derivatives.writing import table_text
@@ -20,7 +29,7 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import as_nifti, image_like
 from bids_msseg.lesions.description import Voxels, describe_voxels, lesion_voxels
-from bids_msseg.lesions.filling import FILLED_LIKE, fill_in_place
+from bids_msseg.lesions.filling import fill_in_place
 from bids_msseg.lesions.regridding import carry_correction
 from bids_msseg.threads import each
 
@@ -94,6 +103,9 @@ def corrected_files(
         if scan.scan.has(ending := f"desc-filled_{scan.record['Reference']}.nii.gz"):
             images[ending] = _filled(lesions, ending, raw)
     contents = dict(zip(images, each(image_bytes, list(images.values())), strict=True))
+    if len(voxels) and scan.scan.has(TEMPLATE_LESIONS):
+        placed = template_voxels(np.flatnonzero(mask), scan.fit.lesions, scan.grid, scan.scan.transform("atlas"))
+        contents[TEMPLATE_LESIONS] = template_lesions(placed)
     return contents | {name: table_text(rows, scan.table(name)[0]).encode() for name, rows in tables.items()}
 
 
@@ -102,8 +114,11 @@ def _lesion_tables(
 ) -> dict[str, list[Row]]:
     scan, (listed, possible) = lesions.scan, listed_lesions(lesions)
     changed = [own.voxels for own in listed if own.row is None]
-    described = iter(describe_voxels(changed, labels, scan.probability, scan.grid.affine, scan.real, first=1))
+    t1 = scan.t1 if changed else None
+    described = iter(describe_voxels(changed, labels, scan.probability, scan.grid.affine, scan.real, t1, first=1))
     rows = [own.row or next(described) for own in listed]
+    judged = [lesions.judgement_of(own.voxels) for own in listed]
+    rows = [row | own.kind if own else row for row, own in zip(rows, judged, strict=True)]
     # The network has no opinion on a lesion that it did not see.
     rows = [row | {"lesion_probability": row.get("lesion_probability") or None} for row in rows]
     tables = {"lesions.tsv": [row | {"lesion": number} for row, number in zip(rows, numbers, strict=True)]}
@@ -199,7 +214,7 @@ def _filled(lesions: CorrectedLesions, ending: str, raw: Path | None) -> Any:
     if cleared.any():
         filled[cleared] = load_volume(raw).data[cleared] if raw else _unfilled(lesions, filled, cleared)
     if (added := lesions.mask & ~scan.mask).any():
-        white = np.isin(scan.structures, labels_of(*FILLED_LIKE), kind="table") & ~(scan.mask | lesions.mask)
+        white = np.isin(scan.structures, labels_of(*WHITE_MATTER), kind="table") & ~(scan.mask | lesions.mask)
         for voxels in lesion_voxels(added):
             fill_in_place(filled, voxels, white, scan.grid.spacing, scan.record["Settings"]["random_seed"])
     return image_like(image, filled)

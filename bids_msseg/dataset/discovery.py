@@ -14,7 +14,7 @@ from bids.layout import Config, parse_file_entities
 
 from bids_msseg.dataset.entities import LABEL, folder_labels, select_labels
 from bids_msseg.dataset.filters import ENTITY_KEYS, read_filters
-from bids_msseg.dataset.scan import Scan
+from bids_msseg.dataset.scan import Choice, Scan
 from bids_msseg.dataset.selection import NEARLY_AS_MUCH, Candidate, choose, distortion_corrected
 from bids_msseg.dataset.sidecars import metadata_reader, name_parts, read_json_object
 from bids_msseg.dataset.skipped import skip_reasons
@@ -156,7 +156,19 @@ class _ImageFinder:
         visit = replace(
             visit, notes=(*visit.notes, *(f"{best.path.name} {doubt}." for doubt in doubts if doubts[doubt]))
         )
+        if contrast == "T1w" and not best.enhanced:
+            visit = replace(visit, post_contrast=self._post_contrast(candidates, best))
         return replace(visit, images=visit.images | {contrast: choice})
+
+    def _post_contrast(self, candidates: Sequence[Candidate], native: Candidate) -> Choice | None:
+        """A filter file is about the images of the fit, and does not apply here."""
+        usable = [
+            each
+            for each in candidates
+            if each.enhanced and each.entities.get("part", "mag") == "mag" and not each.named_elsewhere
+            if each.well_named or not self.query.validate
+        ]
+        return choose("T1w", usable, {}, lambda: native.corrected is not False)[1] if usable else None
 
     def _prefers_corrected(self, visit: Scan, contrast: str) -> bool:
         """Unless some session, selected or not, has only uncorrected images, and every other one has such too."""

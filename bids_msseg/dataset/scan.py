@@ -7,12 +7,13 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Choice:
-    """The image chosen for one contrast, among which candidates, and why."""
+    """The image chosen for one contrast, among which candidates, and why. `enhanced`: it had a contrast agent."""
 
     path: Path
     candidates: tuple[Path, ...]
     reason: str
     scanner: dict[str, Any] = field(default_factory=dict)
+    enhanced: bool = False
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Scan:
 
     `notes` say what the user should know of the choice of images. They become warnings of the result.
     `skipped` has the images that the user ruled out, each with the list that names it.
+    `post_contrast` is a T1w with a contrast agent, beside a native one. It is none of the `images`, which are fitted.
     """
 
     participant: str
@@ -30,6 +32,7 @@ class Scan:
     problem: str | None = None
     notes: tuple[str, ...] = ()
     skipped: dict[Path, str] = field(default_factory=dict)
+    post_contrast: Choice | None = None
 
     @property
     def folder(self) -> Path:

@@ -203,4 +203,4 @@ def choose(
     if best.corrected and (kinds := _image_type(best.metadata) & {"DIS2D", "DIS3D"}):
         scanner["DistortionCorrectionType"] = max(kinds).removeprefix("DIS")
     paths = tuple(candidate.path for candidate in candidates)
-    return best, Choice(best.path, paths, ", ".join(reasons) or "only candidate", scanner)
+    return best, Choice(best.path, paths, ", ".join(reasons) or "only candidate", scanner, best.enhanced)

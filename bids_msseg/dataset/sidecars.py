@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -14,6 +15,8 @@ from bids_msseg.errors import InputError
 logger = logging.getLogger(__name__)
 
 MOST_LEVELS = 100
+_AS_ZEROS = bytes.maketrans(b"123456789E", b"000000000e")
+_LARGE_EXPONENT = re.compile(rb"e\+?000+[\s,\]}]")
 
 
 def read_json_object(path: Path) -> dict[str, Any]:
@@ -22,14 +25,20 @@ def read_json_object(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MOST_BYTES:
             raise ValueError(f"it has over {MOST_BYTES // 10**6} MB")
-        content = json.loads(path.read_bytes(), parse_int=_checked(int), parse_float=_checked(float))
+        data = path.read_bytes()
+        # Checking each number is slow, and only a file with a long run of digits or a large exponent needs it.
+        masked = data.translate(_AS_ZEROS)
+        doubtful = b"0" * (MOST_DIGITS // 3) in masked or _LARGE_EXPONENT.search(masked) or b"\0" in data
+        content = (
+            json.loads(data, parse_int=_checked(int), parse_float=_checked(float)) if doubtful else json.loads(data)
+        )
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check the path and its permissions.") from error
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON ({error}). Correct it in a text editor.") from error
     except RecursionError:
         raise too_deep from None
-    if _depth(content) > MOST_LEVELS:
+    if data.count(b"[") + data.count(b"{") > MOST_LEVELS and _depth(content) > MOST_LEVELS:
         raise too_deep
     if not isinstance(content, dict):
         raise InputError(f'{path} does not hold a JSON object. Write it as {{"key": "value"}}.')

@@ -5,10 +5,12 @@ import csv
 import io
 import os
 import re
+import string
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +23,8 @@ _ID_COLUMNS = {
 }
 _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", "unknown", "-", "--", "\u2013", "\u2014", "?", "."}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_PLAIN_BYTES = (string.ascii_letters + string.digits + "\t\n+-./_").encode()
+_AS_ZEROS = bytes.maketrans(string.digits.encode(), b"0" * 10)
 _HEADER_WITHIN_LINES = 20
 # docs/inputs.md states these limits. No study comes near them, and a table beyond them would take minutes to read.
 MOST_ROWS, MOST_BYTES, MOST_DIGITS = 200_000, 100_000_000, 100
@@ -63,6 +67,7 @@ class Table:
         return own.get(session) or next(alike, {})
 
 
+@lru_cache(maxsize=4096)
 def column_name(typed: str) -> str:
     """The form in which column names are compared: `Disease duration` is `disease_duration`."""
     return re.sub(r"[\s-]+", "_", _tidy(typed).casefold())
@@ -72,7 +77,12 @@ def find_table(path: Path) -> tuple[Path | None, tuple[str, ...]]:
     """The table that BIDS calls `path`, or one that was saved in its place, with a note on that."""
     if path.exists() or path.is_symlink():
         return path, ()
-    for ending in (*_TEXT_ENDINGS, *_WORKBOOK_ENDINGS):
+    # Most tables are absent, in each of thousands of folders. One listing is quicker than a look for each name.
+    try:
+        stems = {name.partition(".")[0].casefold() for name in os.listdir(path.parent)}  # noqa: PTH208
+    except OSError:
+        return None, ()
+    for ending in (*_TEXT_ENDINGS, *_WORKBOOK_ENDINGS) if path.stem.casefold() in stems else ():
         for stem in (path.stem, path.stem.capitalize()):
             if (other := path.with_name(stem + ending)).is_file():
                 if ending in _TEXT_ENDINGS:
@@ -123,8 +133,29 @@ def read_columns(path: Path, *id_columns: str, content: bytes | None = None) -> 
 
 def read_texts(path: Path, *id_columns: str, content: bytes | None = None) -> list[dict[str, str]]:
     """Every cell of each row, filled or not."""
-    header, records = _split(path, _decode(path, content)[0], id_columns)
-    return [dict(zip(header, [*cells, *[""] * len(header)], strict=False)) for _, cells in records]
+    header, rows = read_cells(path, *id_columns, content=content)
+    return [dict(zip(header, cells, strict=True)) for cells in rows]
+
+
+def read_cells(path: Path, *id_columns: str, content: bytes | None = None) -> tuple[list[str], list[list[str]]]:
+    """The columns, and a cell for each in every row."""
+    data = _read_bytes(path) if content is None else content
+    if plain := _plain_cells(data, id_columns):
+        return plain
+    header, records = _split(path, _decode(path, data)[0], id_columns)
+    return header, [[*cells, *[""] * len(header)][: len(header)] for _, cells in records]
+
+
+def _plain_cells(data: bytes, id_columns: Sequence[str]) -> tuple[list[str], list[list[str]]] | None:
+    """A table that needs no tidying, as we write them, can just be split. That is twenty times quicker."""
+    if not data.endswith(b"\n") or data.translate(None, _PLAIN_BYTES):
+        return None
+    header, *rows = [line.split("\t") for line in data.decode().splitlines()]
+    is_tidy = header == list(map(column_name, dict.fromkeys(header))) and not set(header).isdisjoint(id_columns)
+    is_whole = set(map(len, rows)) <= {len(header)} and b"\n\t" not in data and b"\n\n" not in data
+    return (
+        (header, rows) if is_tidy and is_whole and b"0" * (MOST_DIGITS + 1) not in data.translate(_AS_ZEROS) else None
+    )
 
 
 def read_lines(path: Path) -> list[str]:
@@ -239,6 +270,8 @@ def _dialect(separator: str) -> dict:
 
 
 def _tidy(text: str) -> str:
+    if text.isascii():
+        return " ".join(text.split())
     return " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text)).split())
 
 

@@ -13,9 +13,11 @@ _CODED = {"sex", "gender", "site", "site_id", "centre", "center", "scanner", "sc
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _OLDEST_YEARS = 120
+# For privacy, BIDS has every greater age written as this one.
+AGE_CAP = 89
 _AMOUNT = r"(\d+(?:[.,]\d+)?)"
 _AGE_RANGE = re.compile(rf"[\[(]?{_AMOUNT} ?(?:-|\u2013|to) ?{_AMOUNT}[\])]? ?(?:y|yrs?|years?)?", re.IGNORECASE)
-_AGE_CAP = re.compile(r"(?:>=?|\u2265) ?(\d+)|(\d+) ?\+")
+_CAPPED = re.compile(r"(?:>=?|\u2265) ?(\d+)|(\d+) ?\+")
 # As people write it, or as DICOM does: 034Y.
 _AGE_WITH_UNIT = re.compile(
     rf"{_AMOUNT} ?(?:(y)(?:rs?|ears?|o)?|(m)(?:onths?)?|(w)(?:eeks?)?|(d)(?:ays?)?)", re.IGNORECASE
@@ -61,8 +63,14 @@ def is_age_range(cell: Cell) -> bool:
     return bool(_AGE_RANGE.fullmatch(cell.text))
 
 
+def is_capped_age(cell: Cell) -> bool:
+    return bool(
+        _CAPPED.fullmatch(cell.text) or re.fullmatch(rf"{AGE_CAP}(\.0*)?", _plain_age(cell.text).replace(",", "."))
+    )
+
+
 def is_exact_age(cell: Cell) -> bool:
-    return not is_age_range(cell) and not _AGE_CAP.fullmatch(cell.text)
+    return not is_age_range(cell) and not is_capped_age(cell)
 
 
 def _plain_age(text: str) -> str:
@@ -72,7 +80,7 @@ def _plain_age(text: str) -> str:
         return str((float(found[1]) + float(found[2])) / 2)
     if found := _AGE_WITH_UNIT.fullmatch(dotted):
         return str(float(found[1]) / _PER_YEAR[found[found.lastindex or 0].lower()])
-    return found[1] or found[2] if (found := _AGE_CAP.fullmatch(text)) else text
+    return found[1] or found[2] if (found := _CAPPED.fullmatch(text)) else text
 
 
 def _as_number(name: str, cell: Cell, decimal_commas: bool) -> float:
@@ -82,7 +90,7 @@ def _as_number(name: str, cell: Cell, decimal_commas: bool) -> float:
     if not _NUMBER.fullmatch(text):
         raise InputError(
             f"{cell.place}: {name} is {cell.text!r}, which is not a number. Give a number without a unit, or n/a."
-            + ("" if name == "age" else f" If {name} holds categories, list its Levels in participants.json.")
+            + ("" if name == "age" else f" If {name} holds categories, list its Levels in the table's JSON sidecar.")
         )
     if name != "age" and not decimal_commas and _MAYBE_THOUSANDS.fullmatch(text):
         raise InputError(

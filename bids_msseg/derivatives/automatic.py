@@ -20,16 +20,25 @@ from bids_msseg.atlas.labels import LESION
 from bids_msseg.atlas.parcels import SPACE
 from bids_msseg.derivatives.formats import image_bytes
 from bids_msseg.derivatives.integrity import typed_rows
-from bids_msseg.derivatives.saved import POSSIBLE_LESIONS, SavedScan, reading
+from bids_msseg.derivatives.saved import (
+    ENHANCEMENT,
+    POSSIBLE_LESIONS,
+    SavedScan,
+    corrected_suffix,
+    has_native_t1,
+    reading,
+)
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import read_grid
-from bids_msseg.images.volume import as_nifti, image_like
+from bids_msseg.images.volume import as_nifti, image_like, stored_grid
 from bids_msseg.lesions.description import Voxels, lesion_voxels, possible_voxels
+from bids_msseg.lesions.kinds import T1Images
 from bids_msseg.lesions.regridding import threshold_on_grid
 from bids_msseg.saved_fit import SavedFit
 
 LABELS, MASK, FLAIR_MASK = "dseg.nii.gz", "label-L_mask.nii.gz", "space-FLAIR_label-L_mask.nii.gz"
 BRAIN_MASK, STANDARD_MASK = "desc-brain_mask.nii.gz", f"space-{SPACE}_{MASK}"
+TEMPLATE_LESIONS = "desc-template_lesions.npz"
 ARCHIVE, AUTOMATIC_MASK, REVISION = "desc-automatic_files.zip", "desc-automatic_mask.nii.gz", "corrections.npz"
 
 Flat = Int[np.ndarray, " voxel"]
@@ -99,12 +108,21 @@ class AutomaticResult:
         return self.fit.lesions.real_image(self.grid.shape)
 
     @cached_property
+    def t1(self) -> T1Images | None:
+        """None without a native T1w, or if that image was deleted."""
+        if not has_native_t1(self.record) or not self.scan.has(native := corrected_suffix("T1w", "T1w")):
+            return None
+        return T1Images(
+            *(np.asarray(self.image(name).dataobj) for name in (native, ENHANCEMENT) if self.scan.has(name))
+        )
+
+    @cached_property
     def _stored_labels(self) -> Nifti1Image:
         return self.image(LABELS)
 
     @property
     def grid(self) -> Grid:
-        return Grid(self._stored_labels.shape, self._stored_labels.header.get_best_affine())
+        return stored_grid(self._stored_labels)
 
     @cached_property
     def structures(self) -> Int[np.ndarray, "x y z"]:
@@ -192,7 +210,7 @@ class AutomaticResult:
         """The content of each file that corrections can change, by the ending of its name."""
         tables = ("volumes.tsv", "lesions.tsv", POSSIBLE_LESIONS)
         images = (BRAIN_MASK, STANDARD_MASK, f"desc-filled_{self.record['Reference']}.nii.gz")
-        endings = [*tables, *images, *self.region_files()]
+        endings = [*tables, *images, TEMPLATE_LESIONS, *self.region_files()]
         masks = {LABELS: self.labels_with(self.mask), MASK: self.on_grid(self.mask.view(np.uint8))}
         if self.flair_grid:
             masks[FLAIR_MASK] = as_nifti(self.mask_on("FLAIR", self.flair_grid).view(np.uint8), self.flair_grid.affine)

@@ -28,6 +28,7 @@ _NOT_IN_BIDS = (
     "*_volumes.json",
     "*_lesions.tsv",
     "*_lesions.json",
+    "*_lesions.npz",
     "*_changes.tsv",
     "*_changes.json",
     "corrections",
@@ -55,7 +56,7 @@ def check_output_folder(output_dir: Path, *inputs: Path | None) -> None:
         raise InputError(f"The output folder {output_dir} is a file. Choose a folder.")
     if (path := output_dir / "dataset_description.json").exists():
         description = read_json_object(path)
-        if not _is_ours(description):
+        if not is_ours(description):
             raise InputError(f"{output_dir} holds a dataset that {PIPELINE} did not make. Choose a folder of its own.")
         check_format_version(description.get("FormatVersion", FORMAT_VERSION), path)
 
@@ -107,7 +108,7 @@ def save_surface(output_dir: Path, surface: Any) -> None:
     atomic_write(output_dir / SURFACE, picture.getvalue())
 
 
-def _is_ours(description: dict[str, Any]) -> bool:
+def is_ours(description: dict[str, Any]) -> bool:
     match description.get("GeneratedBy"):
         case [{"Name": name}, *_]:
             return name == PIPELINE

@@ -74,8 +74,12 @@ def zipped(contents: Mapping[str, bytes]) -> bytes:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    atomic_write(path, array_bytes(arrays))
+
+
+def array_bytes(arrays: Mapping[str, np.ndarray]) -> bytes:
     contents = {}
     for name, array in {**arrays, "format_version": np.array(FORMAT_VERSION)}.items():
         np.save(content := io.BytesIO(), array, allow_pickle=False)
         contents[f"{name}.npy"] = content.getvalue()
-    atomic_write(path, zipped(contents))
+    return zipped(contents)

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bids_msseg.derivatives import applied
-from bids_msseg.derivatives.measures import measure_columns
+from bids_msseg.derivatives.measures import endpoint_columns, measure_columns
 from bids_msseg.derivatives.writing import write_table
 from bids_msseg.statistics.atrophy import OUTLIER_SD
 from bids_msseg.statistics.findings import Findings
@@ -26,12 +26,14 @@ def described(**descriptions: str) -> Columns:
 
 SCAN = described(participant_id="The participant.", session_id="The session.")
 _GROUP = described(group="The participant's group.")
-_STRUCTURE = described(structure="The structure. Left and right are averaged; Whole-Brain is brain_mm3.")
+_STRUCTURE = described(
+    structure="The structure. Left and right are averaged, but the whole brain and gray matter are of both."
+)
 _TEST = described(
     ci_low_percent="Lower end of the 95% confidence interval, on the same scale.",
     ci_high_percent="Upper end of that interval.",
     t="The estimate over its standard error.",
-    df="Degrees of freedom: Satterthwaite's in a comparison of groups, and else the residual ones.",
+    df="Degrees of freedom, which allow for unequal scatter.",
     p="Two-sided p value.",
     p_fdr="p after Benjamini-Hochberg correction over the rows of its family in this table.",
 )
@@ -79,7 +81,9 @@ _RATES = (
     | _TEST
 )
 
-_FAMILY = described(family="cortex for parcels and lobes, and else structures. p_fdr is corrected within each.")
+_FAMILY = described(
+    family="cortex (parcels and lobes), totals (of gray matter) or structures. p_fdr is corrected within each."
+)
 _P = {name: _TEST[name] for name in ("t", "df", "p", "p_fdr")}
 _LESIONS = (
     described(structure="A lesion load in ml, or a count.")
@@ -98,9 +102,41 @@ _SITES = _STRUCTURE | described(
     levels="How many there are.",
     adjusted_for="Whether it is a covariate of the other tables.",
     explained_percent="Its share of the variance that group and the other covariates leave.",
-    p="Of the F test.",
+    p="Of the ANOVA-type test, which allows for unequal scatter.",
     p_fdr=_TEST["p_fdr"]["Description"],
 )
+_INTERVALS = described(
+    participant_id="The participant.",
+    from_session="The earlier session.",
+    to_session="The later session.",
+    interval_years="The time between them.",
+    new_count="New lesions, with any corrections.",
+    enlarging_count="Enlarging lesions, with any corrections.",
+    enhancing_count="Enhancing lesions in the later scan.",
+    group="The participant's group.",
+    analysed="Whether it counts in activity_comparisons.tsv. That needs a time, a group and every covariate.",
+)
+_OBSERVED = {
+    "n": "Participants in the {}.",
+    "lesions": "Lesions counted in the {}.",
+    "exposure": "The years over which the {} was observed, or for enhancing_count its scans.",
+    "rate": "The {}'s lesions over its exposure, without adjustment.",
+    "inactive_percent": "The share of the {}'s participants who had no such lesion.",
+}
+_ACTIVITY = (
+    described(measure="new_or_enlarging_count, new_count or enlarging_count per year, or enhancing_count per scan.")
+    | {name: _ATROPHY[name] for name in ("group", "reference_group")}
+    | described(
+        rate_ratio="The group's rate over the reference's, by negative binomial regression on the covariates.",
+        ci_low="Lower end of its 95% profile-likelihood interval.",
+        ci_high="Upper end of that interval; n/a if it has none.",
+        p="Of the likelihood ratio, with a dispersion for each group. Not corrected for multiple tests.",
+        **{name: text.format("group") for name, text in _OBSERVED.items()},
+        **{f"{name}_reference": text.format("reference group") for name, text in _OBSERVED.items()},
+        note="Why there is no ratio, or only a bound on it.",
+    )
+)
+_TABLE1 = described(variable="What is described, at the analysed scan.", statistic="How the cells are written.")
 
 
 def _association_columns(unit: str, slope: str) -> Columns:
@@ -119,15 +155,25 @@ def _trend_columns(**slope: str) -> Columns:
 
 
 def write_group_tables(
-    folder: Path, scans: pd.DataFrame, variables: pd.DataFrame, analysis: Findings, corrections: list[dict[str, Any]]
+    folder: Path,
+    scans: pd.DataFrame,
+    variables: pd.DataFrame,
+    analysis: Findings,
+    intervals: pd.DataFrame,
+    table1: pd.DataFrame,
+    corrections: list[dict[str, Any]],
 ) -> None:
     """Write every table. One with nothing to say has only its header, so that no earlier result lingers."""
-    before, after = SCAN | _GROUP, _STATUS | measure_columns() | _REVIEW
+    before, after = SCAN | _GROUP, _STATUS | measure_columns() | _REVIEW | endpoint_columns()
     # A study's own column must not displace one of ours.
     variables = variables.rename(columns=lambda name: f"covariate_{name}" if name in before | after else name)
-    given = {name: {"Description": "As read from the participants or sessions table."} for name in variables}
+    given = {name: {"Description": "As read from the participants, sessions or phenotype table."} for name in variables}
     z_columns = {name: {"Description": "z-score against the reference group."} for name in analysis.sample.volumes}
+    of_group = {"Description": "The participants of this group. A cell gives its n where some of them have no value."}
     tables = {
+        "table1": (table1, dict.fromkeys(table1, of_group) | _TABLE1),
+        "lesion_activity": (intervals, _INTERVALS),
+        "activity_comparisons": (analysis.activity_comparisons, _ACTIVITY),
         "volumes": (scans[[*before, *after]].join(variables), before | given | after),
         "atrophy": (analysis.atrophy, _ATROPHY | _FAMILY),
         "atrophy_rates": (analysis.rates, _RATES | _FAMILY),

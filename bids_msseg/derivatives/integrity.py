@@ -7,10 +7,12 @@ no JSON.
 
 import hashlib
 import math
+import os
 import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ from nibabel.wrapstruct import WrapStructError
 from bids_msseg.atlas.labels import LESION, label_table
 from bids_msseg.atlas.parcels import PARCELS, cortical_regions
 from bids_msseg.dataset.sidecars import read_json_object
-from bids_msseg.dataset.tables import read_columns, read_texts
+from bids_msseg.dataset.tables import read_cells, read_columns, read_texts
 from bids_msseg.derivatives.writing import MISSING, table_text
 from bids_msseg.errors import InputError
 from bids_msseg.files import file_digest
@@ -36,6 +38,10 @@ DAMAGE: tuple[Any, ...] = (
 )
 # A column that each kind of table has.
 _ID_COLUMNS = ("name", "region", "to_session")
+# The size of a NIfTI header, and more than enough compressed bytes to hold one.
+_HEADER_BYTES, _START_BYTES = Nifti1Header.sizeof_hdr, 4096
+# The record that ends a zip file.
+_END_BYTES = 22
 _NUMBER = re.compile(r"[+-]?\d+[.,]?\d*(e[+-]?\d+)?", re.IGNORECASE)
 
 TextRows = list[dict[str, str]]
@@ -53,14 +59,35 @@ def damaged_files(
 ) -> Iterator[str]:
     """A sentence on each damaged file among the record's `Outputs`. Files that were deleted are not damaged.
 
-    Unless the check is `thorough`, only the length of an image is checked, which needs no more than its two ends.
+    Unless the check is `thorough`, a file whose ends are as we wrote them is whole, which is enough to tell a copy
+    that was interrupted. Only tables are then read through. Whatever else is used is checked as it is read.
     """
     for name in record.get("Outputs", ()):
-        if (path := folder / name).exists():
+        # A large study has 200,000 files, and a Path for each would take longer than the check.
+        if (thorough or not _has_both_ends(f"{folder}/{name}")) and (path := folder / name).exists():
             try:
-                _check(path, record.get(CHECKSUMS, {}).get(name), has_all_rows, thorough)
+                _check(path, record.get(CHECKSUMS, {}).get(name), has_all_rows)
             except DAMAGE as error:
                 yield describe_damage(path, error)
+
+
+def _has_both_ends(path: str) -> bool:
+    if not path.endswith((".json", ".npz", ".zip", ".gz")):
+        return False
+    try:
+        with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+            start = file.read(_START_BYTES)
+            file.seek(-_END_BYTES, os.SEEK_END)
+            end = file.read()
+        if path.endswith(".gz"):
+            # A gzip file ends with the length of its content, modulo 2^32.
+            header = isal_zlib.decompressobj(31).decompress(start, _HEADER_BYTES)
+            return int.from_bytes(end[-4:], "little") == _stored_bytes(header) % 2**32
+        return (
+            start.startswith(b"{") and end.endswith(b"\n}\n") if path.endswith(".json") else end.startswith(b"PK\5\6")
+        )
+    except DAMAGE:
+        return False
 
 
 def describe_damage(path: Path, error: BaseException) -> str:
@@ -73,18 +100,16 @@ def describe_damage(path: Path, error: BaseException) -> str:
     return f"{path.name} is damaged ({cause.rstrip('.')})."
 
 
-def _check(path: Path, checksum: str | None, has_all_rows: RowCheck, thorough: bool) -> None:
+def _check(path: Path, checksum: str | None, has_all_rows: RowCheck) -> None:
     if path.suffix == ".json":
         read_json_object(path)
-    elif path.suffix == ".gz" and not thorough:
-        _check_length(path)
     elif checksum and file_digest(path) == checksum:
         return
     elif path.suffix == ".gz":
         # An image that differs but is whole was edited in a viewer, which is no damage.
-        _check_length(path, igzip.decompress(path.read_bytes()))
+        _check_image(path)
     elif checksum:
-        if path.suffix in (".npz", ".zip") or hashlib.sha256(_as_written(path).encode()).hexdigest() != checksum:
+        if path.suffix in (".npz", ".zip") or hashlib.sha256(as_written(path).encode()).hexdigest() != checksum:
             raise ValueError("its checksum differs from the saved one")
     elif path.suffix == ".npz":
         with zipfile.ZipFile(path) as archive:
@@ -94,17 +119,14 @@ def _check(path: Path, checksum: str | None, has_all_rows: RowCheck, thorough: b
         raise ValueError("its end is missing")
 
 
-def _check_length(path: Path, content: bytes | None = None) -> None:
-    """A gzip file ends with the length of its content, modulo 2^32. That must cover the voxels."""
-    with igzip.open(path, "rb") as stream:
-        start = stream.read(Nifti1Header.sizeof_hdr)
-    with path.open("rb") as file:
-        file.seek(-4, 2)
-        stated = int.from_bytes(file.read(), "little")
-    if stated != (expected := _stored_bytes(start)) % 2**32 or (content is not None and len(content) != expected):
+def _check_image(path: Path) -> None:
+    content = igzip.decompress(path.read_bytes())
+    if len(content) != _stored_bytes(content[:_HEADER_BYTES]):
         raise EOFError("its end is missing")
 
 
+# A study's images have few different headers.
+@lru_cache(maxsize=256)
 def _stored_bytes(start: bytes) -> int:
     header = Nifti1Header(start, check=False)
     return int(header["vox_offset"]) + math.prod(header.get_data_shape()) * header.get_data_dtype().itemsize
@@ -115,8 +137,17 @@ def text_rows(path: Path, content: bytes | None = None) -> TextRows:
     return read_texts(path, *_ID_COLUMNS, content=content)
 
 
+def text_columns(path: Path) -> dict[str, Sequence[str]]:
+    """The same by column."""
+    header, rows = read_cells(path, *_ID_COLUMNS)
+    return dict(zip(header, zip(*rows, strict=True) if rows else [()] * len(header), strict=True))
+
+
 def number(text: str) -> float:
-    return float(text.replace(MISSING, "nan").replace(",", "."))
+    try:
+        return float(text)
+    except ValueError:
+        return float(text.replace(MISSING, "nan").replace(",", "."))
 
 
 def typed_rows(path: Path, content: bytes | None = None) -> tuple[list[str], list[dict[str, Any]]]:
@@ -129,7 +160,7 @@ def typed_rows(path: Path, content: bytes | None = None) -> tuple[list[str], lis
     return [name for name in read_columns(path, *_ID_COLUMNS, content=content) if name], rows
 
 
-def _as_written(path: Path) -> str:
+def as_written(path: Path) -> str:
     """The text as we would write it, without what a spreadsheet or another system's line ends have changed."""
     if path.suffix != ".tsv":
         return path.read_text()

@@ -1,15 +1,27 @@
 """The numbers of one saved scan, as the group table and the participant's page give them."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Mapping
+from functools import cache
 from typing import Any
 
-from bids_msseg.atlas.labels import LESION, MAIN_STRUCTURES, label_table
+from bids_msseg.atlas.labels import GRAY_TOTALS, LESION, MAIN_STRUCTURES, WHOLE_BRAIN, label_table
 from bids_msseg.atlas.parcels import cortical_regions, cortical_structures
-from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan
+from bids_msseg.derivatives.saved import INTRACRANIAL, SavedScan, has_enhancement, has_native_t1
+from bids_msseg.lesions.kinds import NOT_VALIDATED
 from bids_msseg.lesions.regions import REGIONS
 
 STRUCTURES = (*MAIN_STRUCTURES, "Inf-Lat-Vent", "3rd-Ventricle", "4th-Ventricle", "choroid-plexus", "VentralDC")
 UNRELIABLE = "UnreliableStructures"
+# Volumes are normalised to a head of this size. It is fixed, so that a scan's value does not depend on its cohort.
+REFERENCE_ICV_MM3 = 1.5e6
+# The columns that have a normalised twin, each with the structure that is analysed for it and its name in a sentence.
+NORMALISED = {
+    "brain_mm3": (WHOLE_BRAIN, "brain"),
+    "gray_matter_mm3": ("Gray-Matter", "gray matter"),
+    "deep_gray_matter_mm3": ("Deep-Gray-Matter", "deep gray matter"),
+    "thalamus_mm3": ("Thalamus", "thalami"),
+}
 RELIABLE = {
     "Description": "False where the structure is cut off or abnormal in this scan, or where its volume correlated "
     "under 0.6 with manual labels across people. Otherwise n/a where it was not compared with manual labels."
@@ -24,9 +36,15 @@ def region_column(region: str, measure: str) -> str:
     return f"{region.replace('-', '_')}_{measure}"
 
 
-def label_names(structure: str) -> list[str]:
-    """The names of a structure's left and right halves, or its one name."""
-    return [label.name for label in label_table().values() if label.structure == structure]
+def normalised_column(column: str) -> str:
+    return f"normalised_{column}"
+
+
+@cache
+def label_names(structure: str) -> tuple[str, ...]:
+    """The names of a structure's left and right halves, or its one name, or those of all parts of a total."""
+    parts = GRAY_TOTALS.get(structure, (structure,))
+    return tuple(label.name for label in label_table().values() if label.structure in parts)
 
 
 def is_reliable(name: str, damaged: Collection[str] = ()) -> bool | None:
@@ -71,7 +89,22 @@ def measure_columns() -> dict[str, dict[str, str]]:
     }
 
 
-def read_measures(scan: SavedScan, quality: dict[str, Any]) -> dict[str, Any]:
+def endpoint_columns() -> dict[str, dict[str, str]]:
+    """More of the values of `read_measures`."""
+    columns = {
+        "enhancing_count": {
+            "Description": f"Number of enhancing lesions; n/a without a post-contrast T1w. {NOT_VALIDATED}"
+        },
+        "black_hole_volume_mm3": _volume(f"The lesions' black_hole_mm3; n/a without a native T1w. {NOT_VALIDATED}"),
+        "gray_matter_mm3": _volume("Cerebral and cerebellar cortex, hippocampi, amygdalae and deep gray matter."),
+        "deep_gray_matter_mm3": _volume("Thalamus, caudate, putamen, pallidum and accumbens, of both sides together."),
+        "thalamus_mm3": _volume("The left and right thalamus together."),
+    }
+    method = f"x {REFERENCE_ICV_MM3:,.0f} / icv_mm3: as in a head of that size. Unreliable unless icv_reliable."
+    return columns | {normalised_column(name): _volume(f"{name} {method}") for name in NORMALISED}
+
+
+def read_measures(scan: SavedScan, quality: dict[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
     """The values of `measure_columns`. Those of lesions are absent where lesions were not modelled."""
     volumes = scan.volumes()
     brain = sum(volumes.get(label.name, 0) for label in label_table().values() if label.parenchyma)
@@ -84,7 +117,20 @@ def read_measures(scan: SavedScan, quality: dict[str, Any]) -> dict[str, Any]:
         "unreliable_structures": ", ".join(damaged_structures(scan, quality)) or None,
     }
     has_lesions = volumes.pop(label_table()[LESION].name, None) is not None
-    return volumes | scan.parcel_volumes() | measures | (_lesion_totals(scan.lesions()) if has_lesions else {})
+    for column, (structure, _) in NORMALISED.items():
+        mm3 = measures.setdefault(column, sum(volumes.get(name, math.nan) for name in label_names(structure)))
+        measures[normalised_column(column)] = mm3 * REFERENCE_ICV_MM3 / icv if icv > 0 else None
+    if has_lesions:
+        measures |= _lesion_totals(lesions := scan.lesions()) | _kind_totals(lesions, record)
+    return volumes | scan.parcel_volumes() | measures
+
+
+def _kind_totals(lesions: list[dict[str, Any]], record: Mapping[str, Any]) -> dict[str, float]:
+    """A scan without lesions has none of either kind, if it has the images to tell."""
+    enhancing = [own["enhancing"] for own in lesions if own["enhancing"] is not None]
+    dark = [own["black_hole_mm3"] for own in lesions if not math.isnan(own["black_hole_mm3"])]
+    totals = {"enhancing_count": sum(enhancing)} if enhancing or (not lesions and has_enhancement(record)) else {}
+    return totals | ({"black_hole_volume_mm3": sum(dark)} if dark or (not lesions and has_native_t1(record)) else {})
 
 
 def _lesion_totals(lesions: list[dict[str, Any]]) -> dict[str, float]:

@@ -1,8 +1,10 @@
 """Reading the derivatives that the participant level saved."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +17,21 @@ from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives import integrity
 from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.formats import read_image, read_transform
-from bids_msseg.derivatives.integrity import INTRACRANIAL, number, text_rows
+from bids_msseg.derivatives.integrity import INTRACRANIAL, number, text_columns, text_rows
 from bids_msseg.derivatives.writing import FORMAT_VERSION, MISSING, check_format_version
 from bids_msseg.errors import InputError
 from bids_msseg.saved_fit import SavedFit
 
 POSSIBLE_LESIONS = "desc-possible_lesions.tsv"
+POST_CONTRAST_IMAGE, ENHANCEMENT = "desc-postcontrast_T1w.nii.gz", "desc-enhancement_T1w.nii.gz"
+# Keys of `dseg.json`: the post-contrast T1w, why it could not be used, and that an input of the fit had an agent.
+POST_CONTRAST, PROBLEM, AFTER_AGENT = "PostContrast", "Problem", "AfterContrastAgent"
 REPAIR = "Run the participant level on this scan again, which repairs it."
 # The verdicts of scans that have no numbers to use.
 UNUSABLE = ("fail", "missing", "damaged")
 # The keys of `dseg.json` that every release has written, and that its readers rely on.
 _RECORDED = {"Reference", "Contrasts", "Inputs", "Settings", "Versions", "Atlas"}
+_FLAGS = {"true": True, "false": False}
 
 
 class DamagedFile(InputError):
@@ -48,7 +54,7 @@ class SavedScan:
     def name(self) -> str:
         return f"sub-{self.participant}" + (f"_ses-{self.session}" if self.session else "")
 
-    @property
+    @cached_property
     def folder(self) -> Path:
         return self.root.joinpath(f"sub-{self.participant}", f"ses-{self.session}" if self.session else "", "anat")
 
@@ -56,7 +62,8 @@ class SavedScan:
         return self.folder / f"{self.name}_{suffix}"
 
     def has(self, suffix: str) -> bool:
-        return self.path(suffix).is_file()
+        # This is asked a million times of a large study, and a Path is slow to make.
+        return os.path.isfile(f"{self.folder}/{self.name}_{suffix}")  # noqa: PTH113
 
     def quality(self) -> dict[str, Any]:
         """The verdict. Its status is `missing` if the scan was not processed to the end, or `damaged` if a file is."""
@@ -108,16 +115,19 @@ class SavedScan:
         if not self.has(name := f"seg-{PARCELS}_volumes.tsv"):
             return []
         with reading(self.path(name)) as path:
-            return [row["name"] for row in text_rows(path) if row.get("reliable") == "false"]
+            table = text_columns(path)
+            return [name for name, own in zip(table["name"], table.get("reliable", ()), strict=False) if own == "false"]
 
     def lesions(self, table: str = "lesions.tsv") -> list[dict[str, Any]]:
-        """The columns that releases before 0.3.0 lack are NaN there."""
+        """The columns that releases before 0.3.0 lack are NaN there, or None if they are true or false."""
         numeric = ("volume_mm3", "x_mm", "y_mm", "z_mm", "mean_probability")
+        later = ("longest_axis_mm", "lesion_probability", "t1_ratio", "enhancement", "black_hole_mm3")
         with reading(self.path(table)) as path:
             return [
                 row
                 | {name: number(row[name]) for name in numeric}
-                | {name: number(row.get(name, MISSING)) for name in ("longest_axis_mm", "lesion_probability")}
+                | {name: number(row.get(name, MISSING)) for name in later}
+                | {name: _FLAGS.get(row.get(name, MISSING).lower()) for name in ("black_hole", "enhancing")}
                 for row in text_rows(path)
             ]
 
@@ -150,6 +160,15 @@ def read_record(path: Path) -> dict[str, Any]:
     return record
 
 
+def has_native_t1(record: Mapping[str, Any]) -> bool:
+    """Releases before 0.3.0 did not record whether it had a contrast agent, nor measure anything on it."""
+    return record["Inputs"].get("T1w", {}).get(AFTER_AGENT) is False
+
+
+def has_enhancement(record: Mapping[str, Any]) -> bool:
+    return POST_CONTRAST in record and PROBLEM not in record[POST_CONTRAST]
+
+
 def read_fit(path: Path) -> SavedFit:
     with reading(path), path.open("rb") as file, np.load(file) as stored:
         arrays = dict(stored)
@@ -161,7 +180,8 @@ def read_fit(path: Path) -> SavedFit:
 
 def read_volumes(path: Path, column: str = "volume_mm3") -> dict[str, float]:
     with reading(path):
-        return {row["name"]: number(row[column]) for row in text_rows(path)}
+        table = text_columns(path)
+        return dict(zip(table["name"], map(number, table[column]), strict=True))
 
 
 def corrected_suffix(contrast: str, reference: str) -> str:

@@ -32,7 +32,7 @@ class SavedSession(AutomaticResult):
     @cached_property
     def labelled_volumes(self) -> dict[str, float]:
         """The volumes of its own tables. A name without a side is the mean of left and right."""
-        measures = read_measures(self.scan, self.scan.quality())
+        measures = read_measures(self.scan, self.scan.quality(), self.record)
         volumes = {WHOLE_BRAIN: measures["brain_mm3"], INTRACRANIAL: measures["icv_mm3"]}
         if "lesion_volume_mm3" in measures:
             volumes[LESION_LOAD] = measures["lesion_volume_mm3"]

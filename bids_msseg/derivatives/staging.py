@@ -12,24 +12,25 @@ from pathlib import Path
 from bids_msseg.atlas.parcels import SPACE
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives.folder import is_ours
 from bids_msseg.errors import InputError
 from bids_msseg.locks import locked
 from bids_msseg.settings import CONTRASTS
 from bids_msseg.stopping import scratch_folder, uninterrupted
 
 WORK_FOLDER = ".work"
-GROUP = "group"
+GROUP, FIGURES = "group", "figures"
 _CONTRAST = f"({'|'.join(CONTRASTS)})"
 # Whatever any settings can produce. Other files in a scan's folder are the user's, and survive a rerun.
 _OUTPUT_NAME = (
     rf"(dseg|label-L_probseg|desc-structures_probseg|(space-FLAIR_)?label-L_mask|desc-(brain|automatic)_mask"
-    rf"|(space-{_CONTRAST}_)?desc-(preproc|filled)_{_CONTRAST})\.(nii\.gz|json)"
-    rf"|from-(atlas|{_CONTRAST})_to-{_CONTRAST}_mode-image_xfm\.txt"
+    rf"|(space-{_CONTRAST}_)?desc-(preproc|filled|postcontrast|enhancement)_{_CONTRAST})\.(nii\.gz|json)"
+    rf"|from-(atlas|postcontrast|{_CONTRAST})_to-{_CONTRAST}_mode-image_xfm\.txt"
     rf"|(volumes|corrections|(desc-possible_)?lesions)\.(tsv|json)|(fit|corrections)\.npz|(qc|failure)\.json"
-    rf"|desc-automatic_files\.zip"
+    rf"|desc-automatic_files\.zip|desc-template_lesions\.npz"
 )
 _MAPPED_NAME = (
-    rf"seg-[A-Za-z0-9]+_(dseg\.(nii\.gz|json)|volumes\.(tsv|json))"
+    rf"seg-[A-Za-z0-9]+_(dseg\.(nii\.gz|json|tsv)|volumes\.(tsv|json))"
     rf"|(space-{SPACE}_(label-L_mask|desc-preproc_{_CONTRAST})"
     rf"|from-({SPACE}_to-{_CONTRAST}|{_CONTRAST}_to-{SPACE})_mode-image_xfm)\.(nii\.gz|json)"
 )
@@ -102,14 +103,19 @@ class ResultFolder:
             self.folder.parent.mkdir(parents=True, exist_ok=True)
             self._previous.rename(self.folder)
             return
-        outputs = self.outputs_in(self._previous)
-        for path in self._previous.iterdir():
-            if path.name not in outputs and not (self.folder / path.name).exists():
-                path.rename(self.folder / path.name)
+        _carry_over(self._previous, self.folder, {self._previous / name for name in self.outputs_in(self._previous)})
         if self._previous.is_symlink():
             self._previous.unlink()
         else:
             shutil.rmtree(self._previous)
+
+
+def _carry_over(old: Path, new: Path, outputs: set[Path]) -> None:
+    for path in set(old.iterdir()) - outputs:
+        if not (new / path.name).exists():
+            path.rename(new / path.name)
+        elif path.is_dir() and not path.is_symlink() and (new / path.name).is_dir():
+            _carry_over(path, new / path.name, outputs)
 
 
 class ScanStore(ResultFolder):
@@ -145,13 +151,22 @@ class ScanStore(ResultFolder):
 
 
 class GroupStore(ResultFolder):
-    """The group level's folder. Every run writes every table, so only the maps of other groups can be left over."""
+    """The group level's folder. Every run writes every table, so only other maps and figures can be left over."""
 
     def __init__(self, output_dir: Path) -> None:
         super().__init__(output_dir, GROUP, output_dir / GROUP)
 
     def outputs_in(self, folder: Path) -> set[str]:
-        return {path.name for path in folder.glob(f"space-{SPACE}_desc-*_label-L_probseg.*")}
+        figures = [path.stem for path in (folder / FIGURES).glob("*.json") if _is_our_figure(path)]
+        maps = {path.name for path in folder.glob(f"space-{SPACE}_desc-*_label-L_probseg.*")}
+        return maps | {f"{FIGURES}/{name}.{kind}" for name in figures for kind in ("json", "pdf", "png")}
+
+
+def _is_our_figure(sidecar: Path) -> bool:
+    try:
+        return is_ours(read_json_object(sidecar))
+    except InputError:
+        return False
 
 
 @contextlib.contextmanager

@@ -58,6 +58,8 @@ def _plain(value: Any) -> Any:
 
 
 def _cell(value: Any) -> str:
+    if type(value) is float:
+        return f"{value:.10g}" if math.isfinite(value) else MISSING
     value = _plain(value)
     if value is None:
         return MISSING

@@ -39,3 +39,8 @@ def as_nifti(data: np.ndarray, affine: Float[np.ndarray, "4 4"], space: str = "a
 
 def image_like(grid: Nifti1Image, data: np.ndarray) -> Nifti1Image:
     return Nifti1Image(data, grid.affine, grid.header, dtype=data.dtype)
+
+
+def stored_grid(image: Nifti1Image) -> Grid:
+    """With the affine as a file holds it, so that a fresh result and one that was read back give the same numbers."""
+    return Grid(image.shape, image.header.get_best_affine())

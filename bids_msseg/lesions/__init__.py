@@ -14,6 +14,7 @@ What is not in the paper:
     uncalibrated.py                   the same for the networks that release 0.2.0 trained
     change_input.py                   the input of another such U-Net, which compares two sessions
     description.py, regions.py        the tables of lesions and possible lesions
+    kinds.py, enhancement.py          black holes, and what a post-contrast T1w adds
     filling.py                        the image with lesions filled in
 
 The rest of the paper's section 3 is outside this folder:

@@ -1,4 +1,4 @@
-"""The tables of a scan's lesions and possible lesions: their size, position, region and probability.
+"""The tables of a scan's lesions and possible lesions: their size, position, region, probability and kind.
 
 A lesion is a 26-connected part of the mask. A possible lesion is a candidate of the network that is not in the mask.
 """
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bids_msseg.atlas.labels import LESION
+from bids_msseg.lesions.kinds import KIND_COLUMNS, T1Images, lesion_kinds
 from bids_msseg.lesions.regions import BORDER_MM, lesion_regions
 
 # The McDonald criteria count a lesion whose long axis is at least this.
@@ -50,6 +51,7 @@ LESION_COLUMNS: dict[str, dict[str, Any]] = {
         "Description": "The probability that a rater would mark it as a lesion. It is n/a with the paper's model, "
         "with given masks, and with a network that release 0.2.0 trained."
     },
+    **KIND_COLUMNS,
 }
 POSSIBLE_COLUMNS = LESION_COLUMNS | {
     "lesion": {"Description": "Number of the possible lesion, which no lesion shares. The likeliest come first."}
@@ -101,10 +103,14 @@ def possible_voxels(
 
 
 def describe_lesions(
-    labels: Int[np.ndarray, "x y z"], probability: Image, affine: Float[np.ndarray, "4 4"], real: Image | None = None
+    labels: Int[np.ndarray, "x y z"],
+    probability: Image,
+    affine: Float[np.ndarray, "4 4"],
+    real: Image | None = None,
+    t1: T1Images | None = None,
 ) -> list[Row]:
     """A row of `LESION_COLUMNS` for each lesion. `real` is as in `LesionVoxels`."""
-    return describe_voxels(lesion_voxels(labels == LESION), labels, probability, affine, real, first=1)
+    return describe_voxels(lesion_voxels(labels == LESION), labels, probability, affine, real, t1, first=1)
 
 
 def describe_possible(
@@ -113,13 +119,14 @@ def describe_possible(
     affine: Float[np.ndarray, "4 4"],
     real: Image,
     lesions: list[Row],
+    t1: T1Images | None = None,
 ) -> list[Row]:
     """A row of `POSSIBLE_COLUMNS` for each possible lesion. `lesions` are the rows of the others."""
     possible = possible_voxels(labels == LESION, real, affine, [row["lesion_probability"] for row in lesions])
     marked = labels.copy()
     for own in possible:
         marked[tuple(own.T)] = LESION
-    return describe_voxels(possible, marked, probability, affine, real, first=len(lesions) + 1)
+    return describe_voxels(possible, marked, probability, affine, real, t1, first=len(lesions) + 1)
 
 
 def describe_voxels(
@@ -128,11 +135,13 @@ def describe_voxels(
     probability: Image,
     affine: Float[np.ndarray, "4 4"],
     real: Image | None,
+    t1: T1Images | None,
     first: int,
 ) -> list[Row]:
     """A row for each of these lesions, numbered from `first`."""
-    rows = []
-    for number, (own, place) in enumerate(zip(lesions, lesion_regions(labels, lesions, affine), strict=True), first):
+    places = lesion_regions(labels, lesions, affine)
+    kinds, rows = lesion_kinds(lesions, labels, np.linalg.norm(affine[:3, :3], axis=0), t1), []
+    for number, (own, place, kind) in enumerate(zip(lesions, places, kinds, strict=True), first):
         at, centre = tuple(own.T), affine[:3, :3] @ own.mean(axis=0) + affine[:3, 3]
         # A lesion that only the comparison of sessions found was no candidate, and has its voxels' probability.
         chance = None if real is None else round(float(real[at].max() or probability[at].max()), 3)
@@ -146,6 +155,7 @@ def describe_voxels(
                 **place,
                 "longest_axis_mm": longest_axis(own, affine),
                 "lesion_probability": chance,
+                **kind,
             }
         )
     return rows

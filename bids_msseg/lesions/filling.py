@@ -10,7 +10,6 @@ from scipy import ndimage
 
 from bids_msseg.images.intensities import SD_PER_MAD
 
-FILLED_LIKE = ("Cerebral-White-Matter", "Cerebellum-White-Matter", "Brain-Stem")
 # White matter this near sets a lesion's level, and what varies over less than this is its texture.
 NEAR_MM = 3.0
 # Only the box around the lesions, with this margin, is worked on.

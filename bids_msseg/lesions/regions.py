@@ -13,14 +13,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.atlas.labels import DEEP_GRAY, LESION, label_table, labels_of
 
 REGIONS = ("periventricular", "juxtacortical", "infratentorial", "deep-white-matter")
 # A lesion's border reaches this far, past the mixed voxel at its rim. Cortex is thicker than this.
 BORDER_MM = 2.0
 # The criteria assume slices of up to 3 mm. Neighbours in slices much thicker may be far apart.
 THICKEST_CONTACT_MM = 3.5
-DEEP_GRAY = ("Thalamus", "Caudate", "Putamen", "Pallidum", "Accumbens-area")
 HINDBRAIN = ("Brain-Stem", "Cerebellum-White-Matter", "Cerebellum-Cortex")
 
 Labels = Int[np.ndarray, "x y z"]

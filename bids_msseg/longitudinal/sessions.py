@@ -17,7 +17,7 @@ from bids_msseg.longitudinal.records import comparison_record, differences_recor
 from bids_msseg.longitudinal.session_meshes import Session, fit_sessions
 from bids_msseg.longitudinal.subject_mesh import fit_subject
 from bids_msseg.model.fit import fit_coarse, fit_fine, fit_in_place
-from bids_msseg.result import Segmentation
+from bids_msseg.result import SegmentedScan
 from bids_msseg.saved_fit import Reference, SavedFit
 from bids_msseg.segmentation.alignment import Transforms, align
 from bids_msseg.segmentation.inputs import Source
@@ -43,7 +43,7 @@ def segment_sessions(
     *,
     lesion_masks: Mapping[str, Source] | None = None,
     on_stage: Callable[[str], None] | None = None,
-) -> dict[str, Segmentation]:
+) -> dict[str, SegmentedScan]:
     """Each session's result, on its own grid. Their atlas transforms differ only by the motion between them.
 
     The stage times are those of all sessions together.
@@ -89,7 +89,7 @@ def segment_against(
     *,
     lesion_mask: Source | None = None,
     on_stage: Callable[[str], None] | None = None,
-) -> Segmentation:
+) -> SegmentedScan:
     """The result of a new session. `frozen` has the first session, and then the latest if that is another.
 
     The first session's placement and mesh stand for the subject. The sessions are then registered and compared as in a
@@ -148,7 +148,7 @@ def _conclude_session(
     references: tuple[Reference, ...],
     settings: Settings,
     stage: Stopwatch,
-) -> Segmentation:
+) -> SegmentedScan:
     if settings.lesion_model == "refined":
         fitted = with_gains(fitted, list(others.values()))
     agreement = {SESSION_AGREEMENT: session.registration.agreement} if session.registration else {}

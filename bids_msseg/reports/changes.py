@@ -17,7 +17,8 @@ from bids_msseg.derivatives.change_files import MAP, ChangeFiles
 from bids_msseg.derivatives.change_tables import LESION_LOAD
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, read_change_table, saved_sessions
 from bids_msseg.longitudinal.lesion_changes import CHANGES
-from bids_msseg.reports import svg
+from bids_msseg.reports import shapes, svg
+from bids_msseg.reports.charts import Axis, Chart
 from bids_msseg.reports.page import number, plain_name
 from bids_msseg.reports.slices import AXIAL, DIVERGING, grey_strip, outline_strip
 from bids_msseg.reports.surface import paint_surface
@@ -106,22 +107,22 @@ def _trajectory(
 ) -> Markup:
     names, timed = [str(scan.session) for scan in years], None not in years.values()
     times = np.array(list(years.values()) if timed else range(len(years)), float)
-    across = svg.Axis.around(times, "Years", 4) if timed else svg.Axis.of_categories(names)
+    across = Axis.around(times, "Years", 4) if timed else Axis.of_categories(names)
     if structure == LESION_LOAD or not mm3[0]:
         values = mm3 / 1000
-        chart = svg.Chart(plain_name(structure), across, svg.Axis.around([0, *values], "ml", 4), height=170)
+        chart = Chart(plain_name(structure), across, Axis.around([0, *values], "ml", 4), height=170)
     else:
         values, margins = 100 * (mm3 / mm3[0] - 1), 2 * np.nan_to_num(errors)
-        axis = svg.Axis.around([-0.5, 0.5, *(values - margins), *(values + margins)], "Change (%)", 4)
-        chart = svg.Chart(plain_name(structure), across, axis, height=170)
-        chart.line([across.low, across.high], [0, 0], svg.GREY)
+        axis = Axis.around([-0.5, 0.5, *(values - margins), *(values + margins)], "Change (%)", 4)
+        chart = Chart(plain_name(structure), across, axis, height=170)
+        chart.line([across.low, across.high], [0, 0], shapes.GREY)
         for time, value, margin in zip(times, values, margins, strict=True):
-            chart.line([time, time], [value - margin, value + margin], svg.colour(0))
-    chart.line(times, values, svg.colour(0))
+            chart.line([time, time], [value - margin, value + margin], shapes.colour(0))
+    chart.line(times, values, shapes.colour(0))
     chart.points(
         times, values, 0, [f"ses-{name}: {number(size / 1000, 2)} ml" for name, size in zip(names, mm3, strict=True)]
     )
-    return chart.svg()
+    return svg.as_svg(chart.drawing())
 
 
 def _describe_step(

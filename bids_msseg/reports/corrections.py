@@ -18,6 +18,8 @@ _DONE = {
     "add": ("missed lesion was added", "missed lesions were added"),
     "reject-change": ("change was rejected", "changes were rejected"),
     "accept-change": ("possible change was accepted", "possible changes were accepted"),
+    "reject-enhancement": ("lesion was judged not to enhance", "lesions were judged not to enhance"),
+    "accept-enhancement": ("lesion was judged to enhance", "lesions were judged to enhance"),
     "mask": ("mask was edited or replaced", "masks were edited or replaced"),
 }
 _STANDING = ("applied", "confirmed")

@@ -5,6 +5,7 @@ import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,9 @@ from bids_msseg.reports.slices import AXIAL, CORONAL, Frame, cut, edges
 from bids_msseg.reports.viewer import Backdrop
 
 SIDE = 224
+# The page holds this many pictures, and so can be sent on. It links to the others, which are the least doubtful.
+MOST_EMBEDDED = 300
+_SHOWN = ("participant_id", "session_id", "qc_status", "qc_reasons", "exclusion", "outlier_in")
 _END_OF_JPEG = b"\xff\xd9"
 _OUTLINES = {
     "#4a98c9": labels_of("Cerebral-White-Matter", "Lesions"),
@@ -82,11 +86,21 @@ def cards(saved: Sequence[SavedScan], scans: pd.DataFrame) -> list[dict[str, Any
         .sort_values(list(doubt), ascending=False, kind="stable")
         .index
     )
-    rows = scans.astype(object).where(scans.notna(), None)
-    return [rows.loc[row].to_dict() | {"picture": _address(saved[row])} for row in order]
+    shown = scans.loc[order, list(_SHOWN)].astype(object)
+    rows = shown.where(shown.notna(), None).to_dict("records")
+    pictures = [
+        *(_embedded(saved[row]) for row in order[:MOST_EMBEDDED]),
+        *(_link(saved[row]) for row in order[MOST_EMBEDDED:]),
+    ]
+    return [row | {"picture": picture} for row, picture in zip(rows, pictures, strict=True)]
 
 
-def _address(scan: SavedScan) -> str | None:
+def _link(scan: SavedScan) -> str | None:
+    path = picture_path(scan)
+    return f"../{quote(path.relative_to(scan.root).as_posix())}" if path.is_file() else None
+
+
+def _embedded(scan: SavedScan) -> str | None:
     """The picture that came with the participant's report, unless that is gone or cut short and the images can tell."""
     is_current = (path := picture_path(scan)).is_file() and (scan.root / f"sub-{scan.participant}.html").exists()
     if is_current and (saved := path.read_bytes()).endswith(_END_OF_JPEG):

@@ -1,95 +1,93 @@
-"""The charts of the group page."""
+"""The charts of the group page that have a point for each participant."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bids_msseg.atlas.labels import MAIN_STRUCTURES, WHOLE_BRAIN, label_table
-from bids_msseg.atlas.parcels import lobes
-from bids_msseg.reports import svg
+from bids_msseg.atlas.labels import GRAY_TOTALS, MAIN_STRUCTURES, WHOLE_BRAIN, label_table
+from bids_msseg.atlas.parcels import cortical_structures
+from bids_msseg.reports.charts import Axis, Chart
+from bids_msseg.reports.figure_files import Figures
 from bids_msseg.reports.page import plain_name
-from bids_msseg.statistics.atrophy import CORTEX, SIGNIFICANT, adjusted_volumes
+from bids_msseg.reports.shapes import Drawing
+from bids_msseg.statistics.atrophy import adjusted_volumes
 from bids_msseg.statistics.design import Sample
 
-SHOWN = (WHOLE_BRAIN, *MAIN_STRUCTURES, "3rd-Ventricle")
-_WIDTH, _ROW = 340, 24
+SHOWN = (WHOLE_BRAIN, *GRAY_TOTALS, *MAIN_STRUCTURES, "3rd-Ventricle")
 
 
-def forest(table: pd.DataFrame, estimate: str) -> list[dict[str, Any]]:
-    """The rows of a forest plot. Fluid spaces change many times more than tissue, so each has its own axis."""
-    csf = table["structure"].isin([label.structure for label in label_table().values() if label.tissue == "fluid"])
-    cortex, lobe, panels = table["family"] == CORTEX, table["structure"].isin(lobes()), []
-    parts = {
-        "Brain tissue": ~csf & ~cortex,
-        "Ventricles and choroid plexus": csf,
-        "Cortical lobes": lobe,
-        "Significant parcels": cortex & ~lobe & (table["p_fdr"] < SIGNIFICANT),
-    }
-    for title, rows in ((title, table[chosen]) for title, chosen in parts.items() if chosen.any()):
-        axis = svg.Axis.around([0, *rows["ci_low_percent"], *rows["ci_high_percent"]])
-        ticks = [svg.text(f"{label}%", _across(axis, at), 14) for at, label in axis.ticks.items()]
-        records = [
-            row | {"estimate": row[estimate], "bar": _bar(axis, row, estimate)} for row in rows.to_dict("records")
-        ]
-        panels.append({"title": title, "rows": records, "axis": svg.drawing(ticks, _WIDTH, 20, "Scale")})
-    return panels
+def structure_title(name: str) -> str:
+    """It says so where the volume is that of one side."""
+    is_paired = any(label.structure == name and label.side == "left" for label in label_table().values())
+    return plain_name(name) + ", mean of left and right" * (is_paired or name in cortical_structures())
 
 
-def structure_charts(sample: Sample, names: pd.Series) -> list[Markup]:
+def structure_charts(sample: Sample, names: pd.Series, adjusted: str, figures: Figures) -> list[Markup]:
     """Every participant's adjusted volumes: by group, or else against age."""
     by_age = sample.groups is None and sample.age.nunique() > 1
-    volumes = adjusted_volumes(sample, keep="age" if by_age else None) / 1000
-    charts = []
+    volumes, charts = adjusted_volumes(sample, keep="age" if by_age else None), []
     for structure in (name for name in SHOWN if name in volumes and volumes[name].notna().any()):
-        values, axis = volumes[structure], svg.Axis.around(volumes[structure].dropna(), "ml", 4)
+        measured, title = sample.volumes[structure], structure_title(structure)
+        # A straight line through skewed volumes can take the smallest below zero.
+        is_adjusted = volumes[structure].min() > 0 and not np.allclose(volumes[structure], measured, equal_nan=True)
+        ml = (volumes[structure] if is_adjusted else measured) / 1000
+        axis = Axis.around(ml.dropna(), "Adjusted volume (ml)" if is_adjusted else "Volume (ml)", 4)
+        how = (
+            f"{adjusted}{', but not for age' * (by_age and 'age' in sample.covariates)}"
+            if is_adjusted
+            else "as measured"
+        )
         if by_age:
-            chart = svg.Chart(plain_name(structure), svg.Axis.around(sample.age, "Age (years)"), axis)
-            chart.points(sample.age, values, 0, names.tolist())
-            known, ends = sample.age.notna() & values.notna(), [sample.age.min(), sample.age.max()]
-            if sample.testable and known.sum() > 2:
-                chart.line(ends, np.polyval(np.polyfit(sample.age[known], values[known], 1), ends))
+            drawing, marks = _against_age(title, axis, sample, ml, names), "The line is their least-squares fit."
         else:
-            chart = _by_group(plain_name(structure), axis, sample, values, names, "mean")
-        charts.append(chart.svg())
+            drawing = by_category(title, axis, ml, categories_of(sample), sample.levels, names)
+            marks = "Bars mark the means."
+        charts.append(
+            figures.add(f"volume_{structure}", drawing, f"{title}: each participant's volume, {how}. {marks}")
+        )
     return charts
 
 
-def lesion_load_chart(sample: Sample, names: pd.Series) -> Markup:
-    """Lesion load on a logarithmic axis that includes zero."""
-    top = float(np.log1p(max(sample.lesion_ml.max(), 1))) * 1.08
-    ticks = {float(np.log1p(ml)): str(ml) for ml in (0, 1, 2, 5, 10, 20, 50, 100, 200) if np.log1p(ml) <= top}
-    axis = svg.Axis(-0.04 * top, top, ticks, "ml")
-    chart = _by_group("Lesion load", axis, sample, np.log1p(sample.lesion_ml), names, "median")
-    return chart.svg()
+def _against_age(title: str, axis: Axis, sample: Sample, ml: pd.Series, names: pd.Series) -> Drawing:
+    known, ends = sample.age.notna() & ml.notna(), [sample.age.min(), sample.age.max()]
+    chart = Chart(title, Axis.around(sample.age, "Age (years)"), axis, notes=[f"n = {known.sum():,}"])
+    chart.points(sample.age, ml, 0, names.tolist())
+    if sample.testable and sample.age[known].nunique() > 2:
+        chart.line(ends, np.polyval(np.polyfit(sample.age[known], ml[known], 1), ends).clip(axis.low, axis.high))
+    return chart.drawing()
 
 
-def _by_group(
-    title: str, axis: svg.Axis, sample: Sample, values: pd.Series, names: pd.Series, centre: str
-) -> svg.Chart:
-    chart = svg.Chart(title, svg.Axis.of_categories(sample.levels), axis)
-    for series, group in enumerate(sample.levels):
-        members = sample.members(group) & values.notna().to_numpy()
-        if members.any():
-            chart.swarm(series, values[members].to_numpy(), names[members].tolist(), values[members].agg(centre))
-    return chart
+def lesion_load_chart(sample: Sample, names: pd.Series, figures: Figures) -> Markup:
+    logs, groups = np.log1p(sample.lesion_ml), categories_of(sample)
+    axis, medians = (
+        Axis.of_skewed(sample.lesion_ml.max(), "Lesion load (ml)"),
+        sample.lesion_ml.groupby(groups).median(),
+    )
+    drawing = by_category("Lesion load", axis, logs, groups, sample.levels, names, np.log1p(medians))
+    caption = "Each participant's lesion load, on a logarithmic axis that includes zero. Bars mark the medians."
+    return figures.add("lesion-load", drawing, caption)
 
 
-def _across(axis: svg.Axis, value: float) -> float:
-    return round(float(axis.place(value, 16, _WIDTH - 16)), 1)
+def categories_of(sample: Sample) -> pd.Series:
+    return pd.Series(sample.levels[0], sample.volumes.index) if sample.groups is None else sample.groups
 
 
-def _bar(axis: svg.Axis, row: dict, estimate: str) -> Markup:
-    parts = [
-        svg.tag("path", d=f"M{_across(axis, at)} 0v{_ROW}", stroke=svg.GRID if at else svg.GREY) for at in axis.ticks
-    ]
-    if np.isfinite(row[estimate]):
-        low, value, high = (_across(axis, row[name]) for name in ("ci_low_percent", estimate, "ci_high_percent"))
-        found = row["p_fdr"] < SIGNIFICANT
-        stroke = svg.colour(int(row[estimate] > 0)) if found else svg.GREY
-        parts += [
-            svg.tag("path", d=f"M{low} {_ROW // 2}H{high}", stroke=stroke, stroke_width=2 if found else 1.2),
-            svg.tag("circle", cx=value, cy=_ROW // 2, r=4.2, stroke=stroke, fill=stroke if found else "#fff"),
-        ]
-    return svg.drawing(parts, _WIDTH, _ROW, f"{plain_name(row['structure'])}: estimate and confidence interval")
+def by_category(
+    title: str,
+    axis: Axis,
+    values: pd.Series,
+    categories: pd.Series,
+    levels: Sequence[str],
+    names: pd.Series,
+    bars: pd.Series | None = None,
+) -> Drawing:
+    """Each category's points, its n, and a bar, which by default marks the mean."""
+    parts = [values[categories[values.index] == level].dropna() for level in levels]
+    labels = [f"{level}\nn = {len(own):,}" for level, own in zip(levels, parts, strict=True)]
+    chart = Chart(title, Axis.of_categories(labels), axis)
+    for series, (level, own) in enumerate(zip(levels, parts, strict=True)):
+        if len(own):
+            chart.swarm(series, own.to_numpy(), names[own.index].tolist(), own.mean() if bars is None else bars[level])
+    return chart.drawing()

@@ -1,6 +1,6 @@
 """The brain pictures of the group page: effects and lesion frequencies, on slices of standard space."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ from jaxtyping import Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_msseg.atlas.labels import HYPOINTENSITIES, LESION, label_table, labels_of
+from bids_msseg.atlas.labels import GRAY_TOTALS, HYPOINTENSITIES, LESION, label_table, labels_of
 from bids_msseg.derivatives.frequency import Frequency
 from bids_msseg.registration.standard import TEMPLATE_GRID
 from bids_msseg.reports import slices
 from bids_msseg.reports.anatomy import Anatomy, pixel_centres, size_mm
 from bids_msseg.reports.page import number
+from bids_msseg.reports.shapes import INK, PAPER, Drawing, Picture, Shape, Text, segment
 from bids_msseg.reports.slices import AXIAL, CORONAL, SAGITTAL, Plane
 from bids_msseg.statistics.atrophy import SIGNIFICANT
 
@@ -23,12 +24,13 @@ LEAST_SHOWN = 0.02
 # Between them, these slices cut all of the main structures.
 EFFECT_SLICES = ((AXIAL, 2), (CORONAL, 10), (CORONAL, -20), (SAGITTAL, -24))
 FREQUENCY_HEIGHTS_MM = (-30, -4, 10, 20, 30, 42)
+_PRINT_WIDTH = 720
 _TISSUE_GREYS = {"white": "#9a9a9a", "lesion": "#9a9a9a", "gray": "#666666", "fluid": "#222222"}
 
 
 def paint_effects(anatomy: Anatomy, rows: pd.DataFrame) -> dict[str, Any] | None:
     """Each structure in the colour of its effect size, striped where that is not significant."""
-    rows = rows.dropna(subset="effect_size")
+    rows = rows[~rows["structure"].isin(GRAY_TOTALS)].dropna(subset="effect_size")
     if rows.empty:
         return None
     limit = float(np.ceil(2 * rows["effect_size"].abs().max()) / 2) or 0.5
@@ -72,6 +74,33 @@ def draw_frequencies(anatomy: Anatomy, groups: Mapping[str, Frequency]) -> dict[
         "smoothing_mm": SMOOTHING_MM,
         "least_percent": 100 * LEAST_SHOWN,
     }
+
+
+def for_print(title: str, rows: Mapping[str, Sequence[dict]], stops: Sequence[str], ends: tuple[str, str]) -> Drawing:
+    """Rows of slices, each under its name, and a colour scale between the words at its `ends`."""
+    shapes: list[Shape] = [Text(title, 4, 14, "start", INK, bold=True)]
+    top = 20.0
+    for name, tiles in rows.items():
+        shapes.append(Text(name, 4, top + 12, "start", INK))
+        top += 18 * bool(name)
+        left, scale = 0.0, _PRINT_WIDTH / sum(tile["size"][0] for tile in tiles)
+        height = scale * max(tile["size"][1] for tile in tiles)
+        for tile in tiles:
+            (width, own), plane = scale * np.array(tile["size"]), tile.get("plane")
+            if plane:
+                shapes.append(segment(left, top + height / 2, left + width, top + height / 2, "#000000", height))
+            shapes += [Picture(each, left, top + (height - own) / 2, width, own) for each in tile["pictures"]]
+            if plane:
+                shapes += [
+                    Text(plane.left, left + 6, top + 12, colour=PAPER),
+                    Text(tile["caption"], left + width / 2, top + height + 13),
+                ]
+                shapes.append(Text(plane.right, left + width - 6, top + 12, colour=PAPER))
+            left += width
+        top += height + 20
+    middle, bar = _PRINT_WIDTH / 2, slices.heat_picture(np.linspace(0, 1, 200)[None], stops)
+    shapes += [Text(ends[0], middle - 106, top + 10, "end"), Text(ends[1], middle + 106, top + 10, "start")]
+    return Drawing(title, _PRINT_WIDTH, top + 18, [*shapes, Picture(bar, middle - 100, top + 1, 200, 10)])
 
 
 def _frequency_tile(anatomy: Anatomy, frequency: Float[np.ndarray, "197 233 189"], z_mm: float, limit: float) -> dict:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bids_msseg.derivatives.folder import PIPELINE
+from bids_msseg.derivatives.saved import has_enhancement, has_native_t1
+from bids_msseg.lesions.kinds import ENHANCING
 
 Provenance = Mapping[str, Any]
 # In this release the refined model was a small network on single voxels, and there was no partial volume.
@@ -15,7 +17,7 @@ _SECOND_RELEASE = "0.2.0"
 
 def segmentation_methods(records: Sequence[Provenance]) -> str:
     """One paragraph for one or many scans. What holds for only some of them says for how many."""
-    parts = (_software, _alignment, _fit, _sessions, _lesions, _changes, _volumes)
+    parts = (_software, _alignment, _fit, _sessions, _lesions, _black_holes, _enhancement, _changes, _volumes)
     return " ".join(
         sentence if count == len(records) else f"In {count} of the {len(records)} scans, {_uncapitalised(sentence)}"
         for part in parts
@@ -86,6 +88,21 @@ def _lesions(record: Provenance) -> str:
     shape = "with" if settings["shape_model"] else "without"
     sampled = f"Lesion probabilities were sampled from the generative model {shape} its learned shape prior"
     return f"{sampled}{_refinement(record)}, and thresholded at {settings['lesion_threshold']}."
+
+
+def _black_holes(record: Provenance) -> str:
+    return (
+        "Black holes were the parts of non-enhancing lesions that were no brighter than the cortex on the native T1w "
+        "(after Filippi et al., JAMA Neurol 2021), a rule that was not validated against raters."
+    ) * (record["Settings"]["lesions"] and has_native_t1(record))
+
+
+def _enhancement(record: Provenance) -> str:
+    return (
+        f"A lesion was called enhancing if a part of it gained at least {ENHANCING:.0%} of the signal of the "
+        "surrounding white matter on the rigidly aligned post-contrast T1w, which took no part in the segmentation; "
+        "that rule was not validated against raters."
+    ) * has_enhancement(record)
 
 
 def _refinement(record: Provenance) -> str:

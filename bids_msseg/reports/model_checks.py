@@ -7,7 +7,8 @@ from markupsafe import Markup
 from PIL import Image
 
 from bids_msseg.atlas.labels import LESION, labels_of
-from bids_msseg.reports import svg
+from bids_msseg.reports import shapes, svg
+from bids_msseg.reports.charts import Axis, Chart
 from bids_msseg.reports.slices import (
     AXIAL,
     DIVERGING,
@@ -91,16 +92,13 @@ def draw_histograms(contrasts: dict[str, Backdrop], fit: Parameters) -> tuple[li
         if contrasts[name].sample.size:
             gaussians = (shares, fit.means[:, at], fit.covariances[:, at, at])
             charts.append(_histogram(name, contrasts[name], gaussians, list(classes.values())))
-    styles = {"Sum": {"stroke": svg.INK}} | {name: _class_style(series) for series, name in enumerate(classes)}
-    keys = [
-        svg.drawing([svg.tag("path", d="M0 5h26", stroke_width=2, **style)], 26, 10, name) + name
-        for name, style in styles.items()
-    ]
-    return charts, keys
+    styles = {"Sum": {"colour": shapes.INK}} | {name: _class_style(series) for series, name in enumerate(classes)}
+    samples = {name: shapes.segment(0, 5, 26, 5, width=2)._replace(**style) for name, style in styles.items()}
+    return charts, [svg.as_svg(shapes.Drawing(name, 26, 10, [line])) + name for name, line in samples.items()]
 
 
 def _class_style(series: int) -> dict:
-    return {"stroke": svg.colour(series), "stroke_dasharray": svg.DASHES[series % len(svg.DASHES)]}
+    return {"colour": shapes.colour(series), "dash": shapes.DASHES[series % len(shapes.DASHES)]}
 
 
 def _histogram(name: str, contrast: Backdrop, gaussians: tuple[np.ndarray, ...], classes: list[np.ndarray]) -> Markup:
@@ -110,13 +108,13 @@ def _histogram(name: str, contrast: Backdrop, gaussians: tuple[np.ndarray, ...],
     x = np.linspace(0, top, 241)[1:]
     densities = _log_normal(x[:, None], *gaussians)
     ceiling = 1.08 * max(observed.max(), np.percentile(densities.sum(axis=1), 99))
-    across = svg.Axis(0, top, svg.Axis.around([0.07 * top, 0.93 * top]).ticks, "Corrected intensity")
-    chart = svg.Chart(name, across, svg.Axis(0, ceiling, {}, "Share of voxels"), 440, 240)
+    across = Axis(0, top, Axis.around([0.07 * top, 0.93 * top]).ticks, "Corrected intensity")
+    chart = Chart(name, across, Axis(0, ceiling, {}, "Share of voxels"), 440, 240)
     chart.line(np.repeat(bounds, 2), [0, *np.repeat(observed, 2), 0], "none", fill="#d5dce3")
     chart.line(x, densities.sum(axis=1).clip(max=ceiling))
     for series, members in enumerate(classes):
         chart.line(x, densities[:, members].sum(axis=1).clip(max=ceiling), **_class_style(series))
-    return chart.svg()
+    return svg.as_svg(chart.drawing())
 
 
 def _log_normal(

@@ -11,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from bids_msseg import __version__, words
 from bids_msseg.derivatives.measures import unreliable_structures
 from bids_msseg.derivatives.region_tables import NOT_THICKNESS
+from bids_msseg.lesions.kinds import NOT_VALIDATED
 
 # The keys that earlier releases named in the reasons and cautions that they saved.
 _SAVED_MEASURE = re.compile(r"(\(|(?<=\d and ))((?:[A-Z][a-z]+)+(?:T1w|T2w|PDw|FLAIR|UNIT1)*)(?= is (?:[-\d]|nan|inf))")
@@ -71,6 +72,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals |= {"unreliable": unreliable_structures(), "not_thickness": NOT_THICKNESS, "interval": interval}
+    environment.globals["not_validated"] = NOT_VALIDATED
     environment.filters |= {
         "number": number,
         "moment": moment,
@@ -79,6 +81,7 @@ def _environment() -> Environment:
         "reworded": reworded,
         "in_sentence": words.plain_name,
         "capitalised": words.capitalised,
+        "joined": words.joined,
         "counted": words.counted,
         "measure_name": words.measure_name,
         "acquisition_name": words.acquisition_name,

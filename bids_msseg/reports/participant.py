@@ -11,7 +11,7 @@ from bids_msseg.atlas.parcels import cortical_structures, lobes
 from bids_msseg.derivatives.applied import read_applied
 from bids_msseg.derivatives.change_files import REMEASURE, ChangeFiles
 from bids_msseg.derivatives.measures import damaged_structures, label_names, read_measures, region_column
-from bids_msseg.derivatives.saved import SavedScan, corrected_suffix, find_scans
+from bids_msseg.derivatives.saved import POST_CONTRAST_IMAGE, SavedScan, corrected_suffix, find_scans
 from bids_msseg.errors import InputError
 from bids_msseg.files import atomic_write
 from bids_msseg.lesions.description import COUNTED_MM
@@ -62,7 +62,8 @@ def _describe(scan: SavedScan) -> dict[str, Any]:
     about = {"scan": scan, "quality": quality, "provenance": None, "numbers": None, "figures": None, "applied": None}
     if quality["Status"] in ("missing", "damaged") or (quality["Status"] == "fail" and not scan.has("dseg.json")):
         return about
-    provenance, measures = scan.provenance(), read_measures(scan, quality)
+    provenance = scan.provenance()
+    measures = read_measures(scan, quality, provenance)
     lesions = scan.lesions() if "lesion_count" in measures else None
     # A failed scan's pictures show what went wrong, but its numbers must not be used.
     more = {"cortex": _cortex(scan, measures), "possible": scan.possible_lesions()}
@@ -125,7 +126,10 @@ def _figures(
         images = pool.map(scan.image, suffixes.values())
         frame = Frame.around(scan.image("dseg.nii.gz"))
         contrasts = {name: Backdrop.within(frame, image) for name, image in zip(suffixes, images, strict=True)}
-        planes = pool.submit(draw_planes, frame, contrasts, lesions or [])
+        backdrops = dict(contrasts)
+        if scan.has(POST_CONTRAST_IMAGE):
+            backdrops["Post-contrast"] = Backdrop.within(frame, scan.image(POST_CONTRAST_IMAGE))
+        planes = pool.submit(draw_planes, frame, backdrops, lesions or [])
         bias = model_checks.draw_bias(frame, contrasts, fit, scan.transform("atlas"))
     exclusion_sheet.save_picture(scan, frame, contrasts)
     histograms, histogram_keys = model_checks.draw_histograms(contrasts, fit)
@@ -133,6 +137,7 @@ def _figures(
     return {
         "planes": planes.result(),
         "lesions": lesions,
+        "backdrops": list(backdrops),
         "largest": max(range(len(lesions)), key=lambda row: lesions[row]["volume_mm3"]) if lesions else None,
         "lesion_contrast": next(name for name in ("FLAIR", "T2w", provenance["Reference"]) if name in contrasts),
         "lesion_colour": label_table()[LESION].color,

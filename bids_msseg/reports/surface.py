@@ -44,4 +44,10 @@ def paint_surface(
     painted = np.where(slices.stripes(parcels.shape)[..., None], striped[parcels], plain[parcels])
     painted[slices.edges(parcels)] *= 0.7
     rgb = np.where(light[..., None] > 0, painted * light[..., None] / 255, 255).astype(np.uint8)
-    return {"picture": slices.colour_picture(rgb), "limit": limit, "stops": stops, "signed": signed}
+    return {
+        "picture": slices.colour_picture(rgb),
+        "limit": limit,
+        "stops": stops,
+        "signed": signed,
+        "size": light.shape[::-1],
+    }

@@ -13,8 +13,10 @@ from bids_msseg.corrections.decisions import ON_CHANGES, Decision, standing, ver
 from bids_msseg.corrections.outcomes import problems
 from bids_msseg.corrections.pending import Corrections, corrections_of
 from bids_msseg.corrections.review import CorrectedChanges, CorrectedLesions, counts_as_change
+from bids_msseg.derivatives.saved import has_enhancement
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.description import connected_lesions
+from bids_msseg.lesions.kinds import ENHANCING, lesion_kinds
 from bids_msseg.longitudinal import revised
 from bids_msseg.review.listing import probability_of, uncertainty
 from bids_msseg.review.view import ScanView
@@ -41,20 +43,25 @@ def describe_lesions(view: ScanView, corrections: Corrections) -> dict[str, Any]
     lesions, ml = CorrectedLesions(result, corrections), result.grid.voxel_mm3 / 1000
     rows = {own.tobytes(): row for own, row in zip([*result.lesions, *result.possible], result.rows, strict=False)}
     items: list[Item] = []
+    spacing, labels, enhanced = result.grid.spacing, result.structures, has_enhancement(result.record)
     for outline in lesions.outlines.all:
         is_decided = outline.decided_by is not None and outline.kind != "change"
         if outline.kind in ("lesion", "possible") or outline.is_lesion or is_decided:
             row = rows.get(outline.voxels.tobytes(), {})
             decision = None if outline.decided_by is None else corrections.decisions[outline.decided_by]
+            kind = row or (lesion_kinds([outline.voxels], labels, spacing, result.t1)[0] if enhanced else {})
+            judged = lesions.judgement_of(outline.voxels)
             place = {
                 "kind": outline.kind,
                 "number": row.get("lesion") or view.number_at(outline.voxels),
                 "region": row.get("region"),
+                "enhancement": gain if isinstance(gain := kind.get("enhancement"), float) else None,
+                "enhancing": (judged.kind if judged else kind).get("enhancing") is True,
             }
             items.append(place | _item(view, outline.voxels, outline.is_lesion, probability_of(row), decision))
     notes = list(problems(corrections, lesions, None, but=ON_CHANGES))
     return about | {
-        "items": sorted(items, key=lambda item: (item["kind"] == "added", -uncertainty(item["probability"]))),
+        "items": sorted(items, key=_order),
         "load": {
             "ml": np.count_nonzero(lesions.mask) * ml,
             "count": int(connected_lesions(lesions.mask)[1].max(initial=-1)) + 1,
@@ -63,6 +70,11 @@ def describe_lesions(view: ScanView, corrections: Corrections) -> dict[str, Any]
         },
         "problems": notes + [CHANGED] * has_changed(view.scan, corrections.decisions),
     }
+
+
+def _order(item: Item) -> tuple:
+    """Those that seem to enhance come first, since each is an endpoint. Then come the least certain."""
+    return item["kind"] == "added", (item["enhancement"] or 0) < ENHANCING, -uncertainty(item["probability"])
 
 
 def describe_changes(view: ScanView) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from bids_msseg.corrections.masks import edited_in_place
 from bids_msseg.corrections.outcomes import commonest_number
 from bids_msseg.corrections.review import ReviewedScan, with_earlier_sessions
 from bids_msseg.derivatives.change_files import ChangeFiles
-from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
+from bids_msseg.derivatives.saved import ENHANCEMENT, POST_CONTRAST_IMAGE, SavedScan, corrected_suffix
 from bids_msseg.errors import InputError
 from bids_msseg.longitudinal.intensity_matching import matched
 from bids_msseg.reports.slices import Frame, is_intracranial
@@ -25,6 +25,8 @@ from bids_msseg.workflow.participant.corrected_changes import change_rows
 from bids_msseg.workflow.participant.lesion_history import participant_numbers
 
 STRUCTURES = "structures"
+# The images that come from a post-contrast T1w, under the names of their buttons.
+_AFTER_CONTRAST = {"Post-contrast": POST_CONTRAST_IMAGE, "Enhancement": ENHANCEMENT}
 # The brain's 97th percentile gets this byte, which leaves room for lesions that are twice as bright.
 BRIGHT_BYTE = 120
 
@@ -46,7 +48,7 @@ class ScanView:
     @cached_property
     def contrasts(self) -> list[str]:
         """The one that shows lesions best comes first."""
-        return _contrasts_of(self.result)
+        return [*_contrasts_of(self.result), *(name for name, own in _AFTER_CONTRAST.items() if self.scan.has(own))]
 
     def is_edited(self) -> bool:
         """Whether a mask was edited in place since this was last asked."""
@@ -114,7 +116,7 @@ class ScanView:
 
 
 def _file_of(result: ReviewedScan, contrast: str) -> str:
-    return corrected_suffix(contrast, result.record["Reference"])
+    return _AFTER_CONTRAST.get(contrast) or corrected_suffix(contrast, result.record["Reference"])
 
 
 def _contrasts_of(result: ReviewedScan) -> list[str]:

@@ -16,7 +16,7 @@ from bids_msseg.images.volume import as_nifti
 from bids_msseg.model import bias, queries
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.likelihood import all_gaussians
-from bids_msseg.result import Quality, Segmentation
+from bids_msseg.result import Quality, SegmentedScan
 from bids_msseg.saved_fit import LesionVoxels, Parameters, SavedFit, TroubleCells
 from bids_msseg.segmentation.labelling import Labelling, displaced_counts, label_shares
 from bids_msseg.segmentation.preparation import Prepared
@@ -52,7 +52,7 @@ def assemble(
     trouble: TroubleCells,
     settings: Settings,
     stage_seconds: dict[str, float],
-) -> Segmentation:
+) -> SegmentedScan:
     voxels, native = scan.voxels, scan.native_grid
     confidence = np.where(voxels.mask, voxels.image(labelling.confidence), np.float32(1))
     labels = resample_labels(voxels.image(labelling.labels), confidence, voxels.grid, native)
@@ -69,7 +69,7 @@ def assemble(
     is_brain[[label.number for label in label_table().values() if label.intracranial]] = 1
     is_brain[labels_of("CSF")] = 0
     stack = _probability_stack(scan, fit, labelling, lesions, list(volumes)) if settings.save_probabilities else None
-    return Segmentation(
+    return SegmentedScan(
         reference=scan.reference,
         labels=_image(labels, scan),
         lesion_probability=None if probability is None else _image(probability, scan),

@@ -41,16 +41,20 @@ class Contrast:
     warnings: tuple[str, ...]
 
 
-def read_contrasts(images: Mapping[str, Source]) -> dict[str, Contrast]:
-    """The reference comes first."""
+def check_contrasts(images: Mapping[str, Source]) -> None:
     if not isinstance(images, Mapping) or not images or not set(images) <= set(CONTRASTS):
         given = list(images) if isinstance(images, Mapping) else type(images).__name__
         raise InputError(f"The images are {given}. Give a mapping to images from any of: {', '.join(CONTRASTS)}.")
+
+
+def read_contrasts(images: Mapping[str, Source]) -> dict[str, Contrast]:
+    """The reference comes first."""
+    check_contrasts(images)
     names = [name for name in CONTRASTS if name in images]
-    return dict(zip(names, each(lambda name: _read(name, images[name]), names), strict=True))
+    return dict(zip(names, each(lambda name: read_contrast(name, images[name]), names), strict=True))
 
 
-def _read(name: str, source: Source) -> Contrast:
+def read_contrast(name: str, source: Source) -> Contrast:
     native = load_volume(source, f"the {name} image" if isinstance(source, SpatialImage) else None)
     stored_grid, native = native.grid, around_head(native)
     native = shift_ratio_image(native) if name == "UNIT1" else restore_zero(native)

@@ -1,6 +1,6 @@
 """The paper's steps, in order: align the images, fit the model, label the structures, and sample the lesions.
 
-`segment` is the whole of it. The joint fit of several sessions, in `longitudinal/sessions.py`, calls the same steps.
+`segment_scan` is the whole of it. The joint fit of sessions, in `longitudinal/sessions.py`, calls the same steps.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,7 +16,7 @@ from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
 from bids_msseg.model.outcome import Outcome
-from bids_msseg.result import Segmentation
+from bids_msseg.result import SegmentedScan
 from bids_msseg.runtime import jax_device
 from bids_msseg.segmentation.alignment import align
 from bids_msseg.segmentation.assembly import assemble, structure_volumes
@@ -35,22 +35,15 @@ from bids_msseg.settings import Settings
 from bids_msseg.threads import together
 
 
-def segment(
+def segment_scan(
     images: Mapping[str, Source],
-    settings: Settings | None = None,
+    settings: Settings,
     *,
     lesion_mask: Source | None = None,
     on_stage: Callable[[str], None] | None = None,
-) -> Segmentation:
-    """Segment one scan into brain structures and lesions. Check the result's `quality` before using it.
-
-    images: contrast name ("T1w", "FLAIR", "T2w", "PDw" or "UNIT1") to a path or a nibabel image.
-    lesion_mask: known lesions, which are left out of the fit and labelled as given.
-    on_stage: called with the name of each stage as it begins.
-
-    Raises `InputError` for an image that cannot be used. Nothing is written but the user's caches.
-    """
-    settings, stage = settings or Settings(), Stopwatch(on_stage)
+) -> SegmentedScan:
+    """The arguments are those of the public `segment`."""
+    stage = Stopwatch(on_stage)
     with computing(settings):
         scan, fit = fit_scan(images, settings, lesion_mask, stage)
         return conclude(label_scan(scan, fit, settings, stage), settings, stage)
@@ -104,7 +97,7 @@ def label_scan(scan: Prepared, fit: Fit, settings: Settings, stage: Stopwatch) -
 
 def conclude(
     labelled: FittedScan, settings: Settings, stage: Stopwatch, measures: Mapping[str, float] | None = None
-) -> Segmentation:
+) -> SegmentedScan:
     """Volumes, verdict and images. `measures` are those of its quality that are already known."""
     scan, fit, labelling, lesions, real = labelled
     with stage("results"):

@@ -6,23 +6,22 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import stats
-from statsmodels.stats.weightstats import ttest_ind
 
+from bids_msseg.atlas.labels import GRAY_TOTALS
 from bids_msseg.atlas.parcels import cortical_structures
-from bids_msseg.statistics.design import (
+from bids_msseg.statistics.design import Sample, covariate_columns
+from bids_msseg.statistics.linear import (
     Estimate,
-    Sample,
-    covariate_columns,
     estimate_contrast,
-    estimate_term,
+    estimate_slope,
     has_scatter,
     independent_columns,
-    rank,
     residuals,
+    spare_degrees,
 )
 
 SIGNIFICANT = 0.05
-CORTEX = "cortex"
+CORTEX, TOTALS = "cortex", "totals"
 # Below these, a standard deviation is too uncertain to measure anyone against.
 FEWEST_Z_DEGREES = 3
 FEWEST_FOR_OUTLIERS = 10
@@ -122,9 +121,9 @@ def find_outliers(sample: Sample) -> pd.Series:
 
 
 def _outliers(sample: Sample) -> pd.DataFrame:
-    names = sample.volumes.columns[family(sample.volumes.columns) != CORTEX].to_numpy()
+    names = sample.volumes.columns[~np.isin(family(sample.volumes.columns), (CORTEX, TOTALS))].to_numpy()
     logs, design = np.log1p(sample.volumes[names].to_numpy(float)), sample.design()
-    errors, degrees = residuals(logs, design), len(design) - rank(design)
+    errors, degrees = residuals(logs, design), spare_degrees(design)
     # A median deviation is worth 37% of its sample. Allowing for that keeps false flags near 1 value in 2,000.
     limit = max(OUTLIER_SD, stats.t.isf(1 / 4000, 0.37 * max(degrees, 1)))
     far = np.abs(errors - np.median(errors, axis=0)) > limit * stats.median_abs_deviation(errors, scale="normal")
@@ -139,12 +138,10 @@ def _welch_test(sample: Sample, group: str, against: str) -> dict[str, np.ndarra
     ours, theirs = normalised[sample.members(group)], normalised[sample.members(against)]
     found = np.full((4, volumes.shape[1]), np.nan)
     usable = has_scatter(volumes, sample.design())
-    if min(len(ours), len(theirs)) > 1 and usable.any():
+    if sample.testable and min(len(ours), len(theirs)) > 1 and usable.any():
         ours, theirs = ours[:, usable], theirs[:, usable]
-        found[:, usable] = (
-            100 * (ours.mean(axis=0) / theirs.mean(axis=0) - 1),
-            *ttest_ind(ours, theirs, usevar="unequal"),
-        )
+        test = stats.ttest_ind(ours, theirs, equal_var=False)
+        found[:, usable] = 100 * (ours.mean(axis=0) / theirs.mean(axis=0) - 1), test.statistic, test.pvalue, test.df
     return dict(zip(("welch_difference_percent", "welch_t", "welch_p", "welch_df"), found, strict=True))
 
 
@@ -154,12 +151,12 @@ def _trend(sample: Sample, covariates: pd.DataFrame, predictor: pd.Series, name:
         return pd.DataFrame()
     volumes = sample.volumes.to_numpy(float)[known]
     design = np.column_stack([covariate_columns(covariates), sample.group_columns(), predictor])[known]
-    slope = estimate_term(volumes, design, -1)
+    slope = estimate_slope(volumes, design, sample.group_numbers()[known])
     columns = {
         "structure": sample.volumes.columns,
         "n": known.sum(),
         **_as_percent(name, slope, volumes.mean(axis=0)),
-        "partial_r": slope.t / np.sqrt(slope.t**2 + slope.df),
+        "partial_r": slope.partial_r,
     }
     return with_fdr(pd.DataFrame(columns))
 
@@ -177,11 +174,12 @@ def _as_percent(name: str, estimate: Estimate, base: Float[np.ndarray, " outcome
 
 
 def family(structures: pd.Index | pd.Series) -> np.ndarray:
-    return np.where(structures.isin(cortical_structures()), CORTEX, "structures")
+    kinds = [structures.isin(cortical_structures()), structures.isin(GRAY_TOTALS)]
+    return np.select(kinds, [CORTEX, TOTALS], "structures")
 
 
 def with_fdr(table: pd.DataFrame) -> pd.DataFrame:
-    """The many parcels and lobes are corrected among themselves, so that they do not drown the other structures."""
+    """Each family is corrected apart, so that neither the many parcels nor sums of structures move the others' p."""
     table = table.assign(family=family(table["structure"]), p_fdr=np.nan)
     for _, tested in table.dropna(subset="p").groupby("family")["p"]:
         table.loc[tested.index, "p_fdr"] = stats.false_discovery_control(tested)

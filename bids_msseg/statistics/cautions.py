@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from scipy import stats
 
-from bids_msseg.statistics.design import Sample, covariate_columns, is_estimable, rank, residuals
+from bids_msseg.statistics.design import Sample, covariate_columns
 from bids_msseg.statistics.findings import Findings
+from bids_msseg.statistics.linear import FEWEST_DEGREES, is_estimable, rank, residuals
 from bids_msseg.words import counted
 
 # Shares of group membership that the covariates explain. At one half, a difference's variance is doubled.
@@ -16,8 +17,8 @@ SMALL_GROUP = 10
 
 def statistical_cautions(sample: Sample) -> list[str]:
     cautions = list(_small_samples(sample))
-    for term, group in enumerate(sample.compared, start=-len(sample.compared)):
-        cautions += _confounding(sample, group, term)
+    for group in sample.compared:
+        cautions += _confounding(sample, group)
     return cautions
 
 
@@ -41,7 +42,8 @@ def _small_samples(sample: Sample) -> Iterator[str]:
     if not sample.testable:
         yield (
             f"The sample is too small to test anything: n = {len(design)} for a model of "
-            f"{counted(design.shape[1], 'term')}. Add participants, or name fewer --covariates."
+            f"{counted(rank(design), 'term')}, which needs {FEWEST_DEGREES} more participants than terms. "
+            "Add participants, or name fewer --covariates."
         )
     elif small := [f"{name} has {size}" for name, size in sorted(sizes.items()) if size < SMALL_GROUP]:
         yield (
@@ -50,7 +52,7 @@ def _small_samples(sample: Sample) -> Iterator[str]:
         )
 
 
-def _confounding(sample: Sample, group: str, term: int) -> Iterator[str]:
+def _confounding(sample: Sample, group: str) -> Iterator[str]:
     pair = sample.members(group) | sample.members(sample.reference)
     member = sample.members(group)[pair, None].astype(float)
     between = f"{group} and {sample.reference}"
@@ -73,7 +75,7 @@ def _confounding(sample: Sample, group: str, term: int) -> Iterator[str]:
             )
         elif share >= max(UNBALANCED, chance):
             yield f"{between} differ in {said}. The joint model allows for that; Welch's test understates the effects."
-    if sample.testable and not is_estimable(sample.design(), term):
+    if sample.testable and not is_estimable(sample.design(), sample.contrast(group, sample.reference)):
         yield f"The covariates tell {between} apart completely, so no difference between them can be estimated."
     elif shares and max(shares.values())[0] < CONFOUNDED <= (together := explained(list(shares))[0]):
         yield f"Together the covariates are confounded with group: they explain {together:.0%} of who is in {between}."

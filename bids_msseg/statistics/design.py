@@ -1,15 +1,14 @@
-"""The sample under analysis, and linear models of it."""
+"""The sample under analysis, and the design matrix of its groups and covariates."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from pandas.api.types import is_numeric_dtype
-from scipy import stats
-from statsmodels.regression.linear_model import OLS
+
+from bids_msseg.statistics.linear import FEWEST_DEGREES, spare_degrees
 
 
 @dataclass(frozen=True)
@@ -62,14 +61,15 @@ class Sample:
 
     @cached_property
     def testable(self) -> bool:
-        """Whether there are more participants than the joint model can fit exactly."""
-        return rank(self.design()) < len(self.volumes)
+        """Whether there are enough participants beyond the joint model's terms."""
+        return spare_degrees(self.design()) >= FEWEST_DEGREES
 
     def members(self, group: str | None) -> np.ndarray:
         return np.ones(len(self.volumes), bool) if self.groups is None else (self.groups == group).to_numpy(bool)
 
     def group_columns(self) -> Float[np.ndarray, "n compared"]:
-        return np.array([self.members(group) for group in self.compared], float).reshape(-1, len(self.volumes)).T
+        members = [self.members(group) for group in self.compared]
+        return np.array(members, float).reshape(len(members), len(self.volumes)).T
 
     def design(self) -> Float[np.ndarray, "n terms"]:
         """The intercept, the covariates, and last a column for each compared group."""
@@ -81,19 +81,8 @@ class Sample:
         return np.concatenate([np.zeros(covariate_columns(self.covariates).shape[1]), signs])
 
     def group_numbers(self) -> Int[np.ndarray, " n"]:
+        """Each person's place among the `levels`."""
         return (self.group_columns() @ np.arange(1, len(self.levels))).astype(int)
-
-
-class Estimate(NamedTuple):
-    """One coefficient with its 95% interval, for each outcome. All are NaN where the data cannot tell it."""
-
-    value: Float[np.ndarray, " outcomes"]
-    low: Float[np.ndarray, " outcomes"]
-    high: Float[np.ndarray, " outcomes"]
-    t: Float[np.ndarray, " outcomes"]
-    p: Float[np.ndarray, " outcomes"]
-    df: Float[np.ndarray, " outcomes"]
-    residual_sd: Float[np.ndarray, " outcomes"]
 
 
 def known_together(known: pd.DataFrame) -> list[tuple[pd.Index, list[str]]]:
@@ -114,80 +103,3 @@ def covariate_columns(covariates: pd.DataFrame) -> Float[np.ndarray, "n terms"]:
         else:
             columns += [(values == level).to_numpy(float) for level in sorted(set(values))[1:]]
     return np.column_stack(columns)
-
-
-def rank(design: Float[np.ndarray, "n terms"]) -> int:
-    return int(np.linalg.matrix_rank(design, rtol=1e-9))
-
-
-def independent_columns(design: Float[np.ndarray, "n terms"]) -> list[int]:
-    """The columns that are not combinations of earlier ones."""
-    if rank(design) == design.shape[1]:
-        return list(range(design.shape[1]))
-    kept: list[int] = []
-    for column in range(design.shape[1]):
-        if rank(design[:, [*kept, column]]) > len(kept):
-            kept.append(column)
-    return kept
-
-
-def is_estimable(design: Float[np.ndarray, "n terms"], term: int) -> bool:
-    """Whether the other columns leave something for `term` to explain, and the sample something to spare."""
-    return rank(np.delete(design, term, axis=1)) < rank(design) < len(design)
-
-
-def estimate_term(
-    outcomes: Float[np.ndarray, "n outcomes"], design: Float[np.ndarray, "n terms"], term: int
-) -> Estimate:
-    """Fit each outcome by ordinary least squares, and return the coefficient of column `term`."""
-    found = np.full((outcomes.shape[1], len(Estimate._fields)), np.nan)
-    if is_estimable(design, term):
-        kept = independent_columns(design)
-        at = kept.index(term % design.shape[1])
-        for index in np.flatnonzero(has_scatter(outcomes, design)):
-            fit = OLS(outcomes[:, index], design[:, kept]).fit()
-            test = (fit.tvalues[at], fit.pvalues[at], fit.df_resid, np.sqrt(fit.scale))
-            found[index] = (fit.params[at], *fit.conf_int()[at], *test)
-    return Estimate(*found.T)
-
-
-def estimate_contrast(
-    outcomes: Float[np.ndarray, "n outcomes"],
-    design: Float[np.ndarray, "n terms"],
-    contrast: Float[np.ndarray, " terms"],
-    groups: Int[np.ndarray, " n"],
-) -> Estimate:
-    """A combination of least-squares coefficients, tested without assuming that everyone scatters alike.
-
-    The standard error is HC2, with Satterthwaite's degrees of freedom for a variance in each group. Without covariates
-    that is Welch's test. Someone whom the model fits exactly, such as a group of one, is given the pooled variance.
-    """
-    found, spare = np.full((len(Estimate._fields), outcomes.shape[1]), np.nan), len(design) - rank(design)
-    inverse = np.linalg.pinv(design, rtol=1e-9)
-    if spare and np.allclose(contrast @ inverse @ design, contrast, atol=1e-6):
-        usable = has_scatter(outcomes, design)
-        shares, free = contrast @ inverse, 1 - np.einsum("nt,tn->n", design, inverse)
-        squares, own = residuals(outcomes[:, usable], design) ** 2, free > 1e-6
-        pooled = squares.sum(axis=0) / spare
-        variances = np.where(own[:, None], squares / np.maximum(free, 1e-6)[:, None], pooled)
-        members = groups == np.unique(groups)[:, None]
-        typical = members.T @ (members @ variances / members.sum(axis=1, keepdims=True))
-        parts = shares[:, None] ** 2 * typical
-        noise = (parts[own] ** 2 / free[own, None]).sum(axis=0) + parts[~own].sum(axis=0) ** 2 / spare
-        degrees = np.clip(parts.sum(axis=0) ** 2 / np.maximum(noise, 1e-300), 1, spare)
-        value, error = shares @ outcomes[:, usable], np.sqrt(np.maximum(shares**2 @ variances, 1e-300))
-        margin, t = error * stats.t.isf(0.025, degrees), value / error
-        p = 2 * stats.t.sf(np.abs(t), degrees)
-        found[:, usable] = value, value - margin, value + margin, t, p, degrees, np.sqrt(pooled)
-    return Estimate(*found)
-
-
-def residuals(
-    outcomes: Float[np.ndarray, "n outcomes"], design: Float[np.ndarray, "n terms"]
-) -> Float[np.ndarray, "n outcomes"]:
-    return outcomes - design @ np.linalg.lstsq(design, outcomes, rcond=1e-9)[0]
-
-
-def has_scatter(outcomes: Float[np.ndarray, "n outcomes"], design: Float[np.ndarray, "n terms"]) -> np.ndarray:
-    """For each outcome, whether more than rounding error is left once the design is fitted."""
-    return np.abs(residuals(outcomes, design)).max(axis=0) > 1e-9 * np.abs(outcomes).max(axis=0)

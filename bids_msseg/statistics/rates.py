@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.optimize import nnls
 
 from bids_msseg.statistics.atrophy import with_fdr
-from bids_msseg.statistics.design import Estimate, Sample, estimate_contrast, residuals
+from bids_msseg.statistics.design import Sample
+from bids_msseg.statistics.linear import Estimate, estimate_contrast, estimate_slope, residuals
 
 
 class Slopes(NamedTuple):
@@ -59,6 +60,20 @@ def compare_rates(sample: Sample, slopes: Slopes) -> pd.DataFrame:
                 }
             )
     return with_fdr(pd.DataFrame(rows)) if rows else pd.DataFrame()
+
+
+def weighted_slope(
+    rates: Float[np.ndarray, "n outcomes"],
+    design: Float[np.ndarray, "n terms"],
+    groups: Int[np.ndarray, " n"],
+    noise: Float[np.ndarray, " n"],
+) -> Estimate:
+    """The coefficient of the design's last column, with each person's rate weighted by its precision."""
+    found = []
+    for own in rates.T:
+        scale = _precision(own, design, noise)[:, None] ** 0.5
+        found.append(estimate_slope(scale * own[:, None], scale * design, groups))
+    return Estimate(*np.concatenate(found, axis=1))
 
 
 def _precision(

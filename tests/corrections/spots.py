@@ -126,6 +126,7 @@ def compare_spots(fit, others):
 class SpottedStudy(fakes.Study):
     def __init__(self, folder, monkeypatch):
         super().__init__(folder, monkeypatch)
+        self.monkeypatch = monkeypatch
         monkeypatch.setattr(fakes, "fake_segment", segment_spots)
         monkeypatch.setattr(fakes, "_unchanged", compare_spots)
 
@@ -170,3 +171,12 @@ class SpottedStudy(fakes.Study):
 
     def files(self, pattern="sub-*/**/*"):
         return {path.name: path.read_bytes() for path in self.output.glob(pattern) if path.is_file()}
+
+
+def add_post_contrast(study, *spots, scan="sub-01"):
+    """The native T1w at another gain, with these spots brighter. The block has too little anatomy to be registered."""
+    anat = study.dataset.joinpath(*scan.split("_"), "anat")
+    native = nib.load(anat / f"{scan}_T1w.nii.gz").get_fdata(dtype="f4")
+    post = 2 * (native + 200 * sum(spot.ball for spot in spots))
+    nib.Nifti1Image(np.float32(post), AFFINE).to_filename(anat / f"{scan}_ce-gad_T1w.nii.gz")
+    study.monkeypatch.setattr("bids_msseg.segmentation.post_contrast.coregister", lambda *_: np.eye(4))

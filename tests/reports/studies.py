@@ -10,6 +10,7 @@ import pandas as pd
 
 from bids_msseg.atlas.labels import label_table
 from bids_msseg.atlas.parcels import cortical_regions
+from bids_msseg.derivatives.change_files import ChangeFiles
 from bids_msseg.derivatives.formats import write_arrays, write_image, write_transform
 from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
 from bids_msseg.lesions.description import LESION_COLUMNS, describe_lesions
@@ -93,6 +94,37 @@ def write_cohort(folder, sizes, seed=0, **options):
             write_person(SavedScan(folder / "out", label, None), rng, age, **illness, **options)
     write_rows(folder / "bids" / "participants.tsv", rows)
     return folder / "bids", folder / "out", rows
+
+
+def write_trial(folder, rates, size, seed=0):
+    """Three visits each, with new lesions at each arm's yearly rate. Returns the folders, and the intervals."""
+    rng, people, intervals = np.random.default_rng(seed), [], []
+    for number, (group, rate) in enumerate(arm for arm in rates.items() for _ in range(size)):
+        name, days = f"sub-{number}", np.cumsum([0, *rng.integers(100, 500, 2)])
+        people.append({"participant_id": name, "group": group, "site": "AB"[number % 2]})
+        visits = [{"session_id": f"ses-{label}", "days_from_baseline": day} for label, day in enumerate(days, 1)]
+        write_rows(folder / f"bids/{name}/{name}_sessions.tsv", visits)
+        own, changes, enhancing = rate * rng.gamma(2, 0.5), [], [1]
+        for later, years in enumerate(np.diff(days) / 365.25, 2):
+            pair = {"from_session": f"ses-{later - 1}", "to_session": f"ses-{later}"}
+            new, enlarging = rng.poisson([own * years, own * years / 4])
+            changes += [
+                pair | {"change": kind} for kind in ["stable", "gone", *["new"] * new, *["enlarging"] * enlarging]
+            ]
+            enhancing.append(min(new, 1))
+            counts = {"interval_years": years, "new_count": new, "enlarging_count": enlarging}
+            intervals.append({"participant_id": name, **pair, **counts, "enhancing_count": enhancing[-1]} | people[-1])
+        for label, count in enumerate(enhancing, 1):
+            write_person(scan := SavedScan(folder / "out", str(number), str(label)), rng, lesion_ml=2)
+            write_rows(scan.path("lesions.tsv"), [scan.lesions()[0] | {"enhancing": str(bool(count)).lower()}])
+        files = ChangeFiles(folder / "out", str(number))
+        write_rows(files.lesions, changes)
+        brain = {"structure": "Whole-Brain", "from_volume_mm3": 1e6, "to_volume_mm3": rng.normal(1e6, 3e3)}
+        write_rows(files.volumes, [row | brain for row in changes if row["change"] == "stable"])
+        sessions = [{"Session": visit["session_id"], "Years": None} for visit in visits]
+        files.sidecar.write_text(json.dumps({"Sessions": sessions, "TimeFrom": None, "Outputs": []}))
+    write_rows(folder / "bids/participants.tsv", people)
+    return folder / "bids", folder / "out", pd.DataFrame(intervals)
 
 
 def phantom_labels():

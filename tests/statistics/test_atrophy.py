@@ -83,10 +83,10 @@ def test_three_groups_equal_a_calculation_by_formula():
 
 def test_trends_equal_a_calculation_by_formula():
     sample = simulate({"control": 15, "MS": 20})
-    fit = smf.ols("s0 ~ group + age + sex + icv + load", frame(sample)).fit()
+    fit = smf.ols("s0 ~ group + age + sex + icv + load", frame(sample)).fit(cov_type="HC2")
     load = atrophy.relate_to_lesion_load(sample).iloc[0]
     assert load["percent_per_doubling"] == pytest.approx(100 * fit.params["load"] / sample.volumes["s0"].mean())
-    assert load["p"] == pytest.approx(fit.pvalues["load"])
+    assert load["t"] == pytest.approx(fit.tvalues["load"])
     fit = smf.ols("s0 ~ group + age + sex + icv", frame(sample)).fit()
     decade = atrophy.relate_to_age(sample).iloc[0]["percent_per_decade"]
     assert decade == pytest.approx(1000 * fit.params["age"] / sample.volumes["s0"].mean())

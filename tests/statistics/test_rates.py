@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from bids_msseg.statistics.clinical import associate
 from bids_msseg.statistics.design import Sample
 from bids_msseg.statistics.rates import compare_rates, personal_slopes
 
@@ -48,6 +49,17 @@ def test_without_a_difference_one_test_in_twenty_is_significant(follow_up, contr
     for seed in range(40):
         times = [FOLLOW_UP[follow_up](rng, person >= controls) for person in range(controls + patients)]
         p += compare_rates(*study(times, controls, scatter=scatter, structures=50, seed=seed))["p"].tolist()
+    assert 0.035 <= np.mean(np.array(p) < 0.05) <= 0.065
+
+
+def test_rates_against_a_score_hold_their_level_with_unequal_follow_up():
+    rng, p = np.random.default_rng(0), []
+    for seed in range(40):
+        times = [FOLLOW_UP["unequal"](rng, True) for _ in range(50)]
+        sample, slopes = study(times, 20, scatter=2, structures=50, seed=seed)
+        # The most disabled drop out soonest, so their rates are the noisiest.
+        scores = pd.DataFrame({"edss": [rng.normal(3 - np.log(own[1]), 1) for own in times]})
+        p += associate(sample, slopes.percent_per_year, scores, "percent_per_year", slopes.noise)["p"].tolist()
     assert 0.035 <= np.mean(np.array(p) < 0.05) <= 0.065
 
 

@@ -15,11 +15,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-import bids_msseg
 from bids_msseg.cli.app import main
 from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import as_nifti
-from bids_msseg.result import Quality, Segmentation
+from bids_msseg.result import Quality, SegmentedScan
 from bids_msseg.saved_fit import LesionVoxels, Parameters, Reference, SavedFit
 from bids_msseg.workflow.participant.mapping import Mapped
 
@@ -82,7 +81,7 @@ def fake_segment(images, settings, *, lesion_mask=None, on_stage=None):
         return as_nifti(data, affine)
 
     verdict = ("fail", ("The atlas fits badly.",)) if "poor" in name else ("pass", ())
-    return Segmentation(
+    return SegmentedScan(
         reference=reference,
         labels=image(labels),
         lesion_probability=image(probability) if settings.lesions else None,
@@ -151,9 +150,9 @@ def install(monkeypatch):
     """Replace the model, the atlas and the report. Returns the list of the images or sessions of each fit."""
     calls = []
 
-    def segment(images, *arguments, **keywords):
-        calls.append(images)
-        return fake_segment(images, *arguments, **keywords)
+    def fit_alone(scan, settings, announce):
+        calls.append(scan.paths)
+        return fake_segment(scan.paths, settings, lesion_mask=scan.lesion_mask, on_stage=announce)
 
     def segment_sessions(sessions, settings, *, lesion_masks, on_stage):
         calls.append(sessions)
@@ -184,7 +183,7 @@ def install(monkeypatch):
     monkeypatch.setattr(
         "bids_msseg.workflow.participant.joining._read", lambda scan, _: [*map(load_volume, scan.paths.values())]
     )
-    monkeypatch.setitem(vars(bids_msseg), "segment", segment)
+    monkeypatch.setattr("bids_msseg.workflow.participant.fitting._fit_alone", fit_alone)
     monkeypatch.setattr("bids_msseg.atlas.cache.atlas_folder", lambda folder: folder)
     monkeypatch.setattr("bids_msseg.atlas.store.atlas_identity", str)
     monkeypatch.setattr("bids_msseg.atlas.store.check_atlas", id)

@@ -15,7 +15,7 @@ function signature({ action, reviewer, date, reason }) {
 
 function nameOf(item) {
   const number = item.number ? ` ${item.number}` : "";
-  if (!showsChanges()) return KINDS[item.kind] + number;
+  if (!showsChanges()) return KINDS[item.kind] + number + (item.enhancing ? ", enhancing" : "");
   return `Lesion${number}: ${item.possible ? "possibly " : ""}${item.kind === "stable" ? "changed" : item.kind}`;
 }
 
@@ -126,9 +126,13 @@ function showChosen() {
   [...byId("items").children].forEach((row, index) => row.setAttribute("aria-current", index === place));
   byId("items").children[place]?.scrollIntoView({ block: "nearest" });
   byId("accept").disabled = byId("reject").disabled = !chosen;
+  byId("enhances").hidden = showsChanges() || !opened.about.contrasts.includes("Enhancement");
+  byId("enhances").disabled = byId("enhances").hidden || !chosen?.counts;
+  byId("enhances").setAttribute("aria-pressed", Boolean(chosen?.enhancing));
   const lines = [`${items.filter((item) => item.decision).length} of ${items.length} decided`];
   if (chosen) {
     const facts = [`${Math.round(chosen.mm3)} mm³`, chosen.region?.replaceAll("-", " "), chosen.probability && `probability ${chosen.probability.toFixed(2)}`];
+    if (chosen.enhancement != null) facts.push(`enhancement ${Math.round(100 * chosen.enhancement)}%`);
     const state = chosen.decision ? signature(chosen.decision) : chosen.counts ? "Counted, unless you reject it" : "Not counted, unless you accept it";
     lines.unshift(nameOf(chosen), facts.filter(Boolean).join(", "), state);
   }
@@ -223,6 +227,7 @@ const BUTTONS = {
   accept: () => judge("accept"),
   reject: () => judge("reject"),
   add: () => setAdding(!byId("panes").classList.contains("adding")),
+  enhances: () => decide(`${viewer.chosen.enhancing ? "reject" : "accept"}-enhancement`, viewer.chosen.position),
   approve: () => decide("approve"),
   undo,
   exclude,
@@ -242,7 +247,7 @@ for (const [id, act] of Object.entries(CHOICES)) {
   byId(id).addEventListener("click", (event) => event.target.value && act(event.target.value));
 }
 
-const CLICKS = { n: "next", p: "previous", a: "accept", r: "reject", d: "add", u: "undo", o: "outlines", s: "structures" };
+const CLICKS = { n: "next", p: "previous", a: "accept", r: "reject", d: "add", e: "enhances", u: "undo", o: "outlines", s: "structures" };
 const KEYS = {
   c: nextContrast,
   "+": () => viewer.nudge("zoom", 0.25),
@@ -263,6 +268,6 @@ addEventListener("keydown", (event) => {
   if (!act) return;
   event.preventDefault();
   // A key that is held down must not decide a row of lesions unseen.
-  if (!event.repeat || !["accept", "reject", "undo"].includes(id)) act();
+  if (!event.repeat || !["accept", "reject", "enhances", "undo"].includes(id)) act();
 });
 addEventListener("focus", () => refresh().catch(showError));

@@ -1,21 +1,29 @@
 """From saved scans and the study's tables to the sample that is analysed."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
-from bids_msseg.atlas.labels import WHOLE_BRAIN
+from bids_msseg.atlas.labels import GRAY_TOTALS, WHOLE_BRAIN
 from bids_msseg.atlas.parcels import cortical_regions, cortical_structures
 from bids_msseg.dataset.tables import column_name
-from bids_msseg.dataset.variables import is_age_range
-from bids_msseg.derivatives.measures import STRUCTURES, label_names, measure_columns, read_measures, region_column
+from bids_msseg.dataset.variables import AGE_CAP, is_age_range, is_capped_age
+from bids_msseg.derivatives.measures import (
+    NORMALISED,
+    STRUCTURES,
+    endpoint_columns,
+    label_names,
+    measure_columns,
+    read_measures,
+    region_column,
+)
 from bids_msseg.derivatives.saved import REPAIR, UNUSABLE, DamagedFile, SavedScan
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.regions import REGIONS
 from bids_msseg.statistics.design import Sample
-from bids_msseg.words import counted, plain_name
+from bids_msseg.words import counted, joined, plain_name
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 from bids_msseg.workflow.group.variables import UNRECORDED
 
@@ -23,13 +31,15 @@ DEFAULT_COVARIATES = ("age", "sex", "icv")
 # These do not change what is measured.
 _INCIDENTAL_SETTINGS = {"atlas_dir", "device", "random_seed", "save_probabilities"}
 _FITTED = {"FittedTogether": "together", "FittedAgainst": "against frozen ones"}
+MOST_NAMED = 8
 _WEIGHTS = "the weights of the "
 
 
 def read_scans(study: ParticipantsTable) -> pd.DataFrame:
     """A row for each scan of the study. Failed and missing scans have no measures."""
     rows = [_read_scan(scan) for scan in study.scans]
-    scans = pd.DataFrame(rows, columns=list(dict.fromkeys([*measure_columns(), *(key for row in rows for key in row)])))
+    columns = [*measure_columns(), *endpoint_columns(), *(key for row in rows for key in row)]
+    scans = pd.DataFrame(rows, columns=list(dict.fromkeys(columns)))
     if not rows or not scans["usable"].any():
         found = ", ".join(f"{count} {status}" for status, count in Counter(row["qc_status"] for row in rows).items())
         where = study.scans[0].root if rows else "The output folder"
@@ -61,14 +71,19 @@ def choose_covariates(
             notes.append(f"Volumes are not adjusted for {name}: {study.source.name} does not give it.")
         else:
             raise InputError(f"{study.source} gives {name} for no one with a result. Fill it in, or leave it out.")
-    ages = zip(
-        study.scans,
-        study.cells("age") if "age" in study.columns else [],
-        strict=False,
-    )
-    if ranged := {scan.participant for scan, cell in ages if cell and is_age_range(cell)}:
-        notes.append(f"Age is a range for {counted(len(ranged), 'participant')}. The midpoints of ranges are used.")
-    return covariates, notes
+    return covariates, [*notes, *_age_notes(study)]
+
+
+def _age_notes(study: ParticipantsTable) -> Iterator[str]:
+    cells = zip(study.scans, study.cells("age") if "age" in study.columns else [], strict=False)
+    ages = [(scan.participant, cell) for scan, cell in cells if cell]
+    if ranged := {participant for participant, cell in ages if is_age_range(cell)}:
+        yield f"Age is a range for {counted(len(ranged), 'participant')}. The midpoints of ranges are used."
+    if capped := {participant for participant, cell in ages if is_capped_age(cell)}:
+        yield (
+            f"Age is capped for {counted(len(capped), 'participant')}, as BIDS does at {AGE_CAP}. The cap is used as "
+            "their age, though they may be older. It gives no time between sessions."
+        )
 
 
 def exclusions(scans: pd.DataFrame, covariates: pd.DataFrame, groups: pd.Series | None) -> pd.Series:
@@ -115,20 +130,21 @@ def build_sample(
     )
 
 
-def _sides() -> dict[str, list[str]]:
-    return {name: label_names(name) for name in STRUCTURES} | cortical_structures()
+def _sides() -> dict[str, Sequence[str]]:
+    return {**{name: label_names(name) for name in STRUCTURES}, **cortical_structures()}
 
 
 def structure_volumes(scans: pd.DataFrame) -> pd.DataFrame:
-    """The volumes that are analysed, with left and right averaged."""
-    halves = {name: scans[own].astype(float).mean(axis=1, skipna=False) for name, own in _sides().items()}
-    volumes = pd.DataFrame({WHOLE_BRAIN: scans["brain_mm3"]} | halves).dropna(axis=1)
+    """The volumes that are analysed, with left and right averaged. Totals are of both sides."""
+    halves = {name: scans[list(own)].astype(float).mean(axis=1, skipna=False) for name, own in _sides().items()}
+    totals = {structure: scans[column] for column, (structure, _) in NORMALISED.items() if structure in GRAY_TOTALS}
+    volumes = pd.DataFrame({WHOLE_BRAIN: scans["brain_mm3"]} | halves | totals).dropna(axis=1)
     return volumes.mask(unreliable_volumes(scans)[volumes.columns])
 
 
 def unreliable_volumes(scans: pd.DataFrame) -> pd.DataFrame:
     """For each scan and analysed structure, whether either of its sides is cut off or abnormal."""
-    sides = {WHOLE_BRAIN: [WHOLE_BRAIN]} | _sides()
+    sides = {WHOLE_BRAIN: [WHOLE_BRAIN], **_sides(), **{name: label_names(name) for name in GRAY_TOTALS}}
     marked = [set(names.split(", ")) if isinstance(names, str) else set() for names in scans["unreliable_structures"]]
     rows = [[bool(own) and not own.isdisjoint(names) for names in sides.values()] for own in marked]
     return pd.DataFrame(rows, scans.index, list(sides), bool)
@@ -137,13 +153,29 @@ def unreliable_volumes(scans: pd.DataFrame) -> pd.DataFrame:
 def lesion_measures(scans: pd.DataFrame) -> pd.DataFrame:
     columns = {"Lesion": "lesion"} | {f"{region.title()}-Lesion": region for region in REGIONS}
     loads = {f"{name}-Load": scans[region_column(own, "volume_mm3")] for name, own in columns.items()}
-    return pd.DataFrame(
-        loads | {f"{name}-Count": scans[region_column(own, "count")] for name, own in columns.items()}
-    ).astype(float)
+    counts = {f"{name}-Count": scans[region_column(own, "count")] for name, own in columns.items()}
+    return pd.DataFrame(loads | counts | {"Black-Hole-Load": scans["black_hole_volume_mm3"]}).astype(float)
 
 
 def damage_cautions(scans: pd.DataFrame) -> list[str]:
     return [f"A scan is left out: {reasons}" for reasons in scans.loc[scans["qc_status"] == "damaged", "qc_reasons"]]
+
+
+def duplicate_cautions(scans: pd.DataFrame) -> Iterator[str]:
+    """Scans that share an input file, or whose volumes are so alike that they share its voxels."""
+    owners: dict[Any, list[str]] = defaultdict(list)
+    for scan in scans[scans["usable"] & scans["exclusion"].isna()].to_dict("records"):
+        name = " ".join(filter(pd.notna, (scan["participant_id"], scan["session_id"])))
+        name += f" ({scan['group']})" if pd.notna(scan["group"]) else ""
+        for key in {*(each.get("SHA256") for each in scan["provenance"]["Inputs"].values())} - {None}:
+            owners[key].append(name)
+        owners[scan["icv_mm3"], scan["brain_mm3"], scan["Left-Thalamus"]].append(name)
+    if sets := list(dict.fromkeys(joined(names) for names in owners.values() if len(names) > 1)):
+        more = f"; and {len(sets) - MOST_NAMED} more such sets" * (len(sets) > MOST_NAMED)
+        yield (
+            f"These scans have the same image: {'; '.join(sets[:MOST_NAMED])}{more}. "
+            "One is probably a copy under the wrong label. Correct the dataset, or --exclude it."
+        )
 
 
 def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
@@ -171,13 +203,16 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
     if unreliable := int((~chosen["icv_reliable"].astype(bool)).sum()):
         yield (
             f"Intracranial volume is unreliable in {unreliable} of {counted(len(chosen), 'scan')}, for lack of a whole "
-            "skull, as after skull stripping. So is the brain parenchymal fraction."
+            "skull, as after skull stripping. So are the brain parenchymal fraction and the normalised volumes."
             + (
                 " Adjusting for it can hide atrophy: consider --covariates without icv."
                 if "icv" in sample.covariates
                 else ""
             )
         )
+    sequences = chosen.loc[chosen["black_hole_volume_mm3"].notna(), "provenance"].map(_t1_sequence)
+    if sequences.nunique() > 1:
+        yield "The T1w sequences differ in their timing, and black holes depend much on that. Compare them within one."
     processing = pd.DataFrame(list(chosen["processing"]), chosen.index)
     # A scan that lacks a network's weights differs in its settings or its version, which is said already.
     processing = processing.fillna({name: UNRECORDED for name in processing if not name.startswith(_WEIGHTS)})
@@ -193,7 +228,9 @@ def _read_scan(scan: SavedScan) -> dict[str, Any]:
     if quality["Status"] not in UNUSABLE:
         try:
             processing = _processing(provenance := scan.provenance())
-            results = read_measures(scan, quality) | {name: processing[name] for name in ("contrasts", "scanner")}
+            results = read_measures(scan, quality, provenance) | {
+                name: processing[name] for name in ("contrasts", "scanner")
+            }
             results |= {"processing": processing, "provenance": provenance}
         except DamagedFile as error:
             quality, results = {"Status": "damaged", "Reasons": [error.sentence, REPAIR]}, {}
@@ -221,6 +258,11 @@ def _processing(provenance: dict[str, Any]) -> dict[str, str]:
         **{f"the setting {plain_name(key)}": str(value) for key, value in settings.items()},
         **{_weights_of(name): digest[:8] for name, digest in provenance.get("Networks", {}).items()},
     }
+
+
+def _t1_sequence(provenance: dict[str, Any]) -> str:
+    scanner = provenance["Inputs"].get("T1w", {}).get("Scanner", {})
+    return str([scanner.get(key) for key in ("RepetitionTime", "InversionTime", "FlipAngle")])
 
 
 def _weights_of(network: str) -> str:

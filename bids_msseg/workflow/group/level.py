@@ -17,9 +17,12 @@ from bids_msseg.reports.group import write_group_report
 from bids_msseg.statistics.atrophy import find_outliers
 from bids_msseg.statistics.cautions import finding_cautions, statistical_cautions
 from bids_msseg.statistics.findings import analyse
+from bids_msseg.statistics.table1 import table1
 from bids_msseg.words import counted
 from bids_msseg.workflow.group import cohort, reviews, variables
-from bids_msseg.workflow.group.follow_up import follow_up
+from bids_msseg.workflow.group.activity import activity_cautions, lesion_intervals, personal_activity
+from bids_msseg.workflow.group.baseline import baseline_variables
+from bids_msseg.workflow.group.follow_up import atrophy_rates, read_series
 from bids_msseg.workflow.group.groups import choose_groups, choose_pairs
 from bids_msseg.workflow.group.participants_table import read_participants_table
 
@@ -62,17 +65,25 @@ def run_group(
 
         sample = replace(cohort.build_sample(scans, adjusted_for, groups, reference), more_pairs=pairs)
         variables.check_scores(study, scores[scans["analysed"]], " among those who are analysed")
-        slopes, rate_cautions = follow_up(study, scans, sample)
+        series, damaged_changes = read_series(study, scans)
+        slopes, rate_cautions = atrophy_rates(series, scans, sample)
+        intervals, lost_intervals = lesion_intervals(series, scans)
         lesions = cohort.lesion_measures(scans[scans["analysed"]])
-        findings = analyse(sample, lesions, scores, variables.read_sites(study, scans), slopes)
+        sites, activity = variables.read_sites(study, scans), personal_activity(intervals, scans)
+        findings = analyse(sample, lesions, scores, sites, slopes, activity)
+        baseline = table1(sample, baseline_variables(study, scans, findings))
         scans["outlier_in"] = find_outliers(sample)
         cautions = [
             *cohort.damage_cautions(scans),
+            *cohort.duplicate_cautions(scans),
             *reviews.review_cautions(study.scans, scans),
             *guesses,
             *statistical_cautions(sample),
             *cohort.cohort_cautions(scans, sample),
+            *damaged_changes,
             *rate_cautions,
+            *lost_intervals,
+            *activity_cautions(activity),
             *finding_cautions(findings, followed=slopes is not None),
             *notes,
             *study.notes,
@@ -84,7 +95,7 @@ def run_group(
             logger.warning("%s", caution)
 
         given = adjusted_for.drop(columns="icv", errors="ignore").assign(age=ages).assign(**scores)
-        write_group_tables(folder, scans, given, findings, reviews.audit_trail(study.scans))
+        write_group_tables(folder, scans, given, findings, intervals, baseline, reviews.audit_trail(study.scans))
         with_lesions = {
             group: [study.scans[row] for row in sample.volumes.index[sample.members(group) & sample.lesion_ml.notna()]]
             for group in sample.levels
@@ -92,9 +103,7 @@ def run_group(
         frequencies = write_frequency_maps(folder, with_lesions)
         sheet = ExclusionTable(variables.dataset_name(Path(bids_dir)), rejected.rows)
         anatomy = choose_anatomy(study.scans, scans, atlas_dir)
-        write_group_report(
-            folder / "report.html", study.scans, scans, findings, frequencies, cautions, sheet, anatomy, drawn
-        )
+        write_group_report(folder, study.scans, scans, findings, baseline, frequencies, cautions, sheet, anatomy, drawn)
     logger.info(
         "Analysed %s. The report is %s", counted(len(sample.volumes), "participant"), store.folder / "report.html"
     )

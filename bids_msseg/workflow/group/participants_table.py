@@ -1,4 +1,4 @@
-"""Who is in a study, from its folders and its participants and sessions tables."""
+"""Who is in a study, from its folders and its participants, sessions and phenotype tables."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_msseg.dataset.entities import LABEL, listed, natural_order, select_labels
-from bids_msseg.dataset.sidecars import read_json_object
-from bids_msseg.dataset.tables import Cell, Table, column_name, find_table
+from bids_msseg.dataset.phenotype import coded_columns, read_phenotype
+from bids_msseg.dataset.tables import Cell, Table, find_table
 from bids_msseg.dataset.times import ADD_TIMES, StudyTables, Timeline, read_if_present, read_sessions, read_timeline
 from bids_msseg.dataset.variables import as_variable
 from bids_msseg.derivatives.saved import SavedScan, find_scans
@@ -21,7 +21,7 @@ _MOST_NOTES = 5
 class ParticipantsTable:
     """Every scan that has or should have a result, each participant's earliest first, with its row of the tables.
 
-    coded: the columns that have Levels in participants.json.
+    coded: the columns that have Levels in the sidecar of their table.
     listed: the participants in the order of participants.tsv.
     timelines: of the participants who have several sessions.
     everyone: the sessions of each participant of the study, selected or not.
@@ -39,7 +39,7 @@ class ParticipantsTable:
 
     def cells(self, column: str) -> list[Cell | None]:
         if column not in self.columns:
-            if not self.source.exists():
+            if not self.source.exists() and not self.columns:
                 remedy = " ".join(find_table(self.source)[1]) or f"Write it, with columns participant_id and {column}."
                 raise InputError(f"{self.source} does not exist. {remedy}")
             known = ", ".join(sorted(self.columns)) or "none"
@@ -53,7 +53,7 @@ class ParticipantsTable:
 def read_participants_table(
     bids_dir: Path, output_dir: Path, participants: Sequence[str] | None, sessions: Sequence[str] | None
 ) -> ParticipantsTable:
-    """The selected scans. A session's own row takes precedence over its participant's."""
+    """The selected scans. A session's own row takes precedence over its participant's, and both over phenotype/."""
     visits: dict[str, set[str | None]] = defaultdict(set)
     for scan in find_scans(output_dir) + find_scans(bids_dir):
         visits[scan.participant].add(scan.session)
@@ -66,6 +66,7 @@ def read_participants_table(
         visits[label] |= set(table.rows)
     wanted = select_labels(sessions, {visit for label in chosen for visit in visits[label] if visit}, "ses-", bids_dir)
     scans, rows, timelines, study = [], [], {}, StudyTables(bids_dir, people)
+    phenotype = read_phenotype(bids_dir, list(known))
     for label, table in tables.items():
         selected = visits[label].intersection(wanted) if sessions else visits[label]
         if len(ordered := list(filter(None, selected))) > 1:
@@ -75,14 +76,16 @@ def read_participants_table(
             # With --session-label, a participant's result from outside any session is not what was asked for.
             scans.append(SavedScan(output_dir, label, session or (min(wanted) if sessions else None)))
             own = people.session_row(label, session or "") | table.rows.get(session or "", {})
-            rows.append(people.rows.get(label, {}) | own)
-    columns = set(people.columns).union(*(table.columns for table in tables.values()))
+            rows.append(phenotype.row(label, session) | people.rows.get(label, {}) | own)
+    columns = set(people.columns).union(phenotype.columns, *(table.columns for table in tables.values()))
     said = [each.notes for each in tables.values()] + [each.notes for each in timelines.values()]
     notes = list(dict.fromkeys(note for each in said for note in each))
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"Other sessions tables give {counted(len(notes) - _MOST_NOTES, 'more such note')}."]
-    notes = [*people.notes, *notes, *_assumed_orders(timelines), *_unmatched_sessions(people, visits)]
-    coded = _coded_columns(source.with_suffix(".json"))
+    notes = [*people.notes, *phenotype.notes, *notes, *_assumed_orders(timelines), *_unmatched_sessions(people, visits)]
+    sidecars = [bids_dir / f"sub-{label}/sub-{label}_sessions.json" for label in chosen]
+    sidecars += [source.with_suffix(".json"), bids_dir / "sessions.json"]
+    coded = phenotype.coded.union(*map(coded_columns, sidecars))
     return ParticipantsTable(
         find_table(source)[0] or source,
         scans,
@@ -118,8 +121,3 @@ def _assumed_orders(timelines: dict[str, Timeline]) -> Iterator[str]:
             f"Without times, the order of sessions is assumed to be {orders}. "
             f"The first usable one is analysed. {ADD_TIMES} Or choose one with --session-label."
         )
-
-
-def _coded_columns(sidecar: Path) -> set[str]:
-    described = read_json_object(sidecar) if sidecar.is_file() else {}
-    return {column_name(name) for name, about in described.items() if isinstance(about, dict) and "Levels" in about}

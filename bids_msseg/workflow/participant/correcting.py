@@ -117,6 +117,7 @@ class _Participant:
             return
         rows = list(audit_rows(scan, corrections, lesions, changes, numbers))
         moved = lesions is not None and not np.array_equal(lesions.mask, lesions.scan.mask)
+        moved |= lesions is not None and any(each.stands and each.flipped for each in lesions.judged.values())
         record = applied.Applied(
             digest=digest,
             rows=rows,

@@ -6,7 +6,6 @@ import traceback
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-import bids_msseg
 from bids_msseg import runtime
 from bids_msseg.corrections.masks import keep_edits
 from bids_msseg.corrections.replacing import restore_automatic
@@ -19,14 +18,15 @@ from bids_msseg.derivatives.staging import ScanFiles, ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
 from bids_msseg.errors import InputError, explain
 from bids_msseg.files import atomic_write
+from bids_msseg.settings import Settings
 from bids_msseg.stopping import halt_if_stopping
 from bids_msseg.workflow.participant.freezing import is_frozen, references_of, restore, saved_as
 from bids_msseg.workflow.participant.job import Job, report_path
-from bids_msseg.workflow.participant.provenance import THRESHOLD, Record
+from bids_msseg.workflow.participant.provenance import THRESHOLD, Record, notes_of, with_t1_of
 from bids_msseg.workflow.participant.rerun import Action, Plan, decide, frozen_fault, requests_of, unheeded
 
 if TYPE_CHECKING:
-    from bids_msseg.result import Segmentation
+    from bids_msseg.result import SegmentedScan
 
 logger = logging.getLogger(__name__)
 
@@ -105,7 +105,7 @@ def _update(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore]) -> lis
     requests = requests_of(scans, references, job)
     plans = decide(scans, requests, job)
     if plans[0].action is not Action.SEGMENT:
-        return [_refresh(*each, job) for each in zip(scans, stores, plans, strict=True)]
+        return [_refresh(*each, job) for each in zip(scans, stores, plans, requests, strict=True)]
     if reasons := plans[0].reasons:
         which = f"all sessions of {_name(scans)}" if len(scans) > 1 else _name(scans)
         logger.info("Segmenting %s again because %s.", which, " and ".join(reasons))
@@ -113,27 +113,27 @@ def _update(scans: Sequence[Scan], job: Job, stores: Sequence[ScanStore]) -> lis
     return [True] * len(scans)
 
 
-def _refresh(scan: Scan, store: ScanStore, plan: Plan, job: Job) -> bool:
+def _refresh(scan: Scan, store: ScanStore, plan: Plan, request: Record, job: Job) -> bool:
     """Update a result whose fit still stands. Returns whether any file had to change."""
     if plan.action is Action.REWRITE:
         logger.info("Rewriting %s without a new fit because %s.", scan.name, " and ".join(plan.reasons))
-        _rewrite(scan, job, store)
+        _rewrite(scan, job, store, request)
     else:
         logger.info("%s: already done with these inputs and settings, skipping it", scan.name)
     if plan.action is Action.ANNOTATE:
         report_path(job.output_dir, scan.participant).unlink(missing_ok=True)
         (store.files / "failure.json").unlink(missing_ok=True)
-        _update_notes(store.files, scan)
+        _update_notes(store.files, notes_of(scan, read_json_object(store.files / "dseg.json")))
     return plan.action is not Action.SKIP
 
 
-def _update_notes(files: ScanFiles, scan: Scan) -> None:
-    """Make the scan's notes, and no earlier ones, warnings of its verdict."""
+def _update_notes(files: ScanFiles, notes: list[str]) -> None:
+    """Make these notes, and no earlier ones, warnings of the scan's verdict."""
     quality = read_json_object(files / "qc.json")
-    if (earlier := quality.get("Notes", [])) != list(scan.notes):
-        reasons = [*(reason for reason in quality["Reasons"] if reason not in earlier), *scan.notes]
+    if (earlier := quality.get("Notes", [])) != notes:
+        reasons = [*(reason for reason in quality["Reasons"] if reason not in (*earlier, *notes)), *notes]
         status = "fail" if quality["Status"] == "fail" else "warn" if reasons else "pass"
-        write_json(files / "qc.json", quality | {"Status": status, "Reasons": reasons, "Notes": scan.notes})
+        write_json(files / "qc.json", quality | {"Status": status, "Reasons": reasons, "Notes": notes})
 
 
 def _segment(
@@ -149,6 +149,8 @@ def _segment(
     for scan in scans:
         for contrast, choice in scan.images.items():
             logger.info("%s: %s is %s (%s)", scan.name, contrast, choice.path.name, choice.reason)
+        if scan.post_contrast:
+            logger.info("%s: the post-contrast T1w is %s", scan.name, scan.post_contrast.path.name)
         for path, reason in scan.skipped.items():
             logger.info("%s: %s is ruled out by %s", scan.name, path.name, reason)
     from bids_msseg.compilation.jit import forget_executables, watch_compilation
@@ -167,15 +169,26 @@ def _segment(
             "CompileSeconds": round(compilation.seconds, 2),
             "CompilationCacheMisses": compilation.cache_misses,
         }
-        keep_edits(saved_as(scan, job))
-        with store.replacing() as files:
-            _write(files, scan, result, record)
-            _finish(files, scan, job, record)
+        save_result(scan, store, result, record, job)
+
+
+def save_result(scan: Scan, store: ScanStore, result: "SegmentedScan", record: Record, job: Job) -> None:
+    """Replace the scan's files. `record` is its request."""
+    keep_edits(saved_as(scan, job))
+    with store.replacing() as files:
+        _write(files, scan, result, record, job)
+        _finish(files, scan, job, record)
+
+
+def _fit_alone(scan: Scan, settings: Settings, announce: Callable[[str], None]) -> "SegmentedScan":
+    from bids_msseg.segmentation.pipeline import segment_scan
+
+    return segment_scan(scan.paths, settings, lesion_mask=scan.lesion_mask, on_stage=announce)
 
 
 def _fit(
     scans: Sequence[Scan], references: Sequence[SavedScan], job: Job, announce: Callable[[str], None]
-) -> "list[Segmentation]":
+) -> "list[SegmentedScan]":
     settings = job.settings
     if references:
         from bids_msseg.longitudinal.sessions import segment_against
@@ -186,7 +199,7 @@ def _fit(
             segment_against(frozen, scan.name, scan.paths, settings, lesion_mask=scan.lesion_mask, on_stage=announce)
         ]
     if len(scans) == 1:
-        return [bids_msseg.segment(scans[0].paths, settings, lesion_mask=scans[0].lesion_mask, on_stage=announce)]
+        return [_fit_alone(scans[0], settings, announce)]
     from bids_msseg.longitudinal.sessions import segment_sessions
 
     logger.info("%s: fitting together %s", _name(scans), ", ".join(f"ses-{scan.session}" for scan in scans))
@@ -196,11 +209,11 @@ def _fit(
     return [results[name] for name in sessions]
 
 
-def _write(files: ScanFiles, scan: Scan, result: "Segmentation", record: Record) -> None:
+def _write(files: ScanFiles, scan: Scan, result: "SegmentedScan", record: Record, job: Job) -> None:
     started = time.perf_counter()
     from bids_msseg.workflow.participant.outputs import OutputWriter, describe_grid
 
-    OutputWriter(files, scan, record).write(result)
+    OutputWriter(files, scan, record, job.settings).write(result)
     for contrast, choice in scan.images.items():
         record["Inputs"][contrast] |= describe_grid(choice.path)
     seconds = result.stage_seconds | {"writing": time.perf_counter() - started}
@@ -208,22 +221,22 @@ def _write(files: ScanFiles, scan: Scan, result: "Segmentation", record: Record)
     record["PeakMemoryMB"] = runtime.peak_memory_mb()
 
 
-def _rewrite(scan: Scan, job: Job, store: ScanStore) -> None:
+def _rewrite(scan: Scan, job: Job, store: ScanStore, request: Record) -> None:
     from bids_msseg.workflow.participant.outputs import OutputWriter
 
     restore_automatic(saved_as(scan, job), store)
     earlier = read_json_object(store.files / "dseg.json")
-    record = earlier | {"Settings": earlier["Settings"] | {THRESHOLD: job.settings.threshold}}
+    record = with_t1_of(request, earlier) | {"Settings": earlier["Settings"] | {THRESHOLD: job.settings.threshold}}
     with store.replacing() as files:
         for name in (name for name in record["Outputs"] if not files.is_mapped(name)):
             atomic_write(files.folder / name, (store.files.folder / name).read_bytes())
         if record != earlier:
-            OutputWriter(files, scan, record).rethreshold(SavedScan(job.output_dir, scan.participant, scan.session))
+            OutputWriter(files, scan, record, job.settings).rewrite_lesions(saved_as(scan, job))
         _finish(files, scan, job, record)
 
 
 def _finish(files: ScanFiles, scan: Scan, job: Job, record: Record) -> None:
-    _update_notes(files, scan)
+    _update_notes(files, notes_of(scan, record))
     if job.mapped.standard:
         from bids_msseg.workflow.participant.mapped_outputs import write_mapped
 

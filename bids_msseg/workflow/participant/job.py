@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from bids_msseg.dataset.times import Timeline
 from bids_msseg.settings import Settings
 from bids_msseg.workflow.participant import mapping
 from bids_msseg.workflow.participant.mapping import Mapped
@@ -20,7 +21,7 @@ class TrainedParts(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """Loose files have no `bids_dir`. `run` tells this run from others in the same process."""
+    """Loose files have no `bids_dir`, and may have a `timeline`. `run` tells this run from others in one process."""
 
     bids_dir: Path | None
     output_dir: Path
@@ -30,6 +31,7 @@ class Job:
     longitudinal: bool = False
     freeze: bool = False
     mapped: Mapped = field(default_factory=Mapped)
+    timeline: Timeline | None = None
     run: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 

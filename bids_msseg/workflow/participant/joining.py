@@ -69,7 +69,7 @@ def sessions_to_compare(scans: Sequence[Scan], job: Job) -> Record | None:
             for scan in _fitted_together(scans, job)
             if read_json_object(ScanStore(job.output_dir, scan).files / "qc.json")["Status"] != "fail"
         ]
-    if len(labels) < 2 or job.bids_dir is None:
+    if len(labels) < 2:
         return None
     years, column, notes = timeline_of(participant, labels, job)
     sessions = [{"Session": f"ses-{label}", "Years": years[label]} for label in (labels if job.freeze else years)]

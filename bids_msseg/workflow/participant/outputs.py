@@ -1,4 +1,4 @@
-"""Turning a segmentation into a scan's files, and redoing those that depend on the lesion threshold."""
+"""Turning a segmentation into a scan's files, and redoing those that depend on the lesions but not on the fit."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -6,55 +6,54 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from nibabel import Nifti1Image
 from nibabel.affines import apply_affine
 
-from bids_msseg.atlas.labels import LESION, label_table, labels_of
+from bids_msseg.atlas.labels import LESION, WHITE_MATTER, label_table, labels_of
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.derivatives.automatic import TEMPLATE_LESIONS
 from bids_msseg.derivatives.formats import read_transform, write_arrays, write_image, write_transform
-from bids_msseg.derivatives.measures import RELIABLE, UNRELIABLE, is_reliable
-from bids_msseg.derivatives.saved import INTRACRANIAL, POSSIBLE_LESIONS, SavedScan, corrected_suffix
+from bids_msseg.derivatives.frequency import template_lesions, template_voxels
+from bids_msseg.derivatives.measures import UNRELIABLE
+from bids_msseg.derivatives.saved import INTRACRANIAL, POSSIBLE_LESIONS, SavedScan, corrected_suffix, has_native_t1
+from bids_msseg.derivatives.scan_tables import VOLUME_COLUMNS, lesion_rows, volume_rows
 from bids_msseg.derivatives.staging import ScanFiles
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json, write_table
+from bids_msseg.files import atomic_write
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import load_volume, read_grid
-from bids_msseg.images.volume import Volume, as_nifti, image_like
-from bids_msseg.lesions.description import LESION_COLUMNS, POSSIBLE_COLUMNS, describe_lesions, describe_possible
-from bids_msseg.lesions.filling import FILLED_LIKE, fill_lesions
+from bids_msseg.images.volume import Volume, as_nifti, image_like, stored_grid
+from bids_msseg.lesions.description import LESION_COLUMNS, POSSIBLE_COLUMNS
+from bids_msseg.lesions.filling import fill_lesions
+from bids_msseg.lesions.kinds import T1Images
 from bids_msseg.lesions.regridding import threshold_on_grid
-from bids_msseg.result import Quality, Segmentation
+from bids_msseg.result import Quality, SegmentedScan
 from bids_msseg.saved_fit import LesionVoxels, SavedFit
+from bids_msseg.settings import Settings
 from bids_msseg.threads import together
-
-VOLUME_COLUMNS = {
-    "index": {"Description": "FreeSurfer label number; n/a for the intracranial volume"},
-    "name": {"Description": "Name of the structure"},
-    "volume_mm3": {"Description": "Sum of the structure's expected share of each voxel", "Units": "mm^3"},
-    "label_volume_mm3": {"Description": "Volume of the voxels that have this label in the dseg image", "Units": "mm^3"},
-    "reliable": RELIABLE,
-}
+from bids_msseg.workflow.participant.post_contrast_outputs import write_post_contrast
 
 
 class OutputWriter:
     """Writes one scan's files, all but `_dseg.json`, whose content `record` is."""
 
-    def __init__(self, files: ScanFiles, scan: Scan, record: Mapping[str, Any]) -> None:
-        self.files, self.scan, self.record = files, scan, record
+    def __init__(self, files: ScanFiles, scan: Scan, record: Mapping[str, Any], settings: Settings) -> None:
+        self.files, self.scan, self.record, self.settings = files, scan, record, settings
         self.reference = record["Reference"]
         self.threshold = record["Settings"]["lesion_threshold"]
         self.source_of = dict(zip(record["Contrasts"], record["Sources"], strict=False))
 
-    def write(self, result: Segmentation) -> None:
+    def write(self, result: SegmentedScan) -> None:
         write_json(self.files / "qc.json", _quality_record(result.quality))
         for moving, matrix in result.transforms.items():
             write_transform(self.files / self._transform_name(moving), matrix)
         tasks: list[Callable[[], None]] = []
         if (probability := result.lesion_probability) is not None:
-            tasks.append(
-                partial(self._write_lesions, result.labels, probability, SavedFit.from_arrays(result.fit).lesions)
-            )
+            candidates, native = SavedFit.from_arrays(result.fit).lesions, result.corrected.get("T1w")
+            tasks.append(partial(self._write_lesion_tables, result.labels, probability, candidates, native))
+            tasks.append(partial(self._write_lesion_images, result.labels, probability, candidates))
             tasks.append(
                 partial(self._write_image, "label-L_probseg", probability, Description="Probability of lesion")
             )
@@ -70,7 +69,7 @@ class OutputWriter:
             partial(write_arrays, self.files / "fit.npz", result.fit),
         )
 
-    def rethreshold(self, earlier: SavedScan) -> None:
+    def rewrite_lesions(self, earlier: SavedScan) -> None:
         """Write what a new fit would, from the earlier one."""
         lesions, old, volumes = earlier.fit().lesions, earlier.image("dseg.nii.gz"), earlier.volumes()
         numbers = np.array(old.dataobj)
@@ -78,7 +77,11 @@ class OutputWriter:
         labels, intracranial = image_like(old, numbers), volumes.pop(INTRACRANIAL)
         number_of = {label.name: number for number, label in label_table().items()}
         self._write_labels(labels, {number_of[name]: volume for name, volume in volumes.items()}, intracranial)
-        self._write_lesions(labels, earlier.image("label-L_probseg.nii.gz"), lesions)
+        if self.record["Settings"]["lesions"]:
+            probability = earlier.image("label-L_probseg.nii.gz")
+            native = earlier.image(corrected_suffix("T1w", "T1w")) if "T1w" in self.scan.images else None
+            self._write_lesion_tables(labels, probability, lesions, native)
+            self._write_lesion_images(labels, probability, lesions)
 
     def _transform_name(self, moving: str) -> str:
         return f"from-{moving}_to-{self.reference}_mode-image_xfm.txt"
@@ -94,38 +97,36 @@ class OutputWriter:
 
     def _write_labels(self, labels: Nifti1Image, volumes: Mapping[int, float], intracranial: float) -> None:
         write_image(self.files / "dseg.nii.gz", labels)
-        table = label_table()
-        numbers = np.asarray(labels.dataobj).ravel("K")
-        counts = np.bincount(numbers[numbers > 0], minlength=max(table) + 1)
-        counted = counts * abs(np.linalg.det(_stored_affine(labels)[:3, :3]))
-        inside = sum(counted[number] for number, label in table.items() if label.intracranial)
-        rows = [(number, table[number].name, volume, counted[number]) for number, volume in volumes.items()]
-        rows.append((None, INTRACRANIAL, intracranial, inside))  # type: ignore[arg-type]
         damaged = read_json_object(self.files / "qc.json").get(UNRELIABLE, {})
-        rounded = [
-            (number, name, *(round(float(size), 3) for size in sizes), is_reliable(name, damaged))
-            for number, name, *sizes in rows
-        ]
-        write_table(
-            self.files / "volumes.tsv", [dict(zip(VOLUME_COLUMNS, row, strict=True)) for row in rounded], VOLUME_COLUMNS
-        )
+        write_table(self.files / "volumes.tsv", volume_rows(labels, volumes, intracranial, damaged), VOLUME_COLUMNS)
 
-    def _write_lesions(self, labels: Nifti1Image, probability: Nifti1Image, candidates: LesionVoxels) -> None:
-        numbers, probabilities = np.asarray(labels.dataobj), np.asarray(probability.dataobj)
-        lesions, affine = numbers == LESION, _stored_affine(labels)
-        self._write_image("label-L_mask", image_like(labels, lesions.view(np.uint8)), Type="Lesion")
-        real = candidates.real_image(numbers.shape)
-        rows = describe_lesions(numbers, probabilities, affine, real)
-        possible = [] if real is None else describe_possible(numbers, probabilities, affine, real, rows)
+    def _write_lesion_tables(
+        self, labels: Nifti1Image, probability: Nifti1Image, candidates: LesionVoxels, native: Nifti1Image | None
+    ) -> None:
+        t1 = None
+        if native is not None:
+            enhancement = write_post_contrast(self.files, self.scan, self.record, native, labels, self.settings)
+            t1 = T1Images(np.asarray(native.dataobj), enhancement) if has_native_t1(self.record) else None
+        rows, possible = lesion_rows(labels, probability, candidates, t1)
         write_table(self.files / "lesions.tsv", rows, LESION_COLUMNS)
         write_table(self.files / POSSIBLE_LESIONS, possible, POSSIBLE_COLUMNS)
+
+    def _write_lesion_images(self, labels: Nifti1Image, probability: Nifti1Image, candidates: LesionVoxels) -> None:
+        numbers = np.asarray(labels.dataobj)
+        self._write_image("label-L_mask", image_like(labels, (numbers == LESION).view(np.uint8)), Type="Lesion")
+        mask = candidates.voxels[candidates.probability > self.threshold]
+        to_atlas = read_transform(self.files / self._transform_name("atlas"))
+        placed = template_voxels(mask, candidates, stored_grid(labels), to_atlas)
+        atomic_write(self.files / TEMPLATE_LESIONS, template_lesions(placed))
         self._write_filled(labels, numbers)
         if "FLAIR" in self.scan.images and self.reference != "FLAIR":
-            self._write_flair_mask(Volume(probabilities, affine, "lesion probability"))
+            self._write_flair_mask(
+                Volume(np.asarray(probability.dataobj), stored_grid(labels).affine, "lesion probability")
+            )
 
     def _write_filled(self, grid: Nifti1Image, labels: Int[np.ndarray, "x y z"]) -> None:
         image = load_volume(self.scan.images[self.reference].path)
-        white = np.isin(labels, labels_of(*FILLED_LIKE), kind="table")
+        white = np.isin(labels, labels_of(*WHITE_MATTER), kind="table")
         filled = fill_lesions(
             image.data, labels == LESION, white, image.grid.spacing, self.record["Settings"]["random_seed"]
         )
@@ -165,8 +166,3 @@ def _quality_record(quality: Quality) -> dict[str, Any]:
         "IntracranialVolumeReliable": quality.intracranial_volume_reliable,
         UNRELIABLE: quality.unreliable_structures,
     }
-
-
-def _stored_affine(image: Nifti1Image) -> Float[np.ndarray, "4 4"]:
-    """The affine as the file holds it, so that a fresh result and one that was read back give the same numbers."""
-    return image.header.get_best_affine()

@@ -1,5 +1,6 @@
 """A scan's `_dseg.json`: what was asked for, and with which inputs, software and weights."""
 
+import copy
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -11,7 +12,7 @@ from urllib.parse import quote
 from bids_msseg import __version__
 from bids_msseg.dataset.scan import Choice, Scan
 from bids_msseg.derivatives.folder import PIPELINE, RAW_DATASET
-from bids_msseg.derivatives.saved import DamagedFile, read_record
+from bids_msseg.derivatives.saved import AFTER_AGENT, POST_CONTRAST, PROBLEM, DamagedFile, read_record
 from bids_msseg.derivatives.staging import ScanFiles
 from bids_msseg.derivatives.writing import FORMAT_VERSION
 from bids_msseg.files import file_digest
@@ -48,7 +49,7 @@ def describe_request(scan: Scan, job: Job, *, joint: bool = False) -> Record:
         "change_network": settings.lesions and joint and scan.lesion_mask is None,
     }
     sources = [_uri(choice.path, bids_dir) for choice in scan.images.values()]
-    record = {
+    record: Record = {
         "FormatVersion": FORMAT_VERSION,
         "Reference": next(iter(scan.images)),
         "Contrasts": list(scan.images),
@@ -60,6 +61,11 @@ def describe_request(scan: Scan, job: Job, *, joint: bool = False) -> Record:
         "Atlas": job.trained.atlas,
         "Networks": {name: digest for name, digest in job.trained.networks.items() if used[name]},
     }
+    if scan.post_contrast and settings.lesions:
+        source = {"Source": _uri(scan.post_contrast.path, bids_dir)}
+        record[POST_CONTRAST] = _describe_input(scan.post_contrast, bids_dir) | source
+    if "T1w" in scan.images:
+        record["Inputs"]["T1w"][AFTER_AGENT] = scan.images["T1w"].enhanced
     if scan.skipped:
         record["Skipped"] = {_path_text(path, bids_dir): reason for path, reason in scan.skipped.items()}
     if scan.lesion_mask is not None:
@@ -81,6 +87,31 @@ def determinants(record: Mapping[str, Any]) -> dict[str, Any]:
     images = {f"the {name} image": (entry["Path"], entry["SHA256"]) for name, entry in record["Inputs"].items()}
     mask = {"the lesion mask": record["LesionMask"]["SHA256"]} if record.get("LesionMask") else {}
     return images | mask | _method(record)
+
+
+def t1_difference(earlier: Mapping[str, Any], request: Mapping[str, Any]) -> str | None:
+    """What is asked otherwise of the images that tell the lesions' kinds. That needs no new fit."""
+    old, new = ([each.get(POST_CONTRAST, {}).get(key) for key in ("Path", "SHA256")] for each in (earlier, request))
+    if old != new:
+        return f"the post-contrast T1w {'was added' if not old[0] else 'changed' if new[0] else 'is left out'}"
+    before, now = (each["Inputs"].get("T1w", {}).get(AFTER_AGENT) for each in (earlier, request))
+    return None if before == now else f"the T1w is now known to be {'post-contrast' if now else 'native'}"
+
+
+def with_t1_of(request: Mapping[str, Any], earlier: Record) -> Record:
+    """The earlier record, with the request's side of `t1_difference`."""
+    record = copy.deepcopy(earlier)
+    pairs = [(record, request, POST_CONTRAST)]
+    pairs += [(record["Inputs"][name], entry, AFTER_AGENT) for name, entry in request["Inputs"].items()]
+    for ours, theirs, key in pairs:
+        ours.pop(key, None)
+        ours.update({key: theirs[key]} if key in theirs else {})
+    return record
+
+
+def notes_of(scan: Scan, record: Mapping[str, Any]) -> list[str]:
+    """The warnings of a result that concern its choice of images, and not its fit."""
+    return [*scan.notes, *filter(None, [record.get(POST_CONTRAST, {}).get(PROBLEM)])]
 
 
 def shared_part(record: Record) -> Record:

@@ -9,7 +9,7 @@ from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives import integrity
 from bids_msseg.derivatives.change_files import ChangeFiles
-from bids_msseg.derivatives.saved import SavedScan
+from bids_msseg.derivatives.saved import POST_CONTRAST, SavedScan
 from bids_msseg.derivatives.staging import ScanFiles, ScanStore
 from bids_msseg.errors import InputError
 from bids_msseg.workflow.participant.freezing import (
@@ -32,7 +32,9 @@ from bids_msseg.workflow.participant.provenance import (
     describe_request,
     describe_requests,
     determinants,
+    notes_of,
     saved_record,
+    t1_difference,
     trained_parts,
 )
 
@@ -48,7 +50,8 @@ class Action(Enum):
     """From the most work to the least."""
 
     SEGMENT = auto()
-    # Write again, from the saved fit, what depends on the threshold, the spaces and the regions.
+    # Write again, from the saved fit, what depends on the threshold, the post-contrast T1w, the spaces and the
+    # regions.
     REWRITE = auto()
     # Bring the verdict up to date: its notes on the choice of images, and any record of a later run that failed.
     ANNOTATE = auto()
@@ -162,6 +165,7 @@ def unheeded(scan: Scan, job: Job) -> tuple[str, ...]:
     changed = [name for name in old if old[name] != new.get(name, old[name]) and name not in trained_parts(earlier)]
     reasons = [_setting_changed(n, old[n], new[n]) if n in request["Settings"] else f"{n} changed" for n in changed]
     reasons += ["its contrasts changed"] * (earlier["Contrasts"] != request["Contrasts"])
+    reasons += filter(None, [t1_difference(earlier, request)] * (POST_CONTRAST in {*earlier, *request}))
     return (*reasons, *["other regions or spaces are asked for"] * (not job.mapped.is_answered_by(earlier)))
 
 
@@ -185,9 +189,12 @@ def _decide(files: ScanFiles, scan: Scan, request: Record, job: Job) -> Plan:
         return Plan(Action.SEGMENT, reasons)
     if (old := earlier["Settings"][THRESHOLD]) != job.settings.threshold:
         return Plan(Action.REWRITE, (_setting_changed(THRESHOLD, old, job.settings.threshold),))
+    if reason := t1_difference(earlier, request):
+        return Plan(Action.REWRITE, (reason,))
     if not job.mapped.is_answered_by(earlier):
         return Plan(Action.REWRITE, ("other regions or spaces are asked for",))
-    if (files / "failure.json").exists() or read_json_object(files / "qc.json").get("Notes", []) != list(scan.notes):
+    notes = read_json_object(files / "qc.json").get("Notes", [])
+    if (files / "failure.json").exists() or notes != notes_of(scan, earlier):
         return Plan(Action.ANNOTATE)
     return Plan(Action.SKIP)
 

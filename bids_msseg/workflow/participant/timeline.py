@@ -15,6 +15,8 @@ logger = logging.getLogger(__name__)
 
 
 def timeline_of(participant: str, labels: Sequence[str], job: Job) -> Timeline:
+    if job.timeline is not None:
+        return job.timeline._replace(years={label: own for label, own in job.timeline.years.items() if label in labels})
     assert job.bids_dir is not None
     return read_timeline(_tables(job.bids_dir, job.run), participant, labels)
 

@@ -52,7 +52,7 @@ def test_parcels_are_their_own_family_and_are_painted(study):
     save_surface(output, np.full((8, 8, 2), 24, np.uint8))
     run_group(*study)
     table = read_result(output, "atrophy")
-    assert table.query("family == 'structures'")["p_fdr"].tolist() == before
+    assert table.query("family != 'cortex'")["p_fdr"].tolist() == before
     assert set(table.query("family == 'cortex' and p_fdr < 0.001")["structure"]) == {"ctx-precentral"}
     assert 'class="surface"' in page(output)
     assert "not FreeSurfer&#39;s thickness" in page(output)

@@ -51,4 +51,6 @@ def test_rates_reach_the_group_table_and_report(tmp_path, monkeypatch):
     assert read_result(output, "atrophy_rates").set_index("structure")["n"].to_dict() == {
         "Whole-Brain": 4,
         "Thalamus": 3,
+        "Gray-Matter": 3,
+        "Deep-Gray-Matter": 3,
     }

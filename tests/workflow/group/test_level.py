@@ -25,7 +25,7 @@ def test_the_planted_effect_is_found_from_tables_alone(study):
     bids, output, _ = study
     run_group(bids, output)
     atrophy, volumes = read_result(output, "atrophy"), read_result(output, "volumes")
-    (found,) = atrophy[atrophy["p_fdr"] < 0.01].itertuples()
+    (found,) = atrophy.query("p_fdr < 0.01 and family != 'totals'").itertuples()
     assert (found.structure, found.group, found.reference_group) == ("Thalamus", "MS", "Control")
     assert found.difference_percent == pytest.approx(-10, abs=2.5)
     patients = volumes[volumes["group"] == "MS"]
@@ -248,7 +248,7 @@ def test_a_csv_file_is_read_and_a_workbook_is_named(study, caplog):
     table = (bids / "participants.tsv").rename(bids / "participants.csv")
     table.write_text(table.read_text().replace("\t", ","))
     run_group(bids, output)
-    assert (len(read_result(output, "atrophy")), "participants.csv is read" in caplog.text) == (19, True)
+    assert (len(read_result(output, "atrophy")), "participants.csv is read" in caplog.text) == (21, True)
     table.rename(bids / "participants.xlsx")
     with pytest.raises(InputError, match=r"participants.xlsx is not read. Save it as"):
         run_group(bids, output, group_column="group")

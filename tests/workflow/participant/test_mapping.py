@@ -5,7 +5,6 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 from nitransforms.nonlinear import DenseFieldTransform
 
-import bids_msseg
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.parcels import SPACE
 from bids_msseg.cli.app import main
@@ -32,7 +31,7 @@ def run(tmp_path, simulated, segmented, monkeypatch):
     dataset, fits = make_dataset(tmp_path / "bids", "sub-01_T1w"), []
     for contrast, image in simulated.images.items():
         image.to_filename(dataset / f"sub-01/anat/sub-01_{contrast}.nii.gz")
-    monkeypatch.setitem(vars(bids_msseg), "segment", lambda *_, **__: fits.append(1) or segmented)
+    monkeypatch.setattr("bids_msseg.workflow.participant.fitting._fit_alone", lambda *_: fits.append(1) or segmented)
     return lambda *options: (main([str(dataset), str(tmp_path / "out"), "participant", *options]), len(fits))
 
 
@@ -72,6 +71,7 @@ def test_parcels_regions_and_standard_space_need_no_new_fit(run, tmp_path):
     assert run("--output-spaces", SPACE, "--regions", f"sides={write_regions(tmp_path / 'sides.nii.gz')}") == (0, 1)
     sides = table("seg-sides_volumes")
     assert sides["name"].tolist() == ["'=left", "right"]
+    assert table("seg-sides_dseg").equals(sides[["index", "name"]])
     assert sides["lesion_volume_mm3"].tolist() == [
         27 * ((labels == 99) & (image("seg-sides_dseg").get_fdata() == n)).sum() for n in (1, 7)
     ]

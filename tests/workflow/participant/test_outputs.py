@@ -30,7 +30,7 @@ def test_every_documented_file_is_written(study):
         *(name + extension for name in images.split() for extension in (".nii.gz", ".json")),
         *(f"from-{name}_to-T1w_mode-image_xfm.txt" for name in ("FLAIR", "T2w", "atlas")),
         *("fit.npz", "volumes.tsv", "volumes.json", "lesions.tsv", "lesions.json", "qc.json"),
-        *("desc-possible_lesions.tsv", "desc-possible_lesions.json"),
+        *("desc-possible_lesions.tsv", "desc-possible_lesions.json", "desc-template_lesions.npz"),
     }
     assert {"dataset_description.json", "dseg.tsv", ".bidsignore", "sub-01.html"} <= {
         path.name for path in study.output.iterdir()
@@ -126,7 +126,7 @@ def test_a_new_threshold_gives_a_fresh_runs_files_without_a_fit(study):
     for threshold in (0.3, 0.5):
         study.run("--lesion-threshold", threshold, "--overwrite")
         fresh[threshold] = contents(study.anat, but="dseg.json")
-    assert sum(fresh[0.3][name] != fresh[0.5][name] for name in fresh[0.3]) == 6
+    assert sum(fresh[0.3][name] != fresh[0.5][name] for name in fresh[0.3]) == 7
     for threshold in (0.3, 0.5):
         assert study.run("--lesion-threshold", threshold) == 0
         assert contents(study.anat, but="dseg.json") == fresh[threshold]
