@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import nibabel as nb
@@ -17,8 +18,9 @@ from bids_msseg import Segmentation, Settings, segment
 from bids_msseg.atlas.labels import LESION, labels_of
 from bids_msseg.derivatives.formats import write_image
 from bids_msseg.derivatives.frequency import template_voxels
+from bids_msseg.derivatives.scan_tables import lesion_rows
 from bids_msseg.images.volume import image_like, stored_grid
-from bids_msseg.lesions.description import lesion_voxels
+from bids_msseg.lesions.description import at_centres, candidate_voxels, lesion_voxels
 from bids_msseg.lesions.kinds import T1Images, lesion_kinds
 from bids_msseg.registration.transforms import turn
 from bids_msseg.saved_fit import SavedFit
@@ -52,7 +54,8 @@ LATER: dict[str, Later] = {
 
 def mask_of(lesions: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     mask = np.zeros(shape, bool)
-    mask[*np.concatenate(lesions).T] = True
+    for own in lesions:
+        mask[*own.T] = True
     return mask
 
 
@@ -81,10 +84,22 @@ def kinds_of(
     )
 
 
+def tables_of(result: Segmentation, post: nb.Nifti1Image) -> list[tuple[list[np.ndarray], list[dict]]]:
+    """The voxels and the rows of the lesions, and of the possible lesions."""
+    fit, native = SavedFit.from_arrays(result.fit).lesions, result.corrected["T1w"]
+    images = (
+        np.asarray(each.dataobj) for each in (native, align_post_contrast(post, native, result.labels).enhancement)
+    )
+    rows, possible = lesion_rows(result.labels, result.lesion_probability, fit, T1Images(*images))
+    mask = np.asarray(result.labels.dataobj) == LESION
+    candidates = candidate_voxels(mask, fit.real_image(mask.shape))
+    return [(lesion_voxels(mask), rows), (at_centres(candidates, possible, native.affine), possible)]
+
+
 def enhancement(result: Segmentation, post: nb.Nifti1Image, drawn: np.ndarray) -> list[dict]:
     """The raters' lesions are made to enhance, and are looked for in ours. The small ones are given their outlines."""
     labels, native, later = np.asarray(result.labels.dataobj), result.corrected["T1w"], post.get_fdata(dtype="f4")
-    ours, theirs = lesion_voxels(labels == LESION), [own for own in lesion_voxels(drawn) if len(own) >= LEAST_MM3]
+    theirs = [own for own in lesion_voxels(drawn) if len(own) >= LEAST_MM3]
     small = small_lesions(labels, drawn)
     planted = mask_of(small, labels.shape)
     dark = np.float32(np.where(planted, 0.8, 1))
@@ -97,21 +112,23 @@ def enhancement(result: Segmentation, post: nb.Nifti1Image, drawn: np.ndarray) -
     rows = []
     for name, make in LATER.items():
         enhanced = make(later, gain(mask_of(theirs, labels.shape)), post.affine)
-        called = kinds_of(ours, result.labels, native, enhanced)["enhancing"].eq(True)
-        marked = mask_of([own for own, yes in zip(ours, called, strict=True) if yes], labels.shape)
+        counted, possible = (
+            mask_of([own for own, row in zip(*table, strict=True) if row["enhancing"]], labels.shape)
+            for table in tables_of(result, enhanced)
+        )
+        unchanged = [table[1] for table in tables_of(result, make(later, 1.0, post.affine))]
         plain, bright = (
             kinds_of(small, *with_small, make(later * dark, own, post.affine)) for own in (1.0, gain(planted))
         )
         rows.append(
             {
                 "later": name,
-                "ours": len(ours),
-                "unchanged": kinds_of(ours, result.labels, native, make(later, 1.0, post.affine))["enhancing"]
-                .eq(True)
-                .sum(),
+                "ours": len(unchanged[0]),
+                "unchanged": [sum(bool(row["enhancing"]) for row in table) for table in unchanged],
                 "raters": len(theirs),
                 "segmented": sum((labels[*own.T] == LESION).any() for own in theirs),
-                "found": sum(marked[*own.T].any() for own in theirs),
+                "counted": sum(counted[*own.T].any() for own in theirs),
+                "listed": sum((counted | possible)[*own.T].any() for own in theirs),
                 "found_if_outlined": kinds_of(theirs, with_theirs, native, enhanced)["enhancing"].eq(True).sum(),
                 "small": len(small),
                 "small_found": bright["enhancing"].eq(True).sum(),
@@ -140,29 +157,24 @@ def planted_holes(result: Segmentation, drawn: np.ndarray) -> list[dict]:
 
 
 def seconds(result: Segmentation, post: Path | None) -> float:
-    """All that a scan's new measures add: aligning and writing any post-contrast T1w, and measuring each lesion."""
-    labels, native, fit = np.asarray(result.labels.dataobj), result.corrected["T1w"], SavedFit.from_arrays(result.fit)
-    lesions, grid, times = (
-        lesion_voxels((fit.lesions.real_image(labels.shape) > 0) | (labels == LESION)),
-        stored_grid(native),
-        [],
-    )
+    """What the new measures add to a scan's tables and files, with aligning and writing any post-contrast T1w."""
+    native, fit, added = result.corrected["T1w"], SavedFit.from_arrays(result.fit).lesions, []
+    mask = np.flatnonzero(np.asarray(result.labels.dataobj) == LESION)
     for _ in range(4):
         with tempfile.TemporaryDirectory() as folder:
-            started, images = time.perf_counter(), [native]
+            started = time.perf_counter()
+            lesion_rows(result.labels, result.lesion_probability, fit, None)
+            plain, images = time.perf_counter(), [native]
             if post:
                 found = align_post_contrast(post, native, result.labels)
-                together(
-                    *(
-                        lambda at=at, own=own: write_image(Path(folder, f"{at}.nii.gz"), own)
-                        for at, own in enumerate(found[:2])
-                    )
-                )
+                together(*(partial(write_image, Path(folder, f"{at}.nii.gz"), found[at]) for at in range(2)))
                 images.append(found.enhancement)
-            lesion_kinds(lesions, labels, grid.spacing, T1Images(*(np.asarray(each.dataobj) for each in images)))
-            template_voxels(np.flatnonzero(labels == LESION), fit.lesions, grid, result.transforms["atlas"])
-            times.append(time.perf_counter() - started)
-    return float(np.median(times[1:]))
+            lesion_rows(
+                result.labels, result.lesion_probability, fit, T1Images(*(np.asarray(each.dataobj) for each in images))
+            )
+            template_voxels(mask, fit, stored_grid(native), result.transforms["atlas"])
+            added.append(time.perf_counter() - plain - (plain - started))
+    return float(np.median(added[1:]))
 
 
 def as_found(result: Segmentation) -> dict:

@@ -15,7 +15,7 @@ from bids_msseg.atlas.labels import LESION
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.calibration import calibrate
-from bids_msseg.lesions.description import describe_lesions, lesion_voxels, possible_voxels
+from bids_msseg.lesions.description import candidate_voxels, describe_lesions, lesion_voxels, possible_voxels
 from bids_msseg.segmentation.pipeline import computing
 from bids_msseg.segmentation.refinement import carry_candidates
 from bids_msseg.statistics.agreement import DETECTED_SHARE, SMALLEST_LESION_MM3, lesion_agreement
@@ -35,7 +35,7 @@ def with_possible(probability: np.ndarray, real: np.ndarray, manual: nb.Nifti1Im
     """The scores of the two tables of lesions together, and each row's probability and whether the raters agree."""
     drawn, mask = manual.get_fdata() > 0.5, probability > Settings().threshold
     chances = [row["lesion_probability"] for row in describe_lesions(mask * LESION, probability, manual.affine, real)]
-    possible = possible_voxels(mask, real, manual.affine, chances)
+    possible = possible_voxels(candidate_voxels(mask, real), real, manual.affine, chances)
     chances += [real[tuple(voxels.T)].max() for voxels in possible]
     confirmed = [drawn[tuple(voxels.T)].mean() >= DETECTED_SHARE for voxels in (*lesion_voxels(mask), *possible)]
     for voxels in possible:

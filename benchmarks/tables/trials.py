@@ -44,25 +44,23 @@ def kinds(results: dict) -> Figures:
     return {
         "enhancement": Table(
             [
-                *("The post-contrast image", "Raters' lesions found", "The same, given their outlines"),
-                *(
-                    "Small lesions found",
-                    "Small lesions, not enhanced, called enhancing",
-                    "Unchanged scan's lesions called enhancing",
-                ),
+                *("The post-contrast image", "Raters' lesions counted", "Counted or listed as possible"),
+                *("Found, given the raters' outlines", "Small ones found", "Small ones falsely enhancing"),
+                "Called enhancing with nothing planted",
             ],
             [
                 [
                     row["later"],
-                    *of(row, ("found", "raters"), ("found_if_outlined", "raters"), ("small_found", "small")),
-                    *of(row, ("small_false", "small"), ("unchanged", "ours")),
+                    *of(row, ("counted", "raters"), ("listed", "raters"), ("found_if_outlined", "raters")),
+                    *of(row, ("small_found", "small"), ("small_false", "small")),
+                    f"{row['unchanged'][0]} of {row['ours']}, and {row['unchanged'][1]} possible",
                 ]
                 for row in results["enhancement"]
             ],
             "this scan, the only one at hand with a post-contrast image. The rule was designed on it, and the lesion "
             "network was trained on it.",
-            f"{first['raters'] - first['segmented']} of the raters' {first['raters']} lesions are not segmented, and "
-            "so cannot be found. Planted enhancement is even and has sharp edges, which real enhancement has not.",
+            f"{first['raters'] - first['segmented']} of the raters' {first['raters']} lesions are not in the mask, and "
+            "so cannot be counted. Planted enhancement is even and has sharp edges, which real enhancement has not.",
         ),
         "planted-holes": Table(
             ["Planted T1 ratio", "Median `t1_ratio`", "Called a black hole"],

@@ -67,12 +67,6 @@ class ReviewedScan(SavedSession):
         self.require(ending := corrected_suffix(self.lesion_contrast, self.record["Reference"]))
         return np.asarray(self.scan.image(ending).dataobj)
 
-    @cached_property
-    def candidates(self) -> list[Voxels]:
-        """The network's, outside the mask."""
-        apart = [] if self.real is None else lesion_voxels((self.real > 0) | self.mask)
-        return [own for own in apart if not self.mask[*own.T].any()]
-
     def given(self, mask: GivenMask) -> tuple[Mask, Volume | None]:
         if (key := (mask.digest, mask.about.get("Space"))) not in self._given:
             self._given = {key: load_mask(mask.path, key[1], self)}

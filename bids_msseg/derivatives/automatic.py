@@ -31,7 +31,7 @@ from bids_msseg.derivatives.saved import (
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import read_grid
 from bids_msseg.images.volume import as_nifti, image_like, stored_grid
-from bids_msseg.lesions.description import Voxels, lesion_voxels, possible_voxels
+from bids_msseg.lesions.description import Voxels, at_centres, candidate_voxels, lesion_voxels, possible_voxels
 from bids_msseg.lesions.kinds import T1Images
 from bids_msseg.lesions.regridding import threshold_on_grid
 from bids_msseg.saved_fit import SavedFit
@@ -167,12 +167,19 @@ class AutomaticResult:
         return lesion_voxels(self.mask)
 
     @cached_property
+    def candidates(self) -> list[Voxels]:
+        """The network's, outside the mask."""
+        return [] if self.real is None else candidate_voxels(self.mask, self.real)
+
+    @cached_property
     def possible(self) -> list[Voxels]:
         """For each row of the table of possible lesions."""
         if self.real is None:
             return []
         chances = [row["lesion_probability"] for row in self.table("lesions.tsv")[1]]
-        return possible_voxels(self.mask, self.real, self.grid.affine, chances)
+        possible = possible_voxels(self.candidates, self.real, self.grid.affine, chances)
+        # Any further rows are candidates that enhance. To know them by their centres needs no other image.
+        return possible + at_centres(self.candidates, self.rows[len(chances) + len(possible) :], self.grid.affine)
 
     @cached_property
     def rows(self) -> list[dict[str, Any]]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bids_msseg.atlas.labels import LESION
-from bids_msseg.lesions.kinds import KIND_COLUMNS, T1Images, lesion_kinds
+from bids_msseg.lesions.kinds import KIND_COLUMNS, T1Images, enhancing_among, lesion_kinds
 from bids_msseg.lesions.regions import BORDER_MM, lesion_regions
 
 # The McDonald criteria count a lesion whose long axis is at least this.
@@ -54,7 +54,10 @@ LESION_COLUMNS: dict[str, dict[str, Any]] = {
     **KIND_COLUMNS,
 }
 POSSIBLE_COLUMNS = LESION_COLUMNS | {
-    "lesion": {"Description": "Number of the possible lesion, which no lesion shares. The likeliest come first."}
+    "lesion": {
+        "Description": "Number of the possible lesion, which no lesion shares. The likeliest come first, and last "
+        "any that are listed only because they enhance."
+    }
 }
 
 Image = Float[np.ndarray, "x y z"]
@@ -90,16 +93,28 @@ def lesion_voxels(mask: Bool[np.ndarray, "x y z"]) -> list[Voxels]:
     return sorted(grouped(*connected_lesions(mask)), key=len, reverse=True)
 
 
+def candidate_voxels(mask: Bool[np.ndarray, "x y z"], real: Image) -> list[Voxels]:
+    """Those of each candidate of the network that does not touch the mask."""
+    return [own for own in lesion_voxels((real > 0) | mask) if not mask[tuple(own.T)].any()]
+
+
 def possible_voxels(
-    mask: Bool[np.ndarray, "x y z"], real: Image, affine: Float[np.ndarray, "4 4"], in_mask: Sequence[float]
+    apart: Sequence[Voxels], real: Image, affine: Float[np.ndarray, "4 4"], in_mask: Sequence[float]
 ) -> list[Voxels]:
-    """Those of each candidate that is worth a look, the likeliest first. `in_mask` are the lesions' probabilities."""
-    apart = [own for own in lesion_voxels((real > 0) | mask) if not mask[tuple(own.T)].any()]
+    """The candidates that are worth a look, the likeliest first. `in_mask` are the lesions' probabilities."""
     counted = [own for own in apart if is_counted(own, affine)]
     chances = np.array([real[tuple(own.T)].max() for own in counted], float)
     order = np.argsort(-chances, kind="stable")
     expected_false = np.cumsum(1 - chances[order]) + len(in_mask) - sum(in_mask)
     return [counted[index] for index in order[expected_false <= EXPECTED_FALSE]]
+
+
+def at_centres(spots: Sequence[Voxels], rows: Sequence[Row], affine: Float[np.ndarray, "4 4"]) -> list[Voxels]:
+    """The spot that each row describes."""
+    if not spots or not rows:
+        return []
+    centres = np.array([affine[:3, :3] @ own.mean(axis=0) + affine[:3, 3] for own in spots])
+    return [spots[np.linalg.norm(centres - [row[f"{axis}_mm"] for axis in "xyz"], axis=1).argmin()] for row in rows]
 
 
 def describe_lesions(
@@ -122,7 +137,12 @@ def describe_possible(
     t1: T1Images | None = None,
 ) -> list[Row]:
     """A row of `POSSIBLE_COLUMNS` for each possible lesion. `lesions` are the rows of the others."""
-    possible = possible_voxels(labels == LESION, real, affine, [row["lesion_probability"] for row in lesions])
+    candidates = candidate_voxels(labels == LESION, real)
+    possible = possible_voxels(candidates, real, affine, [row["lesion_probability"] for row in lesions])
+    # However faint or small a candidate is, it is worth a look if it enhances too.
+    listed = set(map(id, possible))
+    others = [own for own in candidates if id(own) not in listed]
+    possible += enhancing_among(others, labels, np.linalg.norm(affine[:3, :3], axis=0), t1)
     marked = labels.copy()
     for own in possible:
         marked[tuple(own.T)] = LESION

@@ -106,6 +106,18 @@ def lesion_kinds(
     return rows
 
 
+def enhancing_among(
+    spots: Sequence[Int[np.ndarray, "n 3"]], labels: Int[np.ndarray, "x y z"], spacing: Spacing, images: T1Images | None
+) -> list[Int[np.ndarray, "n 3"]]:
+    """Those that enhance, out of many of which few do. It takes three voxels for a median to overrule one's noise."""
+    if images is None or (enhancement := images.enhancement) is None:
+        return []
+    likely = [own for own in spots if len(own) >= 3 and enhancement[*own.T].max() >= 1 + ENHANCING]
+    return [
+        own for own, row in zip(likely, lesion_kinds(likely, labels, spacing, images), strict=True) if row["enhancing"]
+    ]
+
+
 def _labels_of_tissue(*tissues: str) -> list[int]:
     return [label.number for label in label_table().values() if label.tissue in tissues]
 

@@ -9,7 +9,7 @@ import pandas as pd
 from markupsafe import Markup
 from pandas.api.types import is_numeric_dtype
 
-from bids_msseg.atlas.labels import WHOLE_BRAIN
+from bids_msseg.atlas.labels import GRAY_TOTALS, WHOLE_BRAIN
 from bids_msseg.atlas.parcels import SPACE
 from bids_msseg.derivatives.applied import read_applied
 from bids_msseg.derivatives.frequency import Frequency
@@ -249,7 +249,7 @@ def _lesion_section(analysis: Findings, chosen: pd.DataFrame, adjusted: str, fig
 def _z_table(scores: pd.DataFrame, chosen: pd.DataFrame) -> dict[str, Any] | None:
     if scores.empty:
         return None
-    shown = scores[[name for name in group_charts.SHOWN if name in scores]]
+    shown = scores[[name for name in group_charts.SHOWN if name in scores and name not in GRAY_TOTALS]]
     furthest = shown.loc[shown.abs().max(axis=1).sort_values(ascending=False, kind="stable").index[:MOST_Z_ROWS]]
     rows = [
         (chosen.at[index, "participant_id"], chosen.at[index, "group"], row.tolist())

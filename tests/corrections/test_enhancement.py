@@ -46,6 +46,17 @@ def test_accepted_and_added_lesions_are_measured_and_rejected_ones_leave_the_cou
     assert enhancing(enhanced) == {POSSIBLE, MISSED}
 
 
+def test_a_candidate_that_is_too_faint_to_be_listed_is_listed_if_it_enhances(single, monkeypatch):
+    monkeypatch.setattr("bids_msseg.lesions.description.EXPECTED_FALSE", 0)
+    for spots in ((TRUE,), (TRUE, POSSIBLE)):
+        add_post_contrast(single, *spots)
+        assert single.run() == 0
+        assert len(single.table("desc-possible_lesions.tsv")) == len(spots) - 1
+    assert single.decide("reject", POSSIBLE).group().loc[0, "enhancing_count"] == 1
+    assert single.table("desc-possible_lesions.tsv").empty
+    assert single.decide("accept", POSSIBLE).group().loc[0, "enhancing_count"] == 2
+
+
 def test_a_reviewer_can_overrule_the_enhancement_and_leave_the_lesion(enhanced):
     before = enhanced.table("lesions.tsv")
     enhanced.decide("accept-enhancement", TRUE).decide("reject-enhancement", TRUE).decide("accept-enhancement", FALSE)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.corrections.spots import BALL_MM3, FAINT, FALSE, MISSED, NEW, POSSIBLE, TRUE
+from tests.corrections.spots import BALL_MM3, FAINT, FALSE, MISSED, NEW, POSSIBLE, TRUE, add_post_contrast
 
 expect = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed").expect
 expect.set_options(timeout=30_000)
@@ -48,6 +48,21 @@ def grey_at(page, place, pane=0):
 
 def picture(page):
     return page.locator("canvas").first.evaluate("canvas => canvas.toDataURL()")
+
+
+def test_an_enhancing_lesion_comes_first_and_can_be_overruled(study, page):
+    add_post_contrast(study, TRUE, scan="sub-02")
+    assert study.run("--longitudinal") == 0
+    open_scan(page, "sub-02")
+    expect(page.locator("#current")).to_contain_text(", enhancing")
+    assert page.evaluate("viewer.view.cursor") == voxel_of(page, TRUE)
+    before = picture(page)
+    page.get_by_role("button", name="Enhancement").click()
+    page.wait_for_function("() => opened.images.get('images/Enhancement')")
+    assert picture(page) != before
+    page.keyboard.press("e")
+    expect(page.locator("#enhances")).to_have_attribute("aria-pressed", "false")
+    assert study.group().iloc[-1][["enhancing_count", "lesion_count"]].tolist() == [0, 2]
 
 
 def test_a_review_by_keys_reaches_the_groups_tables(page, study):

@@ -77,7 +77,7 @@ def test_table_1_has_every_variable_in_use_and_the_n_of_each_cell(tmp_path, no_a
     assert table.at[("Lesion load (ml)", "median (Q1 to Q3)"), "control"] == "0.00, n = 1"
     assert "Shoe" not in table.index
     assert re.search(r">control</text><text[^>]*>n = 1<", page(output))
-    assert "<td>10/1</td>" in page(output)
+    assert "n = 10/1<" in page(output)
 
 
 def test_gray_matter_is_summed_normalised_and_compared_apart(tmp_path, no_atlas):
