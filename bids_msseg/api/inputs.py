@@ -2,8 +2,9 @@
 
 import hashlib
 from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nibabel import Nifti1Image
 from nibabel.spatialimages import SpatialImage
@@ -27,13 +28,28 @@ class Inputs(NamedTuple):
     post_contrast: Source | None
 
     def check(self, settings: Settings) -> None:
+        if not isinstance(settings, Settings):
+            raise InputError(f"The settings are a {type(settings).__name__}. Give bids_msseg.Settings(...), or None.")
         check_contrasts(self.images)
+        given = {"lesion mask": self.lesion_mask, "post-contrast T1w": self.post_contrast}
+        for name, source in (dict(self.images) | {name: own for name, own in given.items() if own is not None}).items():
+            if not isinstance(source, str | PathLike | SpatialImage):
+                raise InputError(f"The {name} is a {type(source).__name__}. Give a path or a nibabel image.")
         if self.post_contrast is not None and ("T1w" not in self.images or not settings.lesions):
             raise InputError("A post-contrast T1w needs a native T1w, and lesions. Give both, or leave it out.")
 
+    def anchored(self) -> "Inputs":
+        """With paths that hold if the working directory changes."""
+
+        def absolute(source: Any) -> Any:
+            return Path(source).absolute() if isinstance(source, str | PathLike) else source
+
+        return Inputs({name: absolute(own) for name, own in self.images.items()}, *map(absolute, self[1:]))
+
     def as_scan(self, output_dir: Path, participant: str, session: str | None, overwrite: bool) -> Scan:
         """A result must name its sources, so images in memory are saved under the output folder's `sourcedata/`."""
-        participant, session = str(participant).removeprefix("sub-"), session and session.removeprefix("ses-")
+        participant = "" if participant is None else str(participant).removeprefix("sub-")
+        session = None if session is None else str(session).removeprefix("ses-")
         check_labels(participant, session)
 
         def as_file(source: Source, name: str) -> Path:

@@ -151,7 +151,7 @@ def segment(
         load_volume(post_contrast)
     found = segment_scan(images, settings, lesion_mask=lesion_mask, on_stage=on_stage)
     parts = {each.name: getattr(found, each.name) for each in fields(found)}
-    result = Segmentation(**parts, _settings=settings, _inputs=inputs._replace(images=dict(images)))
+    result = Segmentation(**parts, _settings=settings, _inputs=inputs.anchored())
     if post_contrast is None:
         return result
     try:

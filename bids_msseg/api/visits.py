@@ -6,6 +6,7 @@ from dataclasses import replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -41,11 +42,10 @@ def segment_visits(
     Writes the command's files and report, and returns this participant's part of `load_tables`.
     Raises `InputError` if a visit cannot be segmented. The others' results are kept.
     """
-    settings, folder, masks, enhanced = (
-        settings or Settings(),
-        Path(output_dir),
-        lesion_masks or {},
-        post_contrast or {},
+    settings, folder = settings or Settings(), Path(output_dir)
+    days, masks, enhanced = (
+        _by_visit(name, given)
+        for name, given in (("days", days), ("lesion_masks", lesion_masks), ("post_contrast", post_contrast))
     )
     _check_sessions(visits, days, masks, enhanced)
     inputs = {label: Inputs(images, masks.get(label), enhanced.get(label)) for label, images in visits.items()}
@@ -68,7 +68,13 @@ def segment_visits(
     return participant_tables(folder, label)
 
 
-def _check_sessions(visits: Mapping, days: Mapping | None, masks: Mapping, enhanced: Mapping) -> None:
+def _by_visit(name: str, given: Any) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping | pd.Series):
+        raise InputError(f"{name} is a {type(given).__name__}. Give a mapping from the visits' labels.")
+    return {} if given is None else dict(given.items())
+
+
+def _check_sessions(visits: Mapping, days: Mapping, masks: Mapping, enhanced: Mapping) -> None:
     labels = {str(label).removeprefix("ses-") for label in visits} if isinstance(visits, Mapping) else set()
     if len(labels) < 2 or len(labels) < len(visits):
         raise InputError("Give two or more visits, as a mapping from different session labels to their images.")

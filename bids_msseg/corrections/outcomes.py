@@ -160,7 +160,7 @@ def _cause(decision: Decision, modelled: bool, compared: bool) -> str:
     if not modelled:
         return "lesions were not modelled"
     if decision.action in ON_ENHANCEMENT:
-        return "no lesion lies there, or the scan has no post-contrast T1w"
+        return "no lesion lies there, or the scan has no usable post-contrast T1w"
     if decision.action in ON_CHANGES:
         return "no such change lies there" if compared else "the lesions were not compared with an earlier session's"
     return "that is outside the brain" if decision.action == "add" else "no lesion or possible lesion lies there"

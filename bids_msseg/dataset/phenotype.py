@@ -9,22 +9,25 @@ from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.dataset.tables import Row, Table, column_name, read_table
 from bids_msseg.errors import InputError
 
+Levels = dict[str, dict[str, str]]
+
 
 class Phenotype(NamedTuple):
-    """Each table with the name that each of its columns goes by. `coded` are those that have Levels."""
+    """Each table with the name that each of its columns goes by. `levels` are as `read_levels` gives them."""
 
-    tables: list[tuple[Table, dict[str, str]]]
-    coded: set[str]
+    tables: dict[Path, tuple[Table, dict[str, str]]]
+    levels: Levels
     notes: list[str]
 
     @property
-    def columns(self) -> set[str]:
-        return {name for _, names in self.tables for name in names.values()}
+    def columns(self) -> dict[str, Path]:
+        """Each with its file."""
+        return {name: path for path, (_, names) in self.tables.items() for name in names.values()}
 
     def row(self, participant: str, session: str | None) -> Row:
         """A single row that names a session is of that session alone."""
         found: Row = {}
-        for table, names in self.tables:
+        for table, names in self.tables.values():
             rows = table.sessions.get(participant, {})
             shared = table.rows.get(participant, {}) if len(rows) > 1 or "" in rows or session is None else {}
             cells = shared | table.session_row(participant, session or "")
@@ -41,7 +44,7 @@ def read_phenotype(bids_dir: Path, participants: Sequence[str]) -> Phenotype:
     notes: list[str] = []
     for path in sorted((bids_dir / "phenotype").glob("[!.]*.[tc]sv")):
         try:
-            levels[path], tables[path] = coded_columns(path.with_suffix(".json")), read_table(path, "sub", participants)
+            levels[path], tables[path] = read_levels(path.with_suffix(".json")), read_table(path, "sub", participants)
             notes += tables[path].notes
         except InputError as error:
             notes.append(f"phenotype/{path.name} is not used. {error}")
@@ -54,10 +57,19 @@ def read_phenotype(bids_dir: Path, participants: Sequence[str]) -> Phenotype:
         }
         for path, table in tables.items()
     }
-    coded = {own[name] for path, own in names.items() for name in levels[path] & own.keys()}
-    return Phenotype([(table, names[path]) for path, table in tables.items()], coded, notes)
+    coded = {own[name]: levels[path][name] for path, own in names.items() for name in levels[path].keys() & own.keys()}
+    return Phenotype({path: (table, names[path]) for path, table in tables.items()}, coded, notes)
 
 
-def coded_columns(sidecar: Path) -> set[str]:
+def read_levels(sidecar: Path) -> Levels:
+    """For each column that has Levels, what its codes stand for, as far as the sidecar says so in words."""
     described = read_json_object(sidecar) if sidecar.is_file() else {}
-    return {column_name(name) for name, about in described.items() if isinstance(about, dict) and "Levels" in about}
+    given = {
+        name: about["Levels"] for name, about in described.items() if isinstance(about, dict) and "Levels" in about
+    }
+    return {
+        column_name(name): {code: text for code, text in own.items() if isinstance(text, str)}
+        if isinstance(own, dict)
+        else {}
+        for name, own in given.items()
+    }

@@ -114,7 +114,7 @@ _INTERVALS = described(
     enlarging_count="Enlarging lesions, with any corrections.",
     enhancing_count="Enhancing lesions in the later scan.",
     group="The participant's group.",
-    analysed="Whether it counts in activity_comparisons.tsv. That needs a time, a group and every covariate.",
+    analysed="Whether its new and enlarging lesions are compared. That needs a time, a group and every covariate.",
 )
 _OBSERVED = {
     "n": "Participants in the {}.",

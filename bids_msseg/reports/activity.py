@@ -43,7 +43,8 @@ def describe_activity(findings: Findings, names: pd.Series, adjusted: str, figur
             f"Rate ratios of {group} over {against} with 95% confidence intervals, from negative binomial regression, "
             f"{adjusted}. Filled points have p under 0.05, without correction for multiple tests."
         )
-        figures.add(f"activity_{group}-vs-{against}", drawing, caption)
+        if rows["p"].notna().any():
+            figures.add(f"activity_{group}-vs-{against}", drawing, caption)
         comparisons.append({"group": group, "against": against, "panel": panel})
     return {
         "measures": MEASURES,

@@ -10,14 +10,29 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from bids_msseg.reports.shapes import GREY, GRID, INK, LETTER_PIXELS, Drawing, Line, Points, Shape, Text, segment
+from bids_msseg.reports.shapes import (
+    GREY,
+    GRID,
+    INK,
+    LETTER_PIXELS,
+    LINE_PIXELS,
+    Drawing,
+    Line,
+    Points,
+    Shape,
+    Text,
+    segment,
+    title_lines,
+)
 
-WIDTH, HEIGHT, LINE_PIXELS = 270, 210, 13
+WIDTH, HEIGHT = 270, 210
 # With more points than these, they are small dots.
 MOST_MARKERS = 400
 _LEFT, _RIGHT = 50, 10
 # Categories whose names would be cut into pieces shorter than this stand upright.
-_SHORTEST_LINE, _LONGEST_NAME = 7, 28
+_SHORTEST_LINE = 7
+# A longer name loses its middle, since names tend to differ at their ends.
+_LONGEST_NAME = 30
 
 
 @dataclass(frozen=True)
@@ -50,7 +65,11 @@ class Axis:
     def of_skewed(cls, largest: float, title: str) -> "Axis":
         """For ln(1 + value), which is logarithmic but includes zero."""
         top = float(np.log1p(max(largest, 1))) * 1.08
-        steps = [0, *(factor * 10**power for power in range(6) for factor in (1, 2, 5))]
+        steps = [
+            0,
+            *([0.5] if largest < 5 else []),
+            *(factor * 10**power for power in range(6) for factor in (1, 2, 5)),
+        ]
         return cls(-0.04 * top, top, {float(np.log1p(at)): str(at) for at in steps if np.log1p(at) <= top}, title)
 
     def place(self, values: Any, start: float, end: float) -> Any:
@@ -89,7 +108,7 @@ class Chart:
     def drawing(self) -> Drawing:
         width = max(self.width, _LEFT + _RIGHT + LINE_PIXELS * len(self.x.ticks))
         left, right = _LEFT if self.y.ticks else 20, width - _RIGHT
-        shapes, top = self._heading(left, right)
+        shapes, top = self._heading(right)
         bottom = top + self.height - (60 if self.x.title else 46)
 
         def placed(points: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
@@ -111,16 +130,12 @@ class Chart:
             shapes.append(mark._replace(small=crowded) if isinstance(mark, Points) else mark)
         return Drawing(self.title, width, end + 6, shapes)
 
-    def _heading(self, left: float, right: float) -> tuple[list[Shape], float]:
+    def _heading(self, right: float) -> tuple[list[Shape], float]:
         """With the height at which the plot starts."""
-        room = int((right - 4) / LETTER_PIXELS)
-        lines = [(line, True) for line in textwrap.wrap(self.title, int(room / 1.1))]
-        lines += [(line, False) for note in self.notes for line in textwrap.wrap(note, room)]
-        shapes: list[Shape] = [
-            Text(line, 4, LINE_PIXELS * row, "start", INK if bold else GREY, bold)
-            for row, (line, bold) in enumerate(lines, 1)
-        ]
-        x, y = math.inf, LINE_PIXELS * len(lines)
+        shapes, y = title_lines(self.title, right)
+        for line in (line for note in self.notes for line in textwrap.wrap(note, int((right - 4) / LETTER_PIXELS))):
+            shapes.append(Text(line, 4, y := y + LINE_PIXELS, "start"))
+        x = math.inf
         for series, name in enumerate(self.key):
             length = 24 + LETTER_PIXELS * len(name := _shortened(name))
             x, y = (4, y + LINE_PIXELS) if x + length > right else (x, y)
@@ -133,9 +148,9 @@ class Chart:
         places = [float(self.x.place(at, left, right)) for at in self.x.ticks]
         room = int(np.diff(places).min(initial=right - left) / LETTER_PIXELS)
         shapes: list[Shape] = [segment(x, bottom, x, bottom + 3, GREY) for x in places]
-        labels = [[_shortened(part) for part in label.split("\n")] for label in self.x.ticks.values()]
+        labels = [label.split("\n") for label in self.x.ticks.values()]
         if room < _SHORTEST_LINE and any(len(part) > room + 1 for parts in labels for part in parts):
-            names = [", ".join(parts) for parts in labels]
+            names = [", ".join(map(_shortened, parts)) for parts in labels]
             shapes += [
                 Text(name, x + 4, bottom + 6, "end", upright=True) for name, x in zip(names, places, strict=True)
             ]
@@ -147,4 +162,6 @@ class Chart:
 
 
 def _shortened(name: str) -> str:
-    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "\u2026"
+    return (
+        name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME // 3]}\u2026{name[-2 * _LONGEST_NAME // 3 :]}"
+    )

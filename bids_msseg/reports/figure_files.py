@@ -2,6 +2,7 @@
 
 import base64
 import io
+import logging
 import re
 import uuid
 import warnings
@@ -43,7 +44,7 @@ class Figures(dict[str, Figure]):
 
     def add(self, name: str, drawing: Drawing, caption: str) -> Markup:
         """Returns the chart for the page."""
-        stem = base = re.sub("-*_-*", "_", re.sub("[^a-z0-9_]+", "-", name.lower())).strip("-")[:120]
+        stem = base = re.sub("-*_-*", "_", re.sub(r"\W+", "-", name.lower())).strip("-")[:80]
         while stem in self:
             stem = f"{base}-{len(self)}" if stem == base else f"{stem}0"
         self[stem] = Figure(drawing, caption)
@@ -73,6 +74,8 @@ def _reduced_font(folder: Path, letters: str, bold: bool) -> Path:
     from fontTools import subset
     from matplotlib import font_manager
 
+    # It would report each table of the font that it drops.
+    logging.getLogger(subset.__name__).setLevel(logging.ERROR)
     installed = {font.name for font in font_manager.fontManager.ttflist if font.fname.lower().endswith(".ttf")}
     family = next(name for name in _FAMILIES if name in installed)
     whole = font_manager.findfont(font_manager.FontProperties(family=family, weight="bold" if bold else "normal"))

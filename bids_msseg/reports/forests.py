@@ -1,6 +1,6 @@
 """Forest plots: as the rows of a table on the page, and whole for a file."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,20 @@ from bids_msseg.atlas.labels import label_table
 from bids_msseg.atlas.parcels import lobes
 from bids_msseg.reports.charts import Axis
 from bids_msseg.reports.page import interval, number, p_value, plain_name
-from bids_msseg.reports.shapes import GREY, GRID, INK, PAPER, Drawing, Shape, Text, colour, disc, segment
+from bids_msseg.reports.shapes import (
+    GREY,
+    GRID,
+    INK,
+    PAPER,
+    Drawing,
+    Line,
+    Shape,
+    Text,
+    colour,
+    disc,
+    segment,
+    title_lines,
+)
 from bids_msseg.reports.svg import as_svg
 from bids_msseg.statistics.atrophy import CORTEX, SIGNIFICANT, TOTALS
 
@@ -55,6 +68,9 @@ class Panel(NamedTuple):
             value, low, high = self.axis.place(np.clip(row.ends, self.axis.low, self.axis.high), left, right)
             stroke, y = colour(int(row.ends[0] > 0)) if row.significant else GREY, top + height / 2
             shapes.append(segment(low, y, high, y, stroke, 2 if row.significant else 1.2))
+            for x, end, back in ((low, row.ends[1], 5), (high, row.ends[2], -5)):
+                if not self.axis.low <= end <= self.axis.high:
+                    shapes.append(Line(np.array([[x + back, y - 4], [x, y], [x + back, y + 4]]), stroke, 1.2))
             shapes += [disc(value, y, 3.8, stroke, stroke if row.significant else PAPER)] * int(
                 np.isfinite(row.ends[0])
             )
@@ -75,7 +91,7 @@ def of_structures(table: pd.DataFrame, estimate: str, digits: int = 1) -> list[P
 
     def row_of(row: dict[str, Any]) -> Row:
         ends = row[estimate], row["ci_low_percent"], row["ci_high_percent"]
-        words = _words(ends, lambda value: number(value, digits, "+"), digits)
+        words = "n/a" if np.isnan(ends).any() else f"{number(ends[0], digits, '+')} ({interval(*ends[1:], digits)})"
         return Row(plain_name(row["structure"]), ends, row["p_fdr"] < SIGNIFICANT, words, row["p_fdr"], row)
 
     panels = []
@@ -87,33 +103,37 @@ def of_structures(table: pd.DataFrame, estimate: str, digits: int = 1) -> list[P
 
 
 def of_ratios(table: pd.DataFrame, names: Sequence[str]) -> Panel:
-    """On a logarithmic axis. An interval without an end runs to the axis's."""
+    """On a logarithmic axis. An interval that runs beyond it ends in an arrow."""
     ratios = table[["rate_ratio", "ci_low", "ci_high"]].to_numpy(float)
     with np.errstate(divide="ignore"):
         logs = np.log(ratios)
-    reach = 1.15 * np.clip(np.abs(logs[np.isfinite(logs)]).max(initial=0), np.log(2), np.log(1000))
-    factor = next(each for each in (30, 10, 5, 2) if each == 2 or 2 * np.log(each) <= reach)
-    steps = [step for step in range(-2, 3) if abs(step) * np.log(factor) <= reach]
+    reach = 1.15 * np.clip(np.abs(logs[np.isfinite(logs)]).max(initial=0), np.log(2), np.log(100))
+    factor = 2 if reach < np.log(10) else 10
+    steps = [step for step in range(-3, 4) if abs(step) * np.log(factor) <= reach]
     axis = Axis(-reach, reach, {step * np.log(factor): f"{float(factor) ** step:.3g}" for step in steps})
     rows = [
-        Row(name, tuple(ends), row["p"] < SIGNIFICANT, _words(own, lambda value: number(value, 2), 2), row["p"], row)
+        Row(name, tuple(ends), row["p"] < SIGNIFICANT, _ratio_words(*own), row["p"], row)
         for name, ends, own, row in zip(names, logs, ratios, table.to_dict("records"), strict=True)
     ]
     return Panel("", axis, rows)
 
 
-def _words(ends: Sequence[float], written: Callable[[float], str], digits: int) -> str:
-    if np.isnan(ends).any():
+def _ratio_words(value: float, low: float, high: float) -> str:
+    def written(ratio: float) -> str:
+        return number(ratio, 2) if ratio >= 0.01 else "<0.01" if ratio else "0"
+
+    if np.isnan(value):
         return "n/a"
-    bounds = interval(ends[1], ends[2], digits) if np.isfinite(ends[2]) else f"at least {number(ends[1], digits)}"
-    return f"{written(ends[0])} ({bounds})" if np.isfinite(ends[0]) else bounds
+    bounds = f"{written(low)} to {written(high)}" if np.isfinite(high) else f"at least {written(low)}"
+    return f"{written(value)} ({bounds})" if np.isfinite(value) else bounds
 
 
 def for_print(title: str, panels: Sequence[Panel], heading: str, p_heading: str, rows_heading: str = "") -> Drawing:
     (left, right), columns = _PRINT_BARS, (_PRINT_BARS[0] - 12, _PRINT_WIDTH - 64, _PRINT_WIDTH - 4)
-    shapes: list[Shape] = [Text(title, 4, 14, "start", INK, bold=True), Text(rows_heading, 4, 34, "start")]
-    shapes += [Text(words, x, 34, "end", INK) for words, x in zip(("n", heading, p_heading), columns, strict=True)]
-    y = 38.0
+    shapes, y = title_lines(title, _PRINT_WIDTH)
+    shapes.append(Text(rows_heading, 4, y + 20, "start"))
+    shapes += [Text(words, x, y + 20, "end", INK) for words, x in zip(("n", heading, p_heading), columns, strict=True)]
+    y += 24
     for panel in panels:
         y += _PRINT_ROW + 4
         shapes += [Text(panel.title, 4, y - 4, "start", INK, bold=True), *panel.ticks(left, right, y - 4)]

@@ -15,7 +15,7 @@ from bids_msseg.registration.standard import TEMPLATE_GRID
 from bids_msseg.reports import slices
 from bids_msseg.reports.anatomy import Anatomy, pixel_centres, size_mm
 from bids_msseg.reports.page import number
-from bids_msseg.reports.shapes import INK, PAPER, Drawing, Picture, Shape, Text, segment
+from bids_msseg.reports.shapes import INK, PAPER, Drawing, Picture, Text, segment, title_lines
 from bids_msseg.reports.slices import AXIAL, CORONAL, SAGITTAL, Plane
 from bids_msseg.statistics.atrophy import SIGNIFICANT
 
@@ -78,8 +78,8 @@ def draw_frequencies(anatomy: Anatomy, groups: Mapping[str, Frequency]) -> dict[
 
 def for_print(title: str, rows: Mapping[str, Sequence[dict]], stops: Sequence[str], ends: tuple[str, str]) -> Drawing:
     """Rows of slices, each under its name, and a colour scale between the words at its `ends`."""
-    shapes: list[Shape] = [Text(title, 4, 14, "start", INK, bold=True)]
-    top = 20.0
+    shapes, top = title_lines(title, _PRINT_WIDTH)
+    top += 7
     for name, tiles in rows.items():
         shapes.append(Text(name, 4, top + 12, "start", INK))
         top += 18 * bool(name)

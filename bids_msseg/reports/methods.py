@@ -92,7 +92,7 @@ def _lesions(record: Provenance) -> str:
 
 def _black_holes(record: Provenance) -> str:
     return (
-        "Black holes were the parts of non-enhancing lesions that were no brighter than the cortex on the native T1w "
+        "Black holes were the parts of lesions that were no brighter than the cortex on the native T1w "
         "(after Filippi et al., JAMA Neurol 2021), a rule that was not validated against raters."
     ) * (record["Settings"]["lesions"] and has_native_t1(record))
 
@@ -101,7 +101,7 @@ def _enhancement(record: Provenance) -> str:
     return (
         f"A lesion was called enhancing if a part of it gained at least {ENHANCING:.0%} of the signal of the "
         "surrounding white matter on the rigidly aligned post-contrast T1w, which took no part in the segmentation; "
-        "that rule was not validated against raters."
+        "that rule was not validated against raters. An enhancing lesion was no black hole."
     ) * has_enhancement(record)
 
 

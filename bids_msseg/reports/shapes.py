@@ -3,6 +3,7 @@
 Positions are in pixels of the page, from the upper left.
 """
 
+import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from jaxtyping import Float
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 DASHES = ((), (7, 3), (2, 2), (8, 2, 2, 2))
 INK, GREY, GRID, PAPER = "#1c2733", "#5b6875", "#e3e8ed", "#ffffff"
-FONT_PIXELS = 11
+FONT_PIXELS, LINE_PIXELS = 11, 13
 # The width of a letter, with room to spare in any sans-serif font.
 LETTER_PIXELS = 6.6
 
@@ -78,3 +79,12 @@ def segment(x0: float, y0: float, x1: float, y1: float, colour: str = INK, width
 def disc(x: float, y: float, radius: float, colour: str, fill: str) -> Line:
     angles = np.linspace(0, 2 * np.pi, 17)
     return Line(np.column_stack([x + radius * np.cos(angles), y + radius * np.sin(angles)]), colour, fill=fill)
+
+
+def title_lines(title: str, width: float) -> tuple[list[Shape], float]:
+    """With the baseline of the last."""
+    lines = textwrap.wrap(title, int((width - 4) / (1.1 * LETTER_PIXELS)))
+    shapes: list[Shape] = [
+        Text(line, 4, LINE_PIXELS * row, "start", INK, bold=True) for row, line in enumerate(lines, 1)
+    ]
+    return shapes, LINE_PIXELS * len(lines)

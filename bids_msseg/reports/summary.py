@@ -91,13 +91,18 @@ def _findings(scan: Described, where: str) -> Iterator[str]:
         (commonest, most), *others = sorted(places.items(), key=lambda place: -place[1])
         shares = [f"{counted(most, 'is', 'are')} {commonest}", *(f"{own} {place}" for place, own in others)]
         yield f"Of these, {joined(shares)}."
-    if count and "enhancing_count" in measures:
-        some = counted(enhancing, "seems", "seem") if (enhancing := measures["enhancing_count"]) else "None seems"
-        yield f"{some} to enhance after contrast."
     if possible := len(numbers["possible"]):
-        bright = sum(bool(lesion["enhancing"]) for lesion in numbers["possible"])
         yield f"That leaves out {counted(possible, 'possible lesion')}, listed below."
-        yield from [f"Of those, {counted(bright, 'seems', 'seem')} to enhance."] * bool(bright)
+    doubtful = sum(bool(lesion["enhancing"]) for lesion in numbers["possible"])
+    if "enhancing_count" in measures:
+        some = (
+            counted(found, "lesion seems", "lesions seem")
+            if (found := measures["enhancing_count"])
+            else "no lesion seems"
+        )
+        yield f"After contrast, {some} to enhance."
+    if doubtful:
+        yield f"Of the possible lesions, {counted(doubtful, 'seems', 'seem')} to enhance."
 
 
 def _lesion_changes(tallies: Sequence[Tally], last: Described) -> Iterator[str]:

@@ -101,6 +101,9 @@ class ScanView:
         if contrast not in self.contrasts or (earlier and (other is None or contrast not in _contrasts_of(other))):
             raise NotFound("This scan has no such image.")
         image = self.frame.arrange(self.scan.image(_file_of(self.result, contrast)))
+        if contrast == "Enhancement":
+            # Tissue that gains nothing is dark grey, and a gain of a third is as bright as the brain elsewhere.
+            return np.clip((image - 0.8) * (2 * BRIGHT_BYTE), 0, 255).astype(np.uint8)
         few = (slice(None, None, 2),) * 3
         sample = image[few][is_intracranial(self.frame.labels[few]) & (image[few] > 0)]
         scale = np.float32(BRIGHT_BYTE / np.percentile(sample, 97) if sample.size else 1)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bids_msseg.statistics.design import Sample
-from bids_msseg.statistics.negative_binomial import rate_ratio
+from bids_msseg.statistics.negative_binomial import Limit, RateRatio, rate_ratio
 
 NEW, ENLARGING, EITHER, ENHANCING = "new_count", "enlarging_count", "new_or_enlarging_count", "enhancing_count"
 
@@ -29,18 +29,18 @@ def compare_activity(sample: Sample, activity: Activity) -> pd.DataFrame:
     for measure, column in activity.counts.items():
         observed = sample.among(sample.volumes.index.intersection(column.dropna().index))
         counts, exposure = (table.loc[observed.volumes.index, measure].to_numpy(float) for table in activity[:2])
-        for pair in observed.pairs:
-            numbers = observed.levels.index(pair[0]), observed.levels.index(pair[1])
-            design, contrast = observed.design(), observed.contrast(*pair)
-            ratio = rate_ratio(counts, exposure, design, contrast, observed.group_numbers(), numbers)
+        for pair in sample.pairs:
             row = {"measure": measure, "group": pair[0], "reference_group": pair[1]}
+            for group, ending in zip(pair, ("", "_reference"), strict=True):
+                own = observed.members(group)
+                row |= {name + ending: value for name, value in _observed(counts[own], exposure[own]).items()}
+            ratio = RateRatio(limit=Limit.UNOBSERVED)
+            if pair in observed.pairs:
+                numbers = observed.levels.index(pair[0]), observed.levels.index(pair[1])
+                design, contrast = observed.design(), observed.contrast(*pair)
+                ratio = rate_ratio(counts, exposure, design, contrast, observed.group_numbers(), numbers)
             test = {"rate_ratio": ratio.value, "ci_low": ratio.low, "ci_high": ratio.high, "p": ratio.p}
-            described = {
-                name + ending: value
-                for group, ending in zip(pair, ("", "_reference"), strict=True)
-                for name, value in _observed(counts[observed.members(group)], exposure[observed.members(group)]).items()
-            }
-            rows.append(row | test | described | {"note": ratio.limit and ratio.limit.value})
+            rows.append(row | test | {"note": ratio.limit and ratio.limit.value})
     return pd.DataFrame(rows)
 
 
@@ -61,6 +61,6 @@ def _observed(counts: np.ndarray, exposure: np.ndarray) -> dict[str, float]:
         "n": len(counts),
         "lesions": int(counts.sum()),
         "exposure": exposure.sum(),
-        "rate": counts.sum() / exposure.sum(),
-        "inactive_percent": 100 * np.mean(counts == 0),
+        "rate": counts.sum() / exposure.sum() if len(counts) else np.nan,
+        "inactive_percent": 100 * np.mean(counts == 0) if len(counts) else np.nan,
     }

@@ -28,6 +28,8 @@ from bids_msseg.statistics.linear import (
 
 PerPerson = Float[np.ndarray, " n"]
 
+# Fewer people say nothing of their own dispersion.
+FEWEST_IN_GROUP = 3
 # From a Poisson distribution, for all purposes, to one person in hundreds having every event.
 _LOG_DISPERSIONS = (-12.0, 6.0)
 # The fitted mean of a group or site without any event tends to zero. Such people say nothing of the other terms.
@@ -39,6 +41,7 @@ _WIDEST = 20.0
 class Limit(Enum):
     """Why there is no ratio, or only a bound on it."""
 
+    UNOBSERVED = "This was not measured in anyone of one of the two groups."
     NO_EVENTS = "Neither group has any such lesion."
     TOO_FEW = "There are too few participants, or too few with such lesions, for a model with these covariates."
     CONFOUNDED = "The covariates tell the groups apart, so their rates cannot be compared."
@@ -76,7 +79,7 @@ def rate_ratio(
     ours, theirs = (bool(counts[groups == group].any()) for group in pair)
     if not ours and not theirs:
         return RateRatio(limit=Limit.NO_EVENTS)
-    if spare_degrees(design) < FEWEST_DEGREES:
+    if spare_degrees(design) < FEWEST_DEGREES or min(np.sum(groups == group) for group in pair) < FEWEST_IN_GROUP:
         return RateRatio(limit=Limit.TOO_FEW)
     if not is_estimable(design, contrast):
         return RateRatio(limit=Limit.CONFOUNDED)

@@ -3,6 +3,7 @@
 It has no p values. In a trial, a difference at baseline is chance by design, and elsewhere the cautions name it.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ def _rows(variable: Variable, parts: Sequence[pd.Series]) -> Iterator[list[str |
 
 
 def _numbers_by_size(level: str) -> str:
-    return level.zfill(20) if level.isdigit() else level
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), level)
 
 
 def _share(values: pd.Series, level: str) -> str:

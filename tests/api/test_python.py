@@ -1,5 +1,7 @@
 """The Python interface gives what the command gives."""
 
+from dataclasses import fields
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import bids_msseg
 from bids_msseg import InputError, Settings
 from bids_msseg.cli import tools
 from bids_msseg.registration.transforms import turn
+from bids_msseg.result import SegmentedScan
 from tests.corrections.spots import FALSE, SpottedStudy
 
 TABLES = {"volumes": "volume_table", "lesions": "lesion_table", "possible_lesions": "possible_lesion_table"}
@@ -17,9 +20,7 @@ TABLES = {"volumes": "volume_table", "lesions": "lesion_table", "possible_lesion
 def test_a_result_has_the_commands_tables_and_saves_the_commands_files(tmp_path, simulated, segmented, monkeypatch):
     for name in ("bids_msseg.api.scan.segment_scan", "bids_msseg.workflow.participant.fitting._fit_alone"):
         monkeypatch.setattr(name, lambda *_, **__: fitted)
-    fitted = bids_msseg.result.SegmentedScan(
-        **{name: getattr(segmented, name) for name in segmented.__class__.__base__.__annotations__}
-    )
+    fitted = SegmentedScan(**{each.name: getattr(segmented, each.name) for each in fields(SegmentedScan)})
     native, largest = simulated.images["T1w"], segmented.lesion_table.iloc[0]
     places = nib.affines.apply_affine(native.affine, np.moveaxis(np.indices(native.shape), 0, -1))
     near = np.linalg.norm(places - largest[["x_mm", "y_mm", "z_mm"]].to_numpy(float), axis=-1) < 12
@@ -81,6 +82,9 @@ def test_visits_give_the_changes_of_the_command_and_are_not_segmented_twice(stud
         ({"visits": {"1": {"T1w": "a.nii"}, "2": {"T1w": "b.nii"}}}, "a.nii is not a file"),
         ({"days": {"1": 0}}, "Give one for each visit"),
         ({"days": {"1": 0, "2": "May"}}, "number of days"),
+        ({"post_contrast": "c.nii"}, "Give a mapping from the visits"),
+        ({"settings": {"lesions": True}}, "settings are a dict"),
+        ({"visits": {"1": {"T1w": None}, "2": {"T1w": None}}}, "T1w is a NoneType"),
         ({"participant": "a/b"}, "only letters and digits"),
         ({"post_contrast": {"1": "c.nii"}, "settings": Settings(lesions=False)}, "needs a native T1w, and lesions"),
     ],

@@ -1,6 +1,7 @@
 """A post-contrast T1w, from the choice of images through the review to the group's table."""
 
 import json
+import shutil
 
 import nibabel as nib
 import numpy as np
@@ -82,6 +83,11 @@ def test_an_unusable_one_is_a_warning_and_measures_no_enhancement(enhanced, faul
     assert reason.startswith("Enhancement is not measured. sub-01_ce-gad_T1w.nii.gz")
     assert np.isnan(enhanced.group().loc[0, "enhancing_count"])
     assert not enhanced.path("desc-enhancement_T1w.nii.gz").exists()
+
+
+def test_a_copy_of_the_native_image_is_a_warning(enhanced):
+    shutil.copy(enhanced.dataset / "sub-01/anat/sub-01_T1w.nii.gz", enhanced.dataset / POST)
+    assert (enhanced.run(), enhanced.json("qc.json")["Status"]) == (0, "warn")
 
 
 def test_a_t1w_that_is_itself_post_contrast_tells_no_kind(single):

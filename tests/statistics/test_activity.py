@@ -59,6 +59,7 @@ def test_an_arm_without_lesions_gets_a_bound():
     [
         ([0] * 10, [0] * 10, None, Limit.NO_EVENTS),
         ([1, 4], [9, 2, 0], None, Limit.TOO_FEW),
+        ([0], [3] * 20, None, Limit.TOO_FEW),
         ([0] * 3, [2, 5, 1], None, Limit.TOO_FEW),
         ([1, 2, 0, 3] * 2, [4, 0, 2, 6] * 2, [1] * 8 + [0] * 8, Limit.CONFOUNDED),
         ([0] * 9 + [2], [0] * 9 + [1], [0] * 9 + [1] + [0] * 9 + [1], Limit.TOO_FEW),

@@ -33,13 +33,12 @@ def _clinical(study: ParticipantsTable, scans: pd.DataFrame, findings: Findings)
     columns = {"sex": _sex(study, scans), **sample.covariates, **findings.sites, **findings.scores}
     for name, values in columns.items():
         if name not in ("age", "icv", getattr(sample.groups, "name", None)):
-            numeric = is_numeric_dtype(values) and values.notna().any()
             title = capitalised(variable_name(name))
-            yield (
-                Variable(title, values, (MEAN, MEDIAN), _digits(values))
-                if numeric
-                else Variable(title, values, (SHARE,))
-            )
+            if is_numeric_dtype(values) and values.notna().any():
+                yield Variable(title, values, (MEAN, MEDIAN), _digits(values))
+            else:
+                codes = {code: f"{code} ({text})" for code, text in study.coded.get(name, {}).items() if code.isdigit()}
+                yield Variable(title, values.replace(codes), (SHARE,))
 
 
 def _sex(study: ParticipantsTable, scans: pd.DataFrame) -> pd.Series:

@@ -70,7 +70,9 @@ def choose_covariates(
         elif asked is None:
             notes.append(f"Volumes are not adjusted for {name}: {study.source.name} does not give it.")
         else:
-            raise InputError(f"{study.source} gives {name} for no one with a result. Fill it in, or leave it out.")
+            raise InputError(
+                f"{study.file_of(column)} gives {name} for no one with a result. Fill it in, or leave it out."
+            )
     return covariates, [*notes, *_age_notes(study)]
 
 
@@ -178,6 +180,12 @@ def duplicate_cautions(scans: pd.DataFrame) -> Iterator[str]:
         )
 
 
+def by_group(scans: pd.DataFrame) -> str:
+    """How many of these scans each group has, in brackets. It is empty without groups."""
+    counts = scans["group"].value_counts()
+    return f" ({', '.join(f'{group}: {count}' for group, count in counts.items())})" if len(counts) else ""
+
+
 def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
     """What is missing from the sample, and what differs within it other than the brains."""
     lost = scans[~scans["participant_id"].isin(scans.loc[scans["analysed"], "participant_id"])]
@@ -188,6 +196,11 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
             f"({', '.join(f'{cause}: {count}' for cause, count in causes.items())}). volumes.tsv lists them."
         )
     chosen = scans[scans["analysed"]]
+    if len(late := scans[scans["analysed"] & scans["participant_id"].duplicated()]):
+        yield (
+            f"A later visit stands for {counted(len(late), 'participant')}{by_group(late)}, as the first is unusable "
+            "or lacks a covariate. Their covariates and their part of Table 1 are then not those of the baseline."
+        )
     if 0 < (lacking := chosen[next(iter(cortical_regions()))].isna().sum()) < len(chosen):
         yield (
             f"The cortical parcels are left out, as {counted(lacking, 'scan has', 'scans have')} none. "
@@ -211,6 +224,8 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
             )
         )
     sequences = chosen.loc[chosen["black_hole_volume_mm3"].notna(), "provenance"].map(_t1_sequence)
+    if chosen.loc[sequences.index, "enhancing_count"].isna().nunique() > 1:
+        yield "Only some scans have a post-contrast T1w. In the others, enhancing lesions can count as black holes."
     if sequences.nunique() > 1:
         yield "The T1w sequences differ in their timing, and black holes depend much on that. Compare them within one."
     processing = pd.DataFrame(list(chosen["processing"]), chosen.index)

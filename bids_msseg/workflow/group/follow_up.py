@@ -39,14 +39,14 @@ class Series(NamedTuple):
     """One participant's saved changes. `time_from` is the column that gave the times.
 
     volumes: by session and structure. flags: those of `_FLAGS` that are true for any pair.
-    lesions: how many there are of each kind of change, by the later session. None if they were not modelled.
+    lesions: how many there are of each kind of change, by the later session.
     """
 
     sessions: list[Session]
     time_from: str | None
     volumes: dict[str, dict[str, float]]
     flags: set[str]
-    lesions: dict[str, Counter[str]] | None
+    lesions: dict[str, Counter[str]]
 
 
 def read_series(study: ParticipantsTable, scans: pd.DataFrame) -> tuple[dict[str, Series], list[str]]:
@@ -89,9 +89,9 @@ def _volume_changes(files: ChangeFiles) -> tuple[dict[str, dict[str, float]], se
     return volumes, {flag for flag in _FLAGS if "true" in map(str.lower, set(table.get(flag, ())))}
 
 
-def _lesion_changes(files: ChangeFiles) -> dict[str, Counter[str]] | None:
+def _lesion_changes(files: ChangeFiles) -> dict[str, Counter[str]]:
     if not files.lesions.exists():
-        return None
+        return {}
     changes: dict[str, Counter[str]] = defaultdict(Counter)
     with reading(files.lesions) as path:
         table = text_columns(path)

@@ -83,7 +83,7 @@ def run_group(
             *damaged_changes,
             *rate_cautions,
             *lost_intervals,
-            *activity_cautions(activity),
+            *activity_cautions(activity, scans),
             *finding_cautions(findings, followed=slopes is not None),
             *notes,
             *study.notes,

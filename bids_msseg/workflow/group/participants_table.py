@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_msseg.dataset.entities import LABEL, listed, natural_order, select_labels
-from bids_msseg.dataset.phenotype import coded_columns, read_phenotype
+from bids_msseg.dataset.phenotype import Levels, read_levels, read_phenotype
 from bids_msseg.dataset.tables import Cell, Table, find_table
 from bids_msseg.dataset.times import ADD_TIMES, StudyTables, Timeline, read_if_present, read_sessions, read_timeline
 from bids_msseg.dataset.variables import as_variable
@@ -22,6 +22,7 @@ class ParticipantsTable:
     """Every scan that has or should have a result, each participant's earliest first, with its row of the tables.
 
     coded: the columns that have Levels in the sidecar of their table.
+    elsewhere: the file of each column that only phenotype/ has.
     listed: the participants in the order of participants.tsv.
     timelines: of the participants who have several sessions.
     everyone: the sessions of each participant of the study, selected or not.
@@ -31,7 +32,8 @@ class ParticipantsTable:
     scans: list[SavedScan]
     rows: list[dict[str, Cell]]
     columns: set[str]
-    coded: set[str]
+    coded: Levels
+    elsewhere: dict[str, Path]
     listed: list[str]
     notes: list[str]
     timelines: dict[str, Timeline]
@@ -45,6 +47,12 @@ class ParticipantsTable:
             known = ", ".join(sorted(self.columns)) or "none"
             raise InputError(f"{self.source} has no column {column!r}. Add it, or choose from its others: {known}.")
         return [row.get(column) for row in self.rows]
+
+    def file_of(self, column: str) -> str:
+        """For a message on values that it lacks."""
+        if column in self.elsewhere:
+            return f"{self.elsewhere[column]} (where a row with a session_id counts only for that session's scan)"
+        return str(self.source)
 
     def variable(self, column: str) -> list[float | None] | list[str | None]:
         return as_variable(column, self.cells(column), coded=column in self.coded)
@@ -77,7 +85,8 @@ def read_participants_table(
             scans.append(SavedScan(output_dir, label, session or (min(wanted) if sessions else None)))
             own = people.session_row(label, session or "") | table.rows.get(session or "", {})
             rows.append(phenotype.row(label, session) | people.rows.get(label, {}) | own)
-    columns = set(people.columns).union(phenotype.columns, *(table.columns for table in tables.values()))
+    columns = set(people.columns).union(*(table.columns for table in tables.values()))
+    elsewhere = {name: path for name, path in phenotype.columns.items() if name not in columns}
     said = [each.notes for each in tables.values()] + [each.notes for each in timelines.values()]
     notes = list(dict.fromkeys(note for each in said for note in each))
     if len(notes) > _MOST_NOTES:
@@ -85,13 +94,14 @@ def read_participants_table(
     notes = [*people.notes, *phenotype.notes, *notes, *_assumed_orders(timelines), *_unmatched_sessions(people, visits)]
     sidecars = [bids_dir / f"sub-{label}/sub-{label}_sessions.json" for label in chosen]
     sidecars += [source.with_suffix(".json"), bids_dir / "sessions.json"]
-    coded = phenotype.coded.union(*map(coded_columns, sidecars))
+    coded = phenotype.levels | {name: own for sidecar in sidecars for name, own in read_levels(sidecar).items()}
     return ParticipantsTable(
         find_table(source)[0] or source,
         scans,
         rows,
-        columns,
+        columns | set(elsewhere),
         coded,
+        elsewhere,
         list(people.rows),
         notes,
         timelines,

@@ -59,7 +59,8 @@ def check_scores(study: ParticipantsTable, scores: pd.DataFrame, who: str) -> No
                 else f"has {counted(values.count(), 'value')}"
             )
             raise InputError(
-                f"Column {name!r} of {study.source} {fault}{who}. Fill it in, or leave it out of --predictors."
+                f"Column {name!r} of {study.file_of(str(name))} {fault}{who}. "
+                "Fill it in, or leave it out of --predictors."
             )
 
 

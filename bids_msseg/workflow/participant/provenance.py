@@ -111,7 +111,12 @@ def with_t1_of(request: Mapping[str, Any], earlier: Record) -> Record:
 
 def notes_of(scan: Scan, record: Mapping[str, Any]) -> list[str]:
     """The warnings of a result that concern its choice of images, and not its fit."""
-    return [*scan.notes, *filter(None, [record.get(POST_CONTRAST, {}).get(PROBLEM)])]
+    notes, post = list(scan.notes), record.get(POST_CONTRAST, {})
+    if post and post["SHA256"] == record["Inputs"]["T1w"]["SHA256"]:
+        notes.append(
+            "The post-contrast T1w is a copy of the native one, so no lesion can enhance. Correct the dataset."
+        )
+    return [*notes, *filter(None, [post.get(PROBLEM)])]
 
 
 def shared_part(record: Record) -> Record:

@@ -49,6 +49,7 @@ def test_levels_make_a_coded_treatment_categories(study, sidecar):
     (bids / sidecar).write_text(json.dumps({"Drug": {"Levels": {"0": "none", "1": "interferon", "2": "other"}}}))
     run_group(bids, output, covariates=["drug"])
     assert "drug (3 categories)" in (output / "group/report.html").read_text()
+    assert "Drug: 1 (interferon)" in set(read_result(output, "table1")["variable"])
 
 
 @pytest.mark.parametrize("age", ["89", "89.0", "089Y", "89+"])

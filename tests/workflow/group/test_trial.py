@@ -52,6 +52,25 @@ def test_an_excluded_scan_takes_its_intervals_out_and_an_empty_arm_is_explained(
     assert "One group has no such lesion" in page(output)
 
 
+def test_a_trial_says_when_its_baseline_or_its_follow_up_is_not_what_it_seems(tmp_path, no_atlas, caplog):
+    bids, output, truth = write_trial(tmp_path, {"placebo": 1.0, "drug": 1.0}, 5)
+    scores = [
+        {"participant_id": number, "session_id": f"ses-{1 + (number == 9)}", "sdmt": number} for number in range(10)
+    ]
+    write_rows(bids / "phenotype/sdmt.tsv", scores)
+    for row in truth.query("group == 'drug'").itertuples():
+        path = SavedScan(output, row.participant_id[4:], row.to_session[4:]).path("lesions.tsv")
+        path.write_text(re.sub("true|false", "n/a", path.read_text()))
+    (output / "sub-0/sub-0_desc-lesions_changes.tsv").unlink()
+    run_group(bids, output, covariates=["sdmt"])
+    assert "A later visit stands for 1 participant (drug: 1)" in caplog.text
+    assert "leaves out 2 intervals, as the lesions were not compared" in caplog.text
+    assert "leave out 1 of the 10 analysed participants (placebo: 1)" in caplog.text
+    enhancing = read_result(output, "activity_comparisons").set_index("measure").loc["enhancing_count"]
+    assert enhancing[["n", "exposure", "exposure_reference"]].tolist() == [4, 4, 5]
+    assert "those of each participant&#39;s analysed scan" in page(output)
+
+
 def test_activity_follows_the_corrections(tmp_path, monkeypatch, no_atlas):
     study = SpottedStudy(tmp_path, monkeypatch).add("sub-01_ses-1", "sub-01_ses-2")
     study.run("--longitudinal")
@@ -101,7 +120,7 @@ def test_every_chart_is_a_file_and_only_the_users_own_outlast_a_run(tmp_path, no
     mine.write_text("mine")
     run_group(bids, output)
     stems = {path.stem for path in mine.parent.glob("*.json")}
-    assert stems == {"volumes_ms-vs-control", "volume_thalamus", "lesion-load", "trends_lesion-load"}
+    assert stems == {"volumes_ms-\u60a3-vs-control", "volume_thalamus", "lesion-load", "trends_lesion-load"}
     for stem in stems:
         about, pdf = json.loads(mine.with_name(f"{stem}.json").read_text()), mine.with_name(f"{stem}.pdf").read_bytes()
         with Image.open(mine.with_name(f"{stem}.png")) as picture:
