@@ -1,7 +1,6 @@
 """The time and memory of the group level, for a trial of copies of one real patient's three visits."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -17,6 +16,11 @@ from bids_msseg.derivatives.writing import table_text
 
 PARTICIPANTS, SITES, ORIGINAL = 2000, 20, "sub-14"
 OPTIONS = ("--predictors", "edss", "sdmt", "--covariates", "age", "sex", "icv", "site")
+# A process inherits the peak memory of the one that started it, so a small one has to stand between.
+_LAUNCHER = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
 
 
 def copy_participant(source: Path, out: Path, name: str, random: np.random.Generator) -> None:
@@ -68,10 +72,8 @@ def measure(bench: Bench) -> dict:
     build_trial(original, trial)
     command = [Path(sys.executable).with_name("bids-msseg"), trial / "bids", trial / "out", "group", *OPTIONS]
     started = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen(command).pid, 0)
-    seconds = time.perf_counter() - started
-    if status:
-        raise SystemExit(f"The group level failed. The log in {trial / 'out'} says why.")
+    run = subprocess.run([sys.executable, "-c", _LAUNCHER, *command], stdout=subprocess.PIPE, check=True)
+    seconds, gb = time.perf_counter() - started, int(run.stdout.split()[-1]) * 1024 / 1e9
     report_mb = (trial / "out/group/report.html").stat().st_size / 1e6
     shutil.rmtree(trial)
-    return {"participants": PARTICIPANTS, "seconds": seconds, "gb": usage.ru_maxrss / 1e6, "report_mb": report_mb}
+    return {"participants": PARTICIPANTS, "seconds": seconds, "gb": gb, "report_mb": report_mb}
