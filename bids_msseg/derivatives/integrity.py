@@ -55,37 +55,38 @@ def checksums(folder: Path, names: Iterable[str]) -> dict[str, str | None]:
 
 
 def damaged_files(
-    folder: Path, record: Mapping[str, Any], has_all_rows: RowCheck, *, thorough: bool = False
+    folder: Path, record: Mapping[str, Any], has_all_rows: RowCheck, *, thorough: bool = False, written: float = 0
 ) -> Iterator[str]:
     """A sentence on each damaged file among the record's `Outputs`. Files that were deleted are not damaged.
 
     Unless the check is `thorough`, a file whose ends are as we wrote them is whole, which is enough to tell a copy
-    that was interrupted. Only tables are then read through. Whatever else is used is checked as it is read.
+    that was interrupted. Only tables, and archives that have changed since the record was `written`, are then read
+    through. Whatever else is used is checked as it is read.
     """
     for name in record.get("Outputs", ()):
         # A large study has 200,000 files, and a Path for each would take longer than the check.
-        if (thorough or not _has_both_ends(f"{folder}/{name}")) and (path := folder / name).exists():
+        if (thorough or not _has_both_ends(f"{folder}/{name}", written)) and (path := folder / name).exists():
             try:
                 _check(path, record.get(CHECKSUMS, {}).get(name), has_all_rows)
             except DAMAGE as error:
                 yield describe_damage(path, error)
 
 
-def _has_both_ends(path: str) -> bool:
+def _has_both_ends(path: str, written: float) -> bool:
     if not path.endswith((".json", ".npz", ".zip", ".gz")):
         return False
     try:
         with open(path, "rb", buffering=0) as file:  # noqa: PTH123
             start = file.read(_START_BYTES)
             file.seek(-_END_BYTES, os.SEEK_END)
-            end = file.read()
+            end, changed = file.read(), os.fstat(file.fileno()).st_mtime > written
+        if path.endswith(".json"):
+            return start.startswith(b"{") and end.endswith(b"\n}\n")
         if path.endswith(".gz"):
             # A gzip file ends with the length of its content, modulo 2^32.
             header = isal_zlib.decompressobj(31).decompress(start, _HEADER_BYTES)
             return int.from_bytes(end[-4:], "little") == _stored_bytes(header) % 2**32
-        return (
-            start.startswith(b"{") and end.endswith(b"\n}\n") if path.endswith(".json") else end.startswith(b"PK\5\6")
-        )
+        return end.startswith(b"PK\5\6") and not changed
     except DAMAGE:
         return False
 

@@ -94,7 +94,9 @@ class SavedScan:
         record = self.provenance()
         tables = [self.path("volumes.tsv"), *([self.path("lesions.tsv")] if record["Settings"].get("lesions") else [])]
         missing = [f"{path.name} is missing." for path in tables if not path.exists()]
-        return [*missing, *integrity.damaged_files(self.folder, record, integrity.scan_has_all_rows)]
+        with reading(self.path("dseg.json")) as path:
+            written = path.stat().st_mtime
+        return [*missing, *integrity.damaged_files(self.folder, record, integrity.scan_has_all_rows, written=written)]
 
     def provenance(self) -> dict[str, Any]:
         """The sidecar of the segmentation: inputs, settings and versions."""

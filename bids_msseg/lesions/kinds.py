@@ -200,5 +200,6 @@ def _vessels(gain: Image, patch: _Patch) -> Mask:
     _, across, along = np.linalg.eigvalsh(hessian).T
     tubes[*bright.T] = (-across * VESSEL_MM**2 > at(0 * axes[0]) / 4) & (np.abs(along) < -across / 2)
     numbers, _ = ndimage.label(tubes, np.ones((3, 3, 3)))
-    near = ndimage.maximum_filter(patch.lesion, 2 * np.floor(BEYOND_MM / patch.spacing).astype(int) + 1)
+    # A lesion's own enhancement may reach into the next slice, however thick that is.
+    near = ndimage.maximum_filter(patch.lesion, 2 * np.maximum(BEYOND_MM // patch.spacing, 1).astype(int) + 1)
     return np.isin(numbers, np.unique(numbers[tubes & ~near]))

@@ -56,6 +56,12 @@ def test_every_file_that_is_cut_short_is_named(study):
     assert unnamed_cuts(study.output, "01") == set()
 
 
+def test_a_fit_that_was_changed_in_its_middle_is_named(study):
+    path = SavedScan(study.output, "01", "1").path("fit.npz")
+    path.write_bytes(path.read_bytes().replace(b"means", b"beans"))
+    assert f"{path.name} is damaged" in complaints(study.output, "01")
+
+
 @pytest.mark.parametrize("archive", RELEASES, ids=lambda path: path.parent.name)
 @pytest.mark.slow
 def test_also_in_a_release_without_checksums(archive, tmp_path):

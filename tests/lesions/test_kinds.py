@@ -77,6 +77,12 @@ def test_a_dark_lesion_does_not_enhance_because_the_later_image_shows_it_less(la
     assert kind(ball(4), 0.5, 0.3 * ball(4), **later)["enhancing"]
 
 
+def test_enhancement_that_reaches_into_the_next_thick_slice_is_no_vessel():
+    lesion = ball(2.3) & (Z == 0)
+    images = T1Images(np.float32(TISSUES), np.float32(1 + 0.4 * (((X - 32) ** 2 + Y**2 <= 4) & (Z >= 0) & (Z <= 1))))
+    assert lesion_kinds([np.argwhere(lesion)], LABELS, np.array([1, 1, 6.0]), images)[0]["enhancing"]
+
+
 @pytest.mark.parametrize(("darkness", "is_hole"), [(0.95, False), (0.76, False), (0.64, True), (0.3, True)])
 @pytest.mark.parametrize("x", [15, 32])
 def test_a_black_hole_is_as_dark_as_the_cortex(darkness, is_hole, x):
