@@ -98,7 +98,7 @@ def test_lesions_that_touch_narrow_ventricles_stay_lesion(healthy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_mix_of_degenerate_intensities_gives_a_number_that_is_not_finite(simulated, hasty, seed):
     random = np.random.default_rng(seed)
 

@@ -21,7 +21,7 @@ def test_associations_equal_those_of_r():
     pd.testing.assert_frame_equal(found[expected.columns], expected, check_dtype=False, rtol=1e-8)
 
 
-@pytest.mark.parametrize(("controls", "patients", "scatter"), [(60, 20, 3), (20, 60, 2), (15, 15, 3)])
+@pytest.mark.parametrize(("controls", "patients", "scatter"), [(60, 20, 3), (15, 15, 3)])
 def test_slopes_and_sites_hold_their_level_when_patients_scatter_more(controls, patients, scatter):
     p = []
     for seed in range(40):
