@@ -5,6 +5,17 @@ class InputError(ValueError):
     """An image, table, folder or setting cannot be used. The message names it, the cause and the remedy."""
 
 
+class GpuFailure(InputError):
+    """A GPU could not do its work, which the CPU still can."""
+
+    @property
+    def cause(self) -> str:
+        return self.args[0]
+
+    def __str__(self) -> str:
+        return f"{self.cause} Use --device cpu, or --device auto, which then falls back to the CPU."
+
+
 def explain(error: Exception) -> str:
     if isinstance(error, InputError):
         return str(error)

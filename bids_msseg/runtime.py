@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 WORK_VARIABLE = "BIDS_MSSEG_WORK_DIR"
 _IDLE_BYTES_LIMIT = 1.5e9
-_HEAP_BYTES = 1_500_000_000
+_HEAP_BYTES = 2_000_000_000
 # NVIDIA's driver, AMD's, and that of Windows' subsystem for Linux.
 _GPU_FILES = ("nvidia[0-9]*", "kfd", "dxg")
 _DEVICES = Path("/dev")
@@ -52,6 +52,10 @@ def jax_device(choice: str) -> "jax.Device":
         return jax.devices("cpu")[0]
     logger.info("Device: GPU (%s)", device.device_kind)
     return device
+
+
+def is_gpu(device: "jax.Device") -> bool:
+    return device.platform != "cpu"
 
 
 def has_gpu() -> bool:

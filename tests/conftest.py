@@ -49,6 +49,19 @@ def still_clock(monkeypatch):
 
 
 @pytest.fixture
+def gpu_code(monkeypatch):
+    """Functions are traced as for a GPU, and apart from what was traced or compiled for the CPU."""
+    import jax
+
+    from bids_msseg.compilation import jit
+
+    monkeypatch.setattr(runtime, "is_gpu", lambda _: True)
+    monkeypatch.setattr(jit, "_ready", {})
+    with jax.make_user_context(None)(object()):
+        yield
+
+
+@pytest.fixture
 def no_atlas(monkeypatch, tmp_path):
     """A machine that has no atlas, and on which any download fails the test."""
     for name in ("user_cache", "cache_root"):
@@ -104,6 +117,6 @@ def hasty(monkeypatch):
     from bids_msseg.segmentation import lesion_sampling, voxels
 
     coarse, fine = Schedule(6, (0.27, 0.13), most_repeats=0), Schedule(3, (0.07,), most_repeats=0)
-    settings = FitSettings(coarse, fine, least_cost_drop=float("inf"), gem_steps=10, transfer_evaluations=5)
+    settings = FitSettings(coarse, fine, least_cost_drop=float("inf"), gem_steps=10, transfer_steps=3)
     monkeypatch.setattr(voxels, "FitSettings", lambda: settings)
     monkeypatch.setattr(lesion_sampling, "QUICK_CHAIN", (1, 2))

@@ -1,5 +1,6 @@
-"""The compiled steps of a real run: they lower for CUDA without calls back to the host, and cannot be stale."""
+"""The compiled steps of a real run: they suit a GPU, and cannot be stale."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -10,15 +11,27 @@ import pytest
 import bids_msseg
 from bids_msseg import Settings
 from bids_msseg.compilation.fingerprint import Walk
-from bids_msseg.compilation.jit import container_classes, signatures_in_use
+from bids_msseg.compilation.jit import CachedJit, container_classes, signatures_in_use
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample_labels, warp
+from bids_msseg.model.fit import fit_coarse, fit_fine
 from bids_msseg.registration.transforms import turn
-from bids_msseg.segmentation.pipeline import computing
+from bids_msseg.segmentation.alignment import align
+from bids_msseg.segmentation.devices import computing
+from bids_msseg.segmentation.pipeline import read_scans
+from bids_msseg.segmentation.preparation import prepare_scan
 from tests.longitudinal.test_deformable import match, scan
 
-LOOPS = {"deform", "_approach", "converge", "run_chain", "_descend", "_pursue"}
-HOT = LOOPS | {"locate", "classify", "_linear_tile", "stream", "_warped_tile"}
+HOT = {
+    "data_derivatives",
+    "_hold_back",
+    "converge",
+    "shape_factors",
+    "_information",
+    "_pursue",
+    "classify",
+    "_log_odds",
+}
 
 
 @pytest.fixture(scope="module")
@@ -35,14 +48,35 @@ def used(segmented):
     return {signature.function: signature for signature in signatures_in_use() if signature.context.precision}
 
 
-def test_every_step_lowers_for_cuda_in_full_precision(used):
+def test_no_trick_for_the_cpu_reaches_a_gpus_code(used, gpu_code):
     assert {function.__name__ for function in used} >= HOT
     for function, signature in used.items():
         with signature.context.entered():
             module = jax.export.export(function.jitted, platforms=["cuda"])(*signature.arguments).mlir_module()
-        assert "callback" not in module, function.__name__
-        assert "precision = [DEFAULT" not in module, function.__name__
-        assert function.__name__ not in LOOPS or "stablehlo.while" in module
+        for unwanted in ("callback", "precision = [DEFAULT", "stablehlo.if", "barrier", "Layout"):
+            assert unwanted not in module, function.__name__
+        # JAX's own choices between platforms are cases on a constant.
+        assert not re.search(r'stablehlo.case"\(%(?!c)', module), function.__name__
+
+
+def test_from_the_coarse_fit_to_the_fine_one_no_large_array_visits_the_host(simulated, hasty, monkeypatch):
+    def on_the_host(tree):
+        return [
+            leaf.shape
+            for leaf in jax.tree.leaves(tree)
+            if isinstance(leaf, np.ndarray) and leaf.any() and leaf.size > 9
+        ]
+
+    def watched(function):
+        return lambda *arguments: sent.extend(on_the_host(arguments)) or function(*arguments)
+
+    with computing(Settings()):
+        (contrasts,), _, trained = read_scans([simulated.images], [None], Settings())
+        scan, sent = prepare_scan(contrasts, align(contrasts, trained), None, trained, Settings()), []
+        monkeypatch.setattr(jax, "device_put", watched(jax.device_put))
+        monkeypatch.setattr(CachedJit, "__call__", watched(CachedJit.__call__))
+        fit_fine(scan.problem, scan.levels, fit_coarse(scan.problem, scan.levels))
+    assert sent == []
 
 
 def traced_code(signature):

@@ -27,8 +27,9 @@ from bids_msseg.lesions.description import LESION_COLUMNS
 from bids_msseg.lesions.kinds import T1Images
 from bids_msseg.result import SegmentedScan
 from bids_msseg.saved_fit import SavedFit
+from bids_msseg.segmentation.devices import computing, falling_back, on_the_cpu
 from bids_msseg.segmentation.inputs import Source
-from bids_msseg.segmentation.pipeline import computing, segment_scan
+from bids_msseg.segmentation.pipeline import segment_scan
 from bids_msseg.segmentation.post_contrast import align_post_contrast, unmeasured
 from bids_msseg.settings import Settings
 from bids_msseg.words import counted
@@ -73,7 +74,7 @@ class Segmentation(SegmentedScan):
         """A row for each cortical parcel and lobe, by its name. The first use downloads the template."""
         standard = load_standard(standard_file(atlas_folder(self._settings.atlas_dir)))
         fit, volumes = SavedFit.from_arrays(self.fit), self.volume_table["volume_mm3"].to_dict()
-        with computing(self._settings):
+        with computing(on_the_cpu(self._settings)):
             parcellator = parcellator_of(self.labels, fit, self.transforms["atlas"], self._settings)
             return _frame(cortical_parcels(parcellator, standard, fit, volumes)[1], PARCEL_COLUMNS).set_index("name")
 
@@ -149,13 +150,15 @@ def segment(
     if post_contrast is not None:
         # A wrong path should not cost a whole fit.
         load_volume(post_contrast)
-    found = segment_scan(images, settings, lesion_mask=lesion_mask, on_stage=on_stage)
+    found, used = falling_back(
+        lambda own: (segment_scan(images, own, lesion_mask=lesion_mask, on_stage=on_stage), own), settings
+    )
     parts = {each.name: getattr(found, each.name) for each in fields(found)}
-    result = Segmentation(**parts, _settings=settings, _inputs=inputs.anchored())
+    result = Segmentation(**parts, _settings=used, _inputs=inputs.anchored())
     if post_contrast is None:
         return result
     try:
-        with computing(settings):
+        with computing(on_the_cpu(settings)):
             aligned = align_post_contrast(post_contrast, found.corrected["T1w"], found.labels)
     except InputError as error:
         status = "fail" if found.quality.status == "fail" else "warn"

@@ -42,13 +42,19 @@ class AtlasLevel(NamedTuple):
     probabilities: Float[np.ndarray, "node label"]
     lesion_prior: Float[np.ndarray, " node"]
 
-    def mesh(self) -> "Mesh":
-        """The geometry on the device. JAX is imported late, since checking a folder does not need it."""
+    def mesh(self, like: "AtlasLevel | None" = None) -> "Mesh":
+        """The geometry on the device, padded to the size of `like`, so that the two share their compiled functions.
+
+        The padding repeats the last tetrahedron, and the last node, whose copies cannot move. JAX is imported late,
+        since checking a folder does not need it.
+        """
         import jax
 
         from bids_msseg.model.mesh import Mesh
 
-        return Mesh(*jax.device_put((self.nodes, self.tetrahedra, self.neighbors, self.mobile)))
+        pairs = zip(self[:4], (like or self)[:4], ("edge", "edge", "edge", "constant"), strict=True)
+        arrays = [np.pad(own, [(0, max(len(other) - len(own), 0)), (0, 0)], mode) for own, other, mode in pairs]  # type: ignore[call-overload]
+        return Mesh(*jax.device_put((*arrays, np.int32(len(self.tetrahedra)))))
 
 
 @dataclass(frozen=True)

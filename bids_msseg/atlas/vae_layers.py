@@ -6,6 +6,7 @@ GRID = (197, 233, 189)
 # The decoder's output is smaller than the grid, and is centred in it.
 DECODED = (189, 221, 189)
 DECODED_OFFSET = (4, 6, 0)
+CODE_SHAPE = (1, 5, 7, 5, 16)
 BATCH_NORM_EPSILON = 1e-3
 
 

@@ -51,7 +51,9 @@ def _run_command(args: argparse.Namespace) -> int:
     with _logging_to(screen), on_stop(say_stopped):
         try:
             if sys.platform == "win32":
-                raise InputError("bids-msseg runs on Linux and macOS. On Windows, use WSL 2 or Docker.")
+                raise InputError(
+                    "bids-msseg runs on Linux, and on Macs with Apple silicon. On Windows, use WSL 2 or Docker."
+                )
             return args.run(args)
         except InputError as error:
             halt_if_stopping()

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from bids_msseg.cli.console import DONE, WRONG_CALL
 from bids_msseg.cli.options import positive_integer, spaces_from
 from bids_msseg.cli.parser import GROUP_OPTIONS, build_parser, checked_settings, job_options, query_from
+from bids_msseg.compilation.store import BAKED_VARIABLE
 from bids_msseg.errors import InputError
 from bids_msseg.runtime import work_in
 
@@ -145,6 +146,9 @@ def _commands(args: argparse.Namespace) -> "Commands":
     if args.gpu:
         # A task that cannot use its GPU must say so, not hold it idle.
         participant.append("--device=gpu")
+    elif args.device != "gpu":
+        # A node's GPUs are other jobs', even where this one can see them.
+        participant.append("--device=cpu")
     group = _arguments(args, "group", lambda name: name in (*GROUP_OPTIONS, *_BOTH_LEVELS, *_LABELS))
     checked_settings(call := build_parser().parse_args(group))
     if call.exclude and not call.exclude.is_file():
@@ -173,8 +177,9 @@ def _launcher(args: argparse.Namespace) -> str:
 
     if args.image and not args.image.exists():
         raise InputError(f"{args.image} does not exist. Build it with `apptainer build IMAGE.sif Singularity.def`.")
-    # Inside an image, "this installation" is that image.
-    if image := args.image or os.environ.get("APPTAINER_CONTAINER") or os.environ.get("SINGULARITY_CONTAINER"):
+    # Inside our own image, "this installation" is that image. Running anyone else's would not start bids-msseg.
+    around = os.environ.get("APPTAINER_CONTAINER") or os.environ.get("SINGULARITY_CONTAINER")
+    if image := args.image or (BAKED_VARIABLE in os.environ and around):
         inputs = [args.bids_dir, *(path for name, _ in args.passed_on if isinstance(path := vars(args)[name], Path))]
         outputs = [*filter(None, [args.work_dir]), args.output_dir]
         inputs += [path.parent for path in spaces_from(args)["regions"].values()]

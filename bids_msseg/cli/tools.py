@@ -7,6 +7,7 @@ from bids_msseg import __version__
 from bids_msseg.cli import (
     atlas,
     calibrate,
+    check_gpu,
     demo,
     evaluate,
     review,
@@ -19,7 +20,7 @@ from bids_msseg.cli import (
 from bids_msseg.cli.console import run_main
 from bids_msseg.cli.options import Parser
 
-TOOLS = (demo, atlas, segment, slurm, review, evaluate, calibrate, train_lesions, train_shape, train_prior)
+TOOLS = (demo, atlas, segment, slurm, check_gpu, review, evaluate, calibrate, train_lesions, train_shape, train_prior)
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
     start_process(args)
 
     from bids_msseg.atlas.cache import atlas_folder
-    from bids_msseg.segmentation.pipeline import computing
+    from bids_msseg.segmentation.devices import computing
     from bids_msseg.training.lesions import train_lesions
     from bids_msseg.training.new_atlas import work_folder
 

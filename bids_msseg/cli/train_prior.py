@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
 
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.derivatives.saved import UNUSABLE
-    from bids_msseg.segmentation.pipeline import computing
+    from bids_msseg.segmentation.devices import computing
     from bids_msseg.training.new_atlas import work_folder
     from bids_msseg.training.prior import train_prior
     from bids_msseg.workflow.participant.level import prepare_job, run_participants

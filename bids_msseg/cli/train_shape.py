@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
 
     from bids_msseg.atlas.cache import atlas_folder
     from bids_msseg.runtime import jax_device
-    from bids_msseg.segmentation.pipeline import computing
+    from bids_msseg.segmentation.devices import computing
     from bids_msseg.training.new_atlas import work_folder
     from bids_msseg.training.shape import train_shape
 

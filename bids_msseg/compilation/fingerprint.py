@@ -12,7 +12,7 @@ import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
 from enum import Enum
-from functools import partial
+from functools import cache, partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -35,7 +35,9 @@ class Walk:
 
     def describe(self, value: Any) -> Iterator[str]:
         yield type(value).__qualname__
-        if isinstance(value, FunctionType | type | ModuleType):
+        if isinstance(value, str | int | float | bytes | None):
+            yield repr(value)
+        elif isinstance(value, FunctionType | type | ModuleType):
             yield from self._definition(value)
         elif isinstance(value, CodeType):
             yield repr((value.co_code, value.co_exceptiontable, value.co_names, value.co_varnames, value.co_argcount))
@@ -84,14 +86,20 @@ class Walk:
 
     def _globals(self, function: FunctionType) -> Iterator[str]:
         """The global values that the function reads. Of one of our modules, that is each attribute that it names."""
-        codes = list(_nested(function.__code__))
-        attributes = sorted({name for code in codes for name in code.co_names})
-        read = {op.argval for code in codes for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL"}
+        read, attributes = _names_in(function.__code__)
         for name in sorted(read & function.__globals__.keys()):
             value = function.__globals__[name]
             yield from self.describe((name, value))
             if isinstance(value, ModuleType) and self._is_ours(value):
                 yield from self.describe({own: vars(value)[own] for own in attributes if own in vars(value)})
+
+
+@cache
+def _names_in(outer: CodeType) -> tuple[set[str], list[str]]:
+    """The globals that the code reads, and all the names that it uses."""
+    codes = list(_nested(outer))
+    read = {op.argval for code in codes for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL"}
+    return read, sorted({name for code in codes for name in code.co_names})
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

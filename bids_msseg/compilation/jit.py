@@ -36,6 +36,25 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax")
 _SETTINGS_OF_DISPATCH = ("jax_platforms", "jax_default_device", "jax_cpu_enable_async_dispatch")
 # XLA reads its flags once, so a script may have changed the variable since.
 _FLAGS_AT_IMPORT = os.environ.get("XLA_FLAGS")
+# This pass would remove the barriers of `model/blocks.py` before they have had their effect.
+KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "cpu": {
+        # The older code generator compiles twice as fast, and its code is as quick.
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        **KEEP_BARRIERS,
+    },
+    # A function then stays on its caller's core, and is the same for any number of cores. The callers' threads share
+    # out the work. XLA's own would pass small blocks to and fro, and spin while they wait.
+    "one core": {
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    },
+    # The products here are small and in full float32, where Triton gains nothing, and it fails on some of them.
+    "gpu": {"xla_gpu_enable_triton_gemm": False},
+}
 # JAX keeps the traces of inner functions in memory. Under this context, it keeps them apart for each fingerprint.
 _traced_for = jax.make_user_context(default_value=None)
 
@@ -58,12 +77,21 @@ class Signature(NamedTuple):
         shapes = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in self.leaves)
         return *self.static, *jax.tree.unflatten(self.tree, shapes)
 
+    @property
+    def options(self) -> dict[str, Any]:
+        platform = self.device.platform
+        one_core = _OPTIONS["one core"] if platform == "cpu" and not self.function.threaded else {}
+        return _OPTIONS.get(platform, {}) | one_core
+
     def fingerprint(self) -> str:
         return fingerprint(self.function, self.static, list(container_classes(self.tree)))
 
+    def compile(self) -> jax.stages.Compiled:
+        return self.function.jitted.lower(*self.arguments).compile(self.options)
+
     def file_name(self) -> str:
         device = (self.device.id, self.device.device_kind, self.device.client.platform_version)
-        described = repr((self.fingerprint(), self.tree, self.leaves, device, _compiler()))
+        described = repr((self.fingerprint(), self.tree, self.leaves, device, self.options, _compiler()))
         return f"{self.function.__name__.strip('_')}-{hashlib.sha256(described.encode()).hexdigest()[:32]}"
 
 
@@ -90,26 +118,28 @@ _watchers: list[Compilation] = []
 
 
 class CachedJit(Generic[Result]):
-    """A jitted function whose first `static` arguments are compiled in."""
+    """A jitted function whose first `static` arguments are compiled in. Only a `threaded` one uses several cores."""
 
     __name__: str
 
-    def __init__(self, function: Callable[..., Result], static: int) -> None:
+    def __init__(self, function: Callable[..., Result], static: int, threaded: bool) -> None:
         functools.update_wrapper(self, function)
-        self.static = static
+        self.static, self.threaded = static, threaded
         self.jitted = jax.jit(function, static_argnums=range(static))
 
     def __call__(self, *arguments: Any) -> Result:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-            return self.jitted(*arguments)
         leaves, tree = jax.tree.flatten(arguments[self.static :])
-        kinds = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
+        if any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, leaves))):
+            return self.jitted(*arguments)
+        # An array that is on the device already knows its type.
+        types = (getattr(leaf, "aval", None) or jax.typeof(leaf) for leaf in leaves)
+        kinds = tuple([(kind.shape, kind.dtype, kind.weak_type) for kind in types])
         signature = Signature(self, arguments[: self.static], tree, kinds, Context.current())
         return _executable(signature)(*arguments[self.static :])
 
 
-def cached_jit(static: int = 0) -> Callable[[Callable[..., Result]], CachedJit[Result]]:
-    return lambda function: CachedJit(function, static)
+def cached_jit(static: int = 0, threaded: bool = False) -> Callable[[Callable[..., Result]], CachedJit[Result]]:
+    return lambda function: CachedJit(function, static, threaded)
 
 
 @contextlib.contextmanager
@@ -139,6 +169,8 @@ def container_classes(tree: Any) -> Iterator[type]:
 
 
 def _executable(signature: Signature) -> jax.stages.Compiled:
+    if ready := _ready.get(signature):
+        return ready
     with _locks.setdefault(signature, threading.Lock()):
         if signature not in _ready:
             start = time.monotonic()
@@ -154,12 +186,12 @@ def _executable(signature: Signature) -> jax.stages.Compiled:
 def _load_or_compile(signature: Signature) -> tuple[jax.stages.Compiled, bool]:
     """The executable, and whether our own cache had it."""
     if jax.config.values["jax_compilation_cache_dir"]:
-        return signature.function.jitted.lower(*signature.arguments).compile(), False
+        return signature.compile(), False
     name = signature.file_name()
     if loaded := _load(name, signature.device):
         return loaded, True
     with _traced_for(signature.fingerprint()):
-        compiled = signature.function.jitted.lower(*signature.arguments).compile()
+        compiled = signature.compile()
     # Another thread may have changed a constant meanwhile, and then there is no telling which value was compiled.
     if signature.file_name() == name:
         try:

@@ -88,9 +88,9 @@ def _write_private(path: Path, content: bytes) -> None:
 
 
 def own_folder() -> Path | None:
-    """A folder for each kind of processor and number of threads: a cluster's nodes share a home, but not code."""
+    """A folder for each kind of processor: a cluster's nodes share a home, but not code."""
     root = _root()
-    return root and root / __version__ / f"{processor()}-{runtime.thread_count()}"
+    return root and root / __version__ / processor()
 
 
 def baked_folder() -> Path | None:

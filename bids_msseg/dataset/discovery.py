@@ -1,7 +1,7 @@
 """Finding the scans of a BIDS dataset.
 
-Only the chosen participants' `anat` folders are listed, and pybids parses the names. Indexing the whole dataset
-would make every job of a large study pay for all the others.
+Only the chosen participants' `anat` folders are listed. Indexing the whole dataset, as pybids does, would make every
+job of a large study pay for all the others.
 """
 
 import contextlib
@@ -10,10 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bids.layout import Config, parse_file_entities
-
 from bids_msseg.dataset.entities import LABEL, folder_labels, select_labels
-from bids_msseg.dataset.filters import ENTITY_KEYS, read_filters
+from bids_msseg.dataset.filters import ENTITY_KEYS, entities_of, read_filters
 from bids_msseg.dataset.scan import Choice, Scan
 from bids_msseg.dataset.selection import NEARLY_AS_MUCH, Candidate, choose, distortion_corrected
 from bids_msseg.dataset.sidecars import metadata_reader, name_parts, read_json_object
@@ -98,7 +96,6 @@ class _ImageFinder:
         self.root, self.query = root, query
         self.contrasts = [name for name in CONTRASTS if name in (query.contrasts or DEFAULT_CONTRASTS)]
         self.filters = read_filters(query.filter_file, self.contrasts) if query.filter_file else {}
-        self.entities = list(Config.load("bids").entities.values())
         self.metadata = metadata_reader(root)
         self.skip_reason = skip_reasons(root, query.skip_images)
 
@@ -181,12 +178,11 @@ class _ImageFinder:
         return {False} not in kinds or {True} in kinds
 
     def _candidate(self, visit: Scan, path: Path) -> Candidate:
-        entities = parse_file_entities(f"/anat/{path.name}", entities=self.entities)
         pairs = [part.partition("-") for part in name_parts(path)[len(visit.folder.parts) - 1 : -1]]
         well_named = path.name.startswith(f"{visit.name}_") and all(
             key in ENTITY_KEYS.values() and LABEL.fullmatch(label) for key, _, label in pairs
         )
-        return Candidate(path, entities, self.metadata(path), well_named)
+        return Candidate(path, entities_of(path), self.metadata(path), well_named)
 
     def _lacks(self, visit: Scan, contrasts: Sequence[str]) -> str:
         remedy = f"Add {visit.name}_{contrasts[0]}.nii.gz, or name the contrasts that it has with --contrasts."

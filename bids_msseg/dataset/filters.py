@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bids_msseg.dataset.sidecars import read_json_object
+from bids_msseg.dataset.sidecars import name_parts, read_json_object
 from bids_msseg.errors import InputError
 from bids_msseg.settings import CONTRASTS
 
@@ -47,6 +47,16 @@ def read_filters(path: Path, contrasts: Sequence[str]) -> dict[str, Filter]:
         binding = {name: value for name, value in entities.items() if (name, value) not in _ALWAYS_MET}
         filters[known[key.lower()]] = dict(_condition(path, name, value) for name, value in binding.items())
     return filters
+
+
+def entities_of(path: Path) -> dict[str, Any]:
+    """What an anatomical image's name says, under the names that filters use."""
+    *pairs, suffix = name_parts(path)
+    entities: dict[str, Any] = {"datatype": "anat", "suffix": suffix, "extension": "".join(path.suffixes)}
+    for key, _, label in (pair.partition("-") for pair in reversed(pairs)):
+        if key in _LONG_NAMES and label and (key != "run" or label.isdecimal()):
+            entities[_LONG_NAMES[key]] = int(label) if key == "run" else label
+    return entities
 
 
 def matches(entities: Mapping[str, Any], wanted: Filter) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 from isal import igzip
 from jaxtyping import Float
 from nibabel import Nifti1Image
-from nitransforms.io.itk import ITKLinearTransform
 
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
 from bids_msseg.files import atomic_write
@@ -35,12 +34,19 @@ def read_image(path: Path) -> Nifti1Image:
     return Nifti1Image.from_bytes(igzip.decompress(path.read_bytes()))
 
 
+def itk_transform() -> Any:
+    """Imported late, as that is slow."""
+    from nitransforms.io.itk import ITKLinearTransform
+
+    return ITKLinearTransform
+
+
 def write_transform(path: Path, reference_to_moving: Float[np.ndarray, "4 4"]) -> None:
     """Write the ITK transform that brings the moving image onto the reference.
 
     ITK resamples by pulling, so the file maps points the other way: from the reference to the moving image.
     """
-    atomic_write(path, ITKLinearTransform.from_ras(np.asarray(reference_to_moving)).to_string())
+    atomic_write(path, itk_transform().from_ras(np.asarray(reference_to_moving)).to_string())
 
 
 def write_displacements(
@@ -60,7 +66,7 @@ def read_displacements(path: Path) -> tuple[Float[np.ndarray, "x y z 3"], Float[
 
 def read_transform(path: Path) -> Float[np.ndarray, "4 4"]:
     """The matrix from points of the reference to points of the moving image, in RAS+ mm."""
-    return ITKLinearTransform.from_string(path.read_text()).to_ras()
+    return itk_transform().from_string(path.read_text()).to_ras()
 
 
 def zipped(contents: Mapping[str, bytes]) -> bytes:

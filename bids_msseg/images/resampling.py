@@ -1,5 +1,6 @@
 """Interpolation. Kernels run on tiles of one size and on padded sources, so a cohort shares their compilation."""
 
+import contextlib
 import itertools
 import math
 import mmap
@@ -12,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 from nibabel.affines import apply_affine, from_matvec
-from scipy import ndimage
 
 from bids_msseg.compilation.jit import cached_jit
+from bids_msseg.images.blurring import blur
 from bids_msseg.images.grid import Grid
+from bids_msseg.model.blocks import materialize
 from bids_msseg.model.mesh import take
 from bids_msseg.threads import each
 
-TILE = 64
+TILE, SLABS = 64, 32
 SMALLEST_SOURCE = 2**19
 HUGE_GRID = 2**25
 
@@ -31,10 +33,14 @@ class Raster(NamedTuple):
     shape: Int[Array, "3"]
 
 
-def untouched_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def untouched_zeros(shape: tuple[int, ...], dtype: Any, *, sparse: bool = False) -> np.ndarray:
     """Zeros in fresh pages, of which those that are never written cost no memory."""
     count = math.prod(shape)
     pages = mmap.mmap(-1, max(count * np.dtype(dtype).itemsize, 1), mmap.MAP_PRIVATE)
+    # Small pages take longer to fault in than to fill. A huge grid is written too sparsely for large ones.
+    if hasattr(mmap, "MADV_HUGEPAGE") and not sparse:
+        with contextlib.suppress(OSError):
+            pages.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(pages, dtype, count).reshape(shape)
 
 
@@ -69,6 +75,26 @@ def interpolate(raster: Raster, voxels: Float[Array, "3 point"]) -> Float[Array,
     return sum(terms[1:], terms[0])
 
 
+def values_and_slopes(
+    raster: Raster, voxels: Float[Array, "3 point"]
+) -> tuple[Float[Array, "channel point"], Float[Array, "3 channel point"]]:
+    """As `interpolate`, with the derivative along each axis. That is far quicker than differentiating it."""
+    last = raster.shape[:, None] - 1
+    places = materialize(jnp.clip(voxels, 0, last))
+    below = materialize(places.astype(jnp.int32))
+    x, y, z = jnp.minimum(below[:, None] + np.arange(2, dtype=np.int32)[:, None], last[:, None])
+    rows = materialize((x[:, None, None] * raster.shape[1] + y[:, None]) * raster.shape[2] + z)
+    values = materialize(jnp.moveaxis(materialize(take(raster.rows, rows)), -1, -2))
+    slopes: list[Array] = []
+    # Each turn joins the two sides of one axis, in the values and in the slopes so far.
+    for axis in range(3):
+        fraction = places[axis] - below[axis]
+        slopes = [each[0] + fraction * (each[1] - each[0]) for each in slopes]
+        slopes.append(jnp.where(places[axis] == voxels[axis], values[1] - values[0], 0))
+        values = values[0] + fraction * (values[1] - values[0])
+    return materialize(values), materialize(jnp.stack(slopes))
+
+
 def resample(data: Float[np.ndarray, "x y z"], source: Grid, target: Grid, *, gaps: bool = False) -> np.ndarray:
     """Linear interpolation, zero outside the source. With `gaps`, zeros are missing and darken no neighbour."""
     copy = _copy_if_aligned(data, source, target)
@@ -83,12 +109,14 @@ def resample_sharp(data: Float[np.ndarray, "x y z"], source: Grid, target: Grid)
     if copy is not None:
         return copy
     sharp = data.astype(np.float32)
-    for axis in range(3):
-        lines = np.moveaxis(sharp, axis, 0)
+
+    def sharpen(lines: Float[np.ndarray, "along across few"]) -> None:
         before, own, after = lines[:-2], lines[1:-1], lines[2:]
-        own += np.where(
-            (before > 0) & (after > 0), np.maximum((2 * own - before - after) / 12, -own / 4) * (own > 0), 0
-        )
+        own += np.maximum((2 * own - before - after) / 12, -own / 4) * ((before > 0) & (after > 0) & (own > 0))
+
+    for axis in range(3):
+        # A few slices at a time stay in the cache.
+        each(sharpen, np.array_split(np.moveaxis(sharp, axis, 0), SLABS, axis=1))
     return resample(sharp, source, target, gaps=True)
 
 
@@ -136,7 +164,7 @@ def shrink(data: Float[np.ndarray, "x y z"], grid: Grid, spacing_mm: Any) -> tup
 
 
 def smooth(data: Float[np.ndarray, "x y z ..."], grid: Grid, sigma_mm: Any) -> Float[np.ndarray, "x y z ..."]:
-    return ndimage.gaussian_filter(data, sigma_mm / grid.spacing, mode="nearest", truncate=2.5, axes=(0, 1, 2))
+    return blur(data, np.broadcast_to(sigma_mm / grid.spacing, 3), "nearest")
 
 
 def _tile_voxels(matrix: Float[Array, "3 4"]) -> Float[Array, "3 tile tile tile"]:
@@ -179,7 +207,8 @@ def _warped_tile(
 
 def _result(target: Grid, dtype: Any) -> np.ndarray:
     """Fresh pages are slower than the heap's, and pay only where most of a grid is air."""
-    return (untouched_zeros if math.prod(target.shape) > HUGE_GRID else np.zeros)(target.shape, dtype)
+    huge = math.prod(target.shape) > HUGE_GRID
+    return untouched_zeros(target.shape, dtype, sparse=True) if huge else np.zeros(target.shape, dtype)
 
 
 def _by_tiles(kernel: Callable[..., Array], arguments: tuple, source: Grid, target: Grid, dtype: Any) -> np.ndarray:
@@ -198,13 +227,17 @@ def _by_tiles(kernel: Callable[..., Array], arguments: tuple, source: Grid, targ
     return result
 
 
-def _copy_if_aligned(data: np.ndarray, source: Grid, target: Grid) -> np.ndarray | None:
-    """Where the grids share their voxels, in any axis order, the data are copied exactly."""
+def is_aligned(source: Grid, target: Grid) -> bool:
+    """Whether the grids share their voxels, in any axis order."""
     matrix = target.voxels_in(source)[:3]
-    whole = np.rint(matrix).astype(int)
-    drift = np.abs(matrix - whole) @ [*target.shape, 1]
-    if drift.max() > 0.02 or not (np.abs(whole[:, :3]).sum(axis=0) == 1).all():
+    drift = np.abs(matrix - np.rint(matrix)) @ [*target.shape, 1]
+    return bool(drift.max() <= 0.02 and (np.abs(np.rint(matrix[:, :3])).sum(axis=0) == 1).all())
+
+
+def _copy_if_aligned(data: np.ndarray, source: Grid, target: Grid) -> np.ndarray | None:
+    if not is_aligned(source, target):
         return None
+    whole = np.rint(target.voxels_in(source)[:3]).astype(int)
     axes = np.abs(whole[:, :3]).argmax(axis=0)
     view, result = data.transpose(axes), _result(target, data.dtype)
     window = []

@@ -15,13 +15,15 @@ teaches the network to see them, but leaves it with the wrong prior. A candidate
 patients' prior back.
 """
 
-from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 from scipy.special import expit, logit
+
+from bids_msseg.threads import together
 
 Slices = Float[np.ndarray, "slice x y"]
 
@@ -73,19 +75,24 @@ class Candidates(NamedTuple):
 def find_candidates(log_odds: Slices, shift: float, spacing: Float[np.ndarray, "3"]) -> Candidates:
     outline = expit(np.add(log_odds, shift, dtype=np.float32))
     voxels = np.flatnonzero(outline > LEVELS[-1])
-    values, parts = outline.flat[voxels], np.array(list(_parts(outline, voxels)))
+    values, (blurred, *levels) = (
+        outline.flat[voxels],
+        together(
+            partial(ndimage.gaussian_filter, outline, SUPPORT_MM / spacing, truncate=2.5),
+            *(partial(_parts, outline, level, voxels) for level in LEVELS),
+        ),
+    )
+    parts = np.array(levels)
     owner = np.zeros(len(voxels), int)
     for level, part in zip(LEVELS, parts, strict=True):
         new = (_largest(values, part) > PROMINENCE * level) & (_largest(owner, part) == 0)
         new[0] = False
         owner = np.where(new[part], owner.max(initial=0) + np.cumsum(new)[part], owner)
-    blurred = ndimage.gaussian_filter(outline, SUPPORT_MM / spacing, truncate=2.5)
     return Candidates(voxels, values, owner, parts, _largest(blurred.flat[voxels], owner))
 
 
-def _parts(outline: Slices, voxels: Int[np.ndarray, " voxel"]) -> Iterator[Int[np.ndarray, " voxel"]]:
-    for level in LEVELS:
-        yield ndimage.label(outline > level, np.ones((3, 3, 3)))[0].flat[voxels]
+def _parts(outline: Slices, level: float, voxels: Int[np.ndarray, " voxel"]) -> Int[np.ndarray, " voxel"]:
+    return ndimage.label(outline > level, np.ones((3, 3, 3)))[0].flat[voxels]
 
 
 def _largest(values: np.ndarray, groups: Int[np.ndarray, " voxel"]) -> np.ndarray:

@@ -37,7 +37,7 @@ class PairInput(NamedTuple):
     levels: Levels
     noise: Float[np.ndarray, "3"]
 
-    def window(self, where: tuple[slice, ...]) -> "PairInput":
+    def window(self, where: tuple) -> "PairInput":
         return self._replace(own=self.own.window(where), other=self.other[where])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
+from bids_msseg.images.blurring import blur
 from bids_msseg.images.intensities import SD_PER_MAD
 
 # White matter this near sets a lesion's level, and what varies over less than this is its texture.
@@ -43,8 +44,7 @@ def fill_lesions(
     level = np.float32(np.median(values[source])) if source.any() else np.float32(values.mean())
     for width_mm in (3 * NEAR_MM, NEAR_MM):
         blurred, weight = (
-            ndimage.gaussian_filter(each, width_mm / spacing, output=np.float32, truncate=2.5)
-            for each in (values * source, source.astype(np.float32))
+            blur(each.astype(np.float32), width_mm / spacing, "reflect") for each in (values * source, source)
         )
         level = (blurred + FALLBACK_WEIGHT * level) / (weight + FALLBACK_WEIGHT)
     texture = _noise_like(np.where(source, values - level, 0), source, np.random.default_rng(seed))

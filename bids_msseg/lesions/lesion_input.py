@@ -9,6 +9,7 @@ Two more images say what is normal at a voxel: the same place in the other hemis
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxtyping import Float
 from bids_msseg.images.intensities import SD_PER_MAD
 from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
 from bids_msseg.lesions.normal_template import Places, Template, look_up, pattern_strength
+from bids_msseg.threads import together
 
 Contrasts = Float[np.ndarray, "3 slice x y"]
 
@@ -79,9 +81,10 @@ def z_scores(images: Float[np.ndarray, "3 ..."], levels: Levels) -> Float[np.nda
     """NaN where an image is missing."""
     scores = np.full(images.shape, np.nan, np.float32)
     for score, image, white, spread in zip(scores, images, levels.white, levels.spread, strict=True):
-        np.log(image, out=score, where=image > 0, dtype=np.float32)
-        score -= white
-        score /= spread
+        if (shown := image > 0).any():
+            np.log(image, out=score, where=shown, dtype=np.float32)
+            score -= white
+            score /= spread
     return scores
 
 
@@ -98,12 +101,16 @@ def lesion_input_of(
     network_input: NetworkInput, mirrored: Float[np.ndarray, "slice x y 3"], places: Places, template: Template
 ) -> LesionInput:
     """`mirrored` are the images in the other hemisphere, and `places` the voxels' places in standard space."""
-    levels = tissue_levels(network_input)
-    strengths = pattern_strengths(network_input, levels, places, template)
+    levels, normal = together(partial(tissue_levels, network_input), partial(look_up, template, places))
+    scores, other_side, strengths = together(
+        *(partial(z_scores, np.moveaxis(images, -1, 0), levels) for images in (network_input.images, mirrored)),
+        partial(pattern_strengths, network_input, levels, places, template),
+    )
+    normal *= strengths[:, None, None, None]
     return LesionInput(
-        z_scores(np.moveaxis(network_input.images, -1, 0), levels),
-        z_scores(np.moveaxis(mirrored, -1, 0), levels),
-        look_up(template, places) * strengths[:, None, None, None],
+        scores,
+        other_side,
+        normal,
         np.moveaxis(network_input.anatomy, -1, 0),
         network_input.sampled,
         levels.gray / levels.spread,

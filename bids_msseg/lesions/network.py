@@ -12,6 +12,7 @@ from bids_msseg.lesions.lesion_input import LARGEST_Z, LesionInput, lesion_input
 from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
 from bids_msseg.lesions.normal_template import Places, Template
 from bids_msseg.lesions.planes import mean_log_odds
+from bids_msseg.threads import together
 
 # The template is stored in bytes, in steps of this z-score.
 TEMPLATE_STEP = 1 / 25
@@ -47,11 +48,13 @@ class LesionNetwork(NamedTuple):
     ) -> Prediction:
         """The log odds are minus infinity in CSF, and where no contrast shows the voxel."""
         lesion_input = lesion_input_of(scan, mirrored, places, self.template)
-        odds = mean_log_odds(self.ensemble, lesion_input)
+        odds, asymmetry = together(
+            lambda: mean_log_odds(self.ensemble, lesion_input), lambda: _asymmetry(lesion_input, calibrated_as(scan))
+        )
         return Prediction(
             np.where(scan.images.any(axis=-1) & (csf_share < MOST_CSF), odds, np.float32(-np.inf)),
             scan.anatomy[..., ANATOMY.index("white")] + scan.anatomy[..., ANATOMY.index("nuclei")],
-            _asymmetry(lesion_input, calibrated_as(scan)),
+            asymmetry,
         )
 
 

@@ -8,7 +8,7 @@ of the networks that release 0.2.0 trained.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 INPUT_CONTRASTS = ("T1w", "FLAIR", "T2w")
 # The fitted atlas's probabilities of these, then its lesion prior, then a voxel's place in it.
@@ -35,7 +35,12 @@ class NetworkInput(NamedTuple):
     csf: Float[np.ndarray, "3"]
     thickness_mm: float
 
-    def window(self, where: tuple[slice, ...]) -> "NetworkInput":
+    @property
+    def filled(self) -> Bool[np.ndarray, "slice x y"]:
+        """Where anything differs from empty space."""
+        return self.images.any(axis=-1) | self.anatomy.any(axis=-1) | (self.sampled > 0)
+
+    def window(self, where: tuple) -> "NetworkInput":
         """A part of the box."""
         return self._replace(images=self.images[where], anatomy=self.anatomy[where], sampled=self.sampled[where])
 

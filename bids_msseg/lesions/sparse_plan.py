@@ -19,16 +19,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bids_msseg.atlas.vae_layers import DECODED, DECODED_OFFSET, GRID
+from bids_msseg.images.resampling import untouched_zeros
 from bids_msseg.threads import each
 
-TAPS = np.array(list(itertools.product(range(3), repeat=3)))
+TAPS = np.array(list(itertools.product(range(3), repeat=3)), np.int16)
 PHASES = np.array(list(itertools.product(range(2), repeat=3)))
-# Tables are padded to a capacity, so that one compiled function serves nearly every scan.
-# They are worked through in blocks, up to their true size.
-BLOCK = 512
-SMALLEST_CAPACITY = 2**16
+# Tables are padded to a capacity, so that a few compiled functions serve nearly every scan.
+# A CPU works through them in blocks, up to their true size.
+USUAL_CAPACITIES = (2**14, 2**16)
 # Each sparse layer, from the outermost in, has room for the capacity divided by this many cells.
-CAPACITY_DIVISORS = (1, 4, 4)
+CAPACITY_DIVISORS = (1, 2, 8)
 
 
 class Links(NamedTuple):
@@ -68,8 +68,11 @@ def coarser(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple((size - 5) // 2 + 1 for size in shape)
 
 
-def make_plan(voxels: Int[np.ndarray, "candidate 3"], voxel_to_vae: Float[np.ndarray, "4 4"]) -> Plan:
-    """The tables for these voxels of the scan. `voxel_to_vae` takes their indices to those of the VAE's grid."""
+def make_plan(voxels: Int[np.ndarray, "candidate 3"], voxel_to_vae: Float[np.ndarray, "4 4"], least: int = 0) -> Plan:
+    """The tables for these voxels of the scan. `voxel_to_vae` takes their indices to those of the VAE's grid.
+
+    `least` is a capacity to reach in any case.
+    """
     (to_input, encoder), (from_output, decoder) = each(
         lambda half: half(voxels, voxel_to_vae), (_plan_input, _plan_output)
     )
@@ -78,14 +81,13 @@ def make_plan(voxels: Int[np.ndarray, "candidate 3"], voxel_to_vae: Float[np.nda
         for tables in (encoder, decoder)
         for divisor, table in zip(CAPACITY_DIVISORS, tables, strict=True)
     ]
-    # There is room for four candidates for each cell of the capacity.
-    largest = max(len(voxels) // 4 + 1, *needs)
-    capacity = max(SMALLEST_CAPACITY, 1 << largest.bit_length())
+    largest = max(len(voxels), least, *needs)
+    capacity = next((size for size in USUAL_CAPACITIES if size >= largest), 1 << (largest - 1).bit_length())
     return Plan(
         _pad_interpolation(to_input, 8 * capacity),
         _pad_links(encoder, capacity),
         _pad_links(decoder, capacity),
-        _pad_interpolation(from_output, 4 * capacity),
+        _pad_interpolation(from_output, capacity),
     )
 
 
@@ -128,7 +130,8 @@ def _neighbors(points: Float[np.ndarray, "row 3"]) -> tuple[Int[np.ndarray, "8 r
     """The eight voxels around each point, and their trilinear weights."""
     below = np.floor(points).astype(np.int16)
     x, y, z = (np.stack([1 - fraction, fraction]) for fraction in (points - below).astype(np.float32).T)
-    return below + PHASES[:, None].astype(np.int16), (x[:, None, None] * y[:, None] * z).reshape(8, -1)
+    around = np.ascontiguousarray(below.T)[:, None] + PHASES.T.astype(np.int16, order="C")[:, :, None]
+    return np.moveaxis(around, 0, -1), (x[:, None, None] * y[:, None] * z).reshape(8, -1)
 
 
 def _within(sites: Int[np.ndarray, "... 3"], shape: tuple[int, ...]) -> Bool[np.ndarray, "..."]:
@@ -151,12 +154,17 @@ def _link(cells: Int[np.ndarray, "cell 3"], shape: tuple[int, ...]) -> list[Int[
     """The table of each sparse layer, starting from these cells of a fine grid of this shape."""
     tables = []
     for _ in CAPACITY_DIVISORS[1:]:
-        sites, shape = cells[:, None] - TAPS, coarser(shape)
+        sites, shape = _sites_of(cells), coarser(shape)
         cells, slots = _group(sites, _within(sites, shape), shape)
         tables.append(slots)
-    sites, shape = cells[:, None] - TAPS, coarser(shape)
+    sites, shape = _sites_of(cells), coarser(shape)
     dense = np.ravel_multi_index(tuple(np.moveaxis(sites, -1, 0)), shape, mode="clip")
     return [*tables, np.where(_within(sites, shape), dense, -1)]
+
+
+def _sites_of(cells: Int[np.ndarray, "cell 3"]) -> Int[np.ndarray, "cell 27 3"]:
+    """Each axis is contiguous in memory, since they are worked on one at a time."""
+    return np.moveaxis(cells.T.astype(np.int16, order="C")[:, :, None] - TAPS.T.copy()[:, None], 0, -1)
 
 
 def _pad_links(tables: list[Int[np.ndarray, "cell 27"]], capacity: int) -> list[Links]:
@@ -169,7 +177,6 @@ def _pad_links(tables: list[Int[np.ndarray, "cell 27"]], capacity: int) -> list[
 
 
 def _pad_interpolation(table: Interpolation, size: int) -> Interpolation:
-    padding = [(0, 0), (0, size - table.index.shape[1])]
-    return Interpolation(
-        np.pad(table.index.astype(np.int32), padding), np.pad(table.weights, padding), np.int32(table.used)
-    )
+    index, weights = (untouched_zeros((8, size), dtype) for dtype in (np.int32, np.float32))
+    index[:, : table.used], weights[:, : table.used] = table.index, table.weights
+    return Interpolation(index, weights, np.int32(table.used))

@@ -15,9 +15,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bids_msseg.atlas.vae_layers import DECODER, ENCODER, GRID, Layer
-from bids_msseg.lesions.sparse_plan import BLOCK, Interpolation, Links, Plan, coarser
+from bids_msseg.lesions.sparse_plan import Interpolation, Links, Plan, coarser
 from bids_msseg.lesions.vae import Weights, activate, decode_through, encode_through, split_phases
+from bids_msseg.model.blocks import Block, block_size, fold_blocks, map_blocks, materialize
 from bids_msseg.model.mesh import dot, take
+
+# The cells of one block. A GPU computes the padding too, so its blocks only bound the memory.
+CPU_CELLS, GPU_CELLS = 256, 2**15
 
 
 def encode(
@@ -31,7 +35,7 @@ def encode(
     dense_shape = coarser(coarser(coarser(GRID)))
     # A layer's sites are the eight phases of each of the next layer's cells. Those of the last are a dense grid.
     site_counts = [*(8 * len(links.sites) for links in plan.encoder[1:]), math.prod(dense_shape)]
-    inputs_from: Callable[[Array], Array] = partial(_block, _interpolate(plan.to_vae, lesions).reshape(-1, 8))
+    inputs_from: Callable[[Block], Array] = partial(Block.of, values=_interpolate(plan.to_vae, lesions).reshape(-1, 8))
     constant_input = jnp.zeros(1)
     for layer, links, site_count in zip(ENCODER, plan.encoder, site_counts, strict=False):
         sums = _scatter(weights, layer, inputs_from, links, site_count)
@@ -43,11 +47,12 @@ def encode(
 
 
 def _deviations(
-    weights: Weights, layer: Layer, sums: Array, constant: Array, start: Array
+    weights: Weights, layer: Layer, sums: Array, constant: Array, block: Block
 ) -> Float[Array, "block phases"]:
     """A layer's output less its constant, for one block of the next layer's cells."""
-    sites = jax.lax.dynamic_slice_in_dim(sums, 8 * start, 8 * BLOCK)
-    return (activate(weights, layer, sites + constant) - activate(weights, layer, constant)).reshape(BLOCK, -1)
+    sites = block.of(sums.reshape(-1, 8, layer.outputs))
+    deviations = materialize(activate(weights, layer, sites + constant) - activate(weights, layer, constant))
+    return deviations.reshape(len(sites), -1)
 
 
 def decode(weights: Weights, plan: Plan, code: Float[Array, "1 5 7 5 16"]) -> Float[Array, " candidate"]:
@@ -56,61 +61,59 @@ def decode(weights: Weights, plan: Plan, code: Float[Array, "1 5 7 5 16"]) -> Fl
     values = decode_through(weights, DECODER[:dense_layers], code).reshape(-1, DECODER[dense_layers].inputs)
     for layer, links in zip(DECODER[dense_layers:], reversed(plan.decoder), strict=True):
         values = _gather(weights, layer, values, links)
-    return _interpolate(plan.from_vae, jax.nn.sigmoid(values[:, 0]))
+    return _interpolate(plan.from_vae, values[:, 0], jax.nn.sigmoid)
 
 
-def _interpolate(table: Interpolation, values: Float[Array, " source"]) -> Float[Array, " row"]:
-    """Trilinear interpolation between the scan's candidates and the VAE's grid."""
-    rows = 8 * BLOCK
+def _interpolate(
+    table: Interpolation, values: Float[Array, " source"], transform: Callable[[Array], Array] = jnp.asarray
+) -> Float[Array, " row"]:
+    """Trilinear interpolation of the transformed values, between the scan's candidates and the VAE's grid."""
 
-    def update(start: Array, result: Array) -> Array:
-        index, weights = (jax.lax.dynamic_slice_in_dim(part, 8 * start, rows, axis=1) for part in table[:2])
-        found = dot(weights, [take(values, corner) for corner in index])
-        return jax.lax.dynamic_update_slice_in_dim(result, found, 8 * start, 0)
+    def of_block(block: Block) -> Float[Array, " row"]:
+        return dot(block.of(table.weights, 1), materialize(transform(take(values, block.of(table.index, 1)))))
 
-    return _by_blocks((table.used + 7) // 8, update, jnp.zeros(table.index.shape[1]))
-
-
-def _block(rows: Array, start: Array) -> Array:
-    return jax.lax.dynamic_slice_in_dim(rows, start, BLOCK)
-
-
-def _by_blocks(count: Array, update: Callable[[Array, Array], Array], result: Array) -> Array:
-    """Call `update(start, result)` for each block of the first `count` rows. The padding beyond costs no time."""
-    return jax.lax.fori_loop(0, (count + BLOCK - 1) // BLOCK, lambda block, rows: update(block * BLOCK, rows), result)
+    return map_blocks(of_block, table.index.shape[1], 0, (0, table.used))
 
 
 def _matrix(weights: Weights, layer: Layer) -> Float[Array, "phases taps"]:
     """A layer's kernel as one matrix, from a cell's phases to the channels of its 27 sites."""
     taps = split_phases(weights[f"{layer.name}/kernel"])
-    return jnp.moveaxis(taps, 3, 0).reshape(taps.shape[3], -1)
+    return materialize(jnp.moveaxis(taps, 3, 0).reshape(taps.shape[3], -1))
 
 
 def _scatter(
-    weights: Weights, layer: Layer, cells_from: Callable[[Array], Array], links: Links, sites: int
+    weights: Weights, layer: Layer, cells_from: Callable[[Block], Array], links: Links, sites: int
 ) -> Float[Array, "site channel"]:
     """A strided convolution without its bias, as each cell's contribution to its 27 sites.
 
-    `cells_from(start)` gives the input of one block of cells, so that the whole input is never held at once.
+    `cells_from(block)` gives the input of one block of cells, so that the whole input is never held at once.
     """
     matrix = _matrix(weights, layer)
 
-    def update(start: Array, sums: Array) -> Array:
-        contributions = (cells_from(start) @ matrix).reshape(-1, layer.outputs)
-        return sums.at[_block(links.sites, start).ravel()].add(contributions, mode="drop", wrap_negative_indices=False)
+    def update(sums: Array, block: Block) -> Array:
+        contributions = (cells_from(block) @ matrix).reshape(-1, layer.outputs)
+        targets = jnp.where(block.fresh[:, None], block.of(links.sites), sites)
+        return sums.at[targets.ravel()].add(contributions, mode="drop", wrap_negative_indices=False)
 
-    return _by_blocks(links.used, update, jnp.zeros((sites, layer.outputs)))
+    count = len(links.sites)
+    size = block_size(count, CPU_CELLS, GPU_CELLS)
+    return fold_blocks(update, jnp.zeros((sites, layer.outputs)), count, (0, links.used), size)
 
 
 def _gather(
     weights: Weights, layer: Layer, values: Float[Array, "site channel"], links: Links
 ) -> Float[Array, "phase outputs"]:
     """A transposed convolution, as what each cell receives from its 27 sites."""
-    matrix = _matrix(weights, layer).T
+    matrix = materialize(_matrix(weights, layer).T)
 
-    def update(start: Array, result: Array) -> Array:
-        sites = values.at[_block(links.sites, start)].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        outputs = activate(weights, layer, (sites.reshape(BLOCK, -1) @ matrix).reshape(-1, layer.outputs))
-        return jax.lax.dynamic_update_slice_in_dim(result, outputs, 8 * start, 0)
+    def of_block(block: Block) -> Float[Array, "cell 8 outputs"]:
+        numbers = materialize(block.of(links.sites))
+        sites = materialize(
+            jnp.where(numbers[..., None] < len(values), take(values, jnp.minimum(numbers, len(values) - 1)), 0)
+        )
+        sums = materialize(sites.reshape(len(sites), -1) @ matrix)
+        return activate(weights, layer, sums.reshape(len(sites), 8, layer.outputs))
 
-    return _by_blocks(links.used, update, jnp.zeros((8 * len(links.sites), layer.outputs)))
+    count = len(links.sites)
+    size = block_size(count, CPU_CELLS, GPU_CELLS)
+    return map_blocks(of_block, count, 0, (0, links.used), size).reshape(-1, layer.outputs)

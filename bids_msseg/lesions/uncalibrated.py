@@ -14,7 +14,8 @@ from scipy.special import expit
 
 from bids_msseg.images.intensities import SD_PER_MAD
 from bids_msseg.lesions.network_input import INPUT_CONTRASTS, NetworkInput, channels, units
-from bids_msseg.lesions.unet import Weights, predict
+from bids_msseg.lesions.tiles import predict, tabulate
+from bids_msseg.lesions.unet import Weights
 
 Slices = Float[np.ndarray, "slice x y"]
 
@@ -36,7 +37,7 @@ def refine_uncalibrated(ensemble: Sequence[Weights], network_input: NetworkInput
     else:
         vote = CORE_VOTE * np.sqrt(ndimage.gaussian_filter(sampled, CORE_MM / np.array([thickness_mm, 1, 1]))) - 1
         network_input = network_input._replace(sampled=np.zeros_like(sampled))
-    log_odds = predict(ensemble, lambda slab: channels(network_input.window((slab,))), sampled.shape)
+    log_odds = predict(ensemble, tabulate(lambda voxels: channels(network_input.window(voxels)), network_input.filled))
     return _halve_faint_blobs(_stretched_sigmoid(log_odds + vote))
 
 
@@ -61,10 +62,8 @@ def change_odds_uncalibrated(
     noise = np.array([SD_PER_MAD * np.median(np.abs(each)) if each.size else 0 for each in samples], np.float32)
     own = own._replace(sampled=np.zeros_like(own.sampled))
 
-    def inputs(slab: slice) -> Float[np.ndarray, "slice x y channel"]:
-        scaled = np.clip(DIFFERENCE_SCALE * difference[slab] / unit, -LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)
-        return np.concatenate(
-            [channels(own.window((slab,))), scaled, NOISE_SCALE * noise / unit * shown[slab]], axis=-1
-        )
+    def inputs(voxels: tuple[np.ndarray, ...]) -> Float[np.ndarray, "1 1 voxel channel"]:
+        scaled = np.clip(DIFFERENCE_SCALE * difference[voxels] / unit, -LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)
+        return np.concatenate([channels(own.window(voxels)), scaled, NOISE_SCALE * noise / unit * shown[voxels]], -1)
 
-    return predict(ensemble, inputs, own.sampled.shape)
+    return predict(ensemble, tabulate(inputs, own.filled | shown.any(axis=-1)))

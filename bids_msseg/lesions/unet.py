@@ -3,24 +3,19 @@
 It has three levels, at full, half and quarter resolution. It pools within slices only, so one network serves any slice
 thickness. An ensemble of such models answers with the mean of their log odds.
 
-`_network` is the architecture. `log_odds` runs it on a whole patch, for training. A whole scan would need gigabytes
-that way, so `predict` passes it through a few slices at a time, with the same result.
+`network` is the architecture. `log_odds` runs it on a whole patch, for training, and `tiles.py` on a scan.
 
 Arrays are (batch, slice, x, y, channel).
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-
-from bids_msseg.compilation.jit import cached_jit
-from bids_msseg.threads import each
 
 Weights = Mapping[str, Array | np.ndarray]
 Activations = Float[Array, "batch slice x y channel"]
@@ -41,12 +36,6 @@ LAYERS = {
 REACH = sum(depth // 2 for _, depth, _, _ in LAYERS.values())
 # What an untrained network answers, since lesions are rare.
 FIRST_LOG_ODDS = -4.0
-# A scan streams through a few slices at a time, padded to a multiple of this width so that a cohort shares one
-# compiled function. It is cut into `STREAMS` ranges of slices, which run side by side.
-SLAB, PADDED_WIDTH = 4, 32
-STREAMS = 2
-# The layers that reach across slices, in order, and by what factor each one's slices are downsampled.
-ACROSS_SLICES = {"fine": 1, "half": 2, "quarter": 4}
 
 
 def random_weights(random: np.random.Generator, channel_count: int) -> dict[str, np.ndarray]:
@@ -60,8 +49,10 @@ def random_weights(random: np.random.Generator, channel_count: int) -> dict[str,
     return weights
 
 
-def convolve_planes(planes: Float[Array, "plane x y inputs"], kernel: Array) -> Float[Array, "plane x y outputs"]:
-    return jax.lax.conv_general_dilated(planes, kernel, (1, 1), "SAME", dimension_numbers=("NHWC", "HWIO", "NHWC"))
+def convolve_planes(
+    planes: Float[Array, "plane x y inputs"], kernel: Array, padding: str = "SAME"
+) -> Float[Array, "plane x y outputs"]:
+    return jax.lax.conv_general_dilated(planes, kernel, (1, 1), padding, dimension_numbers=("NHWC", "HWIO", "NHWC"))
 
 
 def _terms(weights: Weights, name: str, values: Activations, in_plane: Callable = convolve_planes) -> Activations:
@@ -85,104 +76,47 @@ def _convolve(weights: Weights, name: str, values: Activations, in_plane: Callab
 
 
 def _down(values: Activations) -> Activations:
-    batch, slices, rows, columns, _ = values.shape
-    return values.reshape(batch, slices, rows // 2, 2, columns // 2, 2, -1).mean(axis=(3, 5))
+    rows = values[..., ::2, :, :] + values[..., 1::2, :, :]
+    return (rows[..., ::2, :] + rows[..., 1::2, :]) / 4
 
 
 def _up(values: Activations) -> Activations:
-    return values.repeat(2, axis=2).repeat(2, axis=3)
+    return values.repeat(2, axis=-3).repeat(2, axis=-2)
 
 
-def _network(
-    convolve: Callable[[str, Activations], Activations],
-    delayed: Callable[[str, Activations, int], Activations],
-    inputs: Activations,
+class Reader(NamedTuple):
+    """How a stage gets at the result of an earlier one: as it is, or convolved with a named layer."""
+
+    plain: Callable[[Activations], Activations]
+    convolved: Callable[[str, Activations], Activations]
+
+    def layer(self, name: str, values: Activations) -> Activations:
+        return jax.nn.relu(self.convolved(name, values))
+
+
+def network(
+    stage: Callable[[int, Callable[[Reader], Activations]], Activations], inputs: Activations
 ) -> Float[Array, "batch slice x y"]:
-    """The architecture, given how to convolve with a named layer.
+    """The architecture. `stage` computes one step everywhere, at once or in parts, before the next begins.
 
-    When slices are streamed, each layer of depth 3 answers one slice late. `delayed(name, values, slices)` holds a skip
-    connection back by as many slices, so that it meets the same slice again.
+    Its first argument says how many slices beyond the answer's the later steps need.
     """
-
-    def layer(name: str, values: Activations) -> Activations:
-        return jax.nn.relu(convolve(name, values))
-
-    mixed = layer("mix", inputs)
-    fine = delayed("skip mix", mixed, 1) + layer("fine", mixed)
-    half = layer("half", _down(fine))
-    half += layer("half_again", half)
-    quarter = layer("quarter_again", layer("quarter", _down(half)))
-    fine = delayed("skip fine", fine, 2) + _up(layer("half_up", delayed("skip half", half, 1) + _up(quarter)))
-    return convolve("odds", fine + layer("fine_up", fine))[..., 0]
+    mixed = stage(3, lambda read: read.layer("mix", inputs))
+    fine = stage(2, lambda read: read.plain(mixed) + read.layer("fine", mixed))
+    halved = stage(2, lambda read: _down(read.plain(fine)))
+    first_half = stage(1, lambda read: read.layer("half", halved))
+    half = stage(1, lambda read: read.plain(first_half) + read.layer("half_again", first_half))
+    quartered = stage(1, lambda read: _down(read.plain(half)))
+    quarter = stage(0, lambda read: read.layer("quarter", quartered))
+    joined_half = stage(0, lambda read: read.plain(half) + _up(read.layer("quarter_again", quarter)))
+    joined = stage(0, lambda read: read.plain(fine) + _up(read.layer("half_up", joined_half)))
+    last = stage(0, lambda read: read.plain(joined) + read.layer("fine_up", joined))
+    return stage(0, lambda read: read.convolved("odds", last))[..., 0]
 
 
 def log_odds(
     weights: Weights, inputs: Activations, in_plane: Callable = convolve_planes
 ) -> Float[Array, "batch slice x y"]:
     """All slices at once, as in training. A whole scan would need gigabytes."""
-    return _network(partial(_convolve, weights, in_plane=in_plane), lambda _, values, __: values, inputs)
-
-
-@cached_jit()
-def stream(
-    weights: Weights, past: dict[str, Activations], inputs: Activations, first: int, count: int
-) -> tuple[dict[str, Activations], Float[Array, "batch slice x y"]]:
-    """One slab of slices, which starts at slice `first` of a scan that has `count`.
-
-    `past` is what the call before kept of its last slices. Returns the same for the next call, and the log odds of the
-    slices that lie `REACH` before those of the slab.
-    """
-    kept = {}
-
-    def delayed(name: str, values: Activations, slices: int) -> Activations:
-        joined = jnp.concatenate([past[name], values], axis=1)
-        kept[name] = joined[:, -slices:]
-        return joined[:, :-slices]
-
-    def convolve(name: str, values: Activations) -> Activations:
-        if name not in ACROSS_SLICES:
-            return _convolve(weights, name, values)
-        # The number of each slice as it reaches this layer. Those outside the scan are zero, as in `_convolve`.
-        index = (first + jnp.arange(values.shape[1]) - list(ACROSS_SLICES).index(name))[:, None, None, None]
-        terms = _terms(weights, name, jnp.where((index >= 0) & (index < count), values, 0))
-        early, middle, late = jnp.split(terms, 3, axis=-1)
-        return delayed(f"{name} 2", early, 2) + delayed(f"{name} 1", middle, 1) + late + weights[f"{name}/bias"]
-
-    return kept, _network(convolve, delayed, inputs)
-
-
-def _no_past(rows: int, columns: int) -> dict[str, np.ndarray]:
-    """The `past` of a stream's first slab: zeros, under the names that `stream` and `_network` give to `delayed`."""
-    sizes = {f"{name} {slices}": (slices, name) for name in ACROSS_SLICES for slices in (1, 2)}
-    sizes |= {"skip mix": (1, "fine"), "skip fine": (2, "fine"), "skip half": (1, "half")}
-    return {
-        name: np.zeros(
-            (1, slices, rows // ACROSS_SLICES[layer], columns // ACROSS_SLICES[layer], LAYERS[layer][3]), np.float32
-        )
-        for name, (slices, layer) in sizes.items()
-    }
-
-
-def predict(
-    ensemble: Sequence[Weights],
-    inputs_of: Callable[[slice], Float[np.ndarray, "slice x y channel"]],
-    shape: tuple[int, ...],
-) -> Float[np.ndarray, "slice x y"]:
-    """The ensemble's mean log odds at every voxel. `inputs_of` gives the channels of a range of slices."""
-    (count, rows, columns), ensemble = shape, jax.device_put(ensemble)
-    more_rows, more_columns = -rows % PADDED_WIDTH, -columns % PADDED_WIDTH
-
-    def part(ends: tuple[int, int]) -> Float[np.ndarray, "slice x y"]:
-        """The log odds of one range of slices. The stream starts early and ends late, by its reach."""
-        pasts: Any = [_no_past(rows + more_rows, columns + more_columns)] * len(ensemble)
-        start, answers = max(ends[0] - REACH, 0), []
-        for first in range(start, ends[1] + REACH, SLAB):
-            inputs = inputs_of(slice(first, first + SLAB))
-            padding = [(0, more) for more in (SLAB - len(inputs), more_rows, more_columns, 0)]
-            slab = np.pad(inputs, padding)[None]
-            steps = [stream(weights, past, slab, first, count) for weights, past in zip(ensemble, pasts, strict=True)]
-            pasts, logits = zip(*steps, strict=True)
-            answers.append(np.mean(logits, axis=0)[0, :, :rows, :columns])
-        return np.concatenate(answers)[ends[0] + REACH - start : ends[1] + REACH - start]
-
-    return np.concatenate(each(part, pairwise(count * index // STREAMS for index in range(STREAMS + 1))))
+    reader = Reader(lambda values: values, partial(_convolve, weights, in_plane=in_plane))
+    return network(lambda _, compute: compute(reader), inputs)

@@ -5,15 +5,23 @@ f_i(h), which scales each voxel's prior of lesion. `atlas/vae_layers.py` lists t
 here. Segmentation runs only the small inner ones here, and the outer ones in `sparse_vae.py`.
 """
 
+import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from bids_msseg.atlas.vae_layers import BATCH_NORM_EPSILON, CODE_MEAN, CODE_SPREAD, Layer
+from bids_msseg.model.blocks import materialize, on_cpu
+from bids_msseg.model.mesh import take
 
-Weights = Mapping[str, Array]
+# A convolution is done as a product while its input, copied for each tap, has no more values than this.
+MOST_GATHERED = 2**22
+
+Weights = Mapping[str, Any]
 
 
 def activate(weights: Weights, layer: Layer, sums: Float[Array, "... channel"]) -> Float[Array, "... channel"]:
@@ -33,8 +41,20 @@ def convolve(
     values: Float[Array, "batch x y z inputs"], kernel: Float[Array, "k k k inputs outputs"], stride: int, pad: int = 0
 ) -> Float[Array, "batch u v w outputs"]:
     """A 3D convolution. Without `pad`, it is computed only where the kernel fits."""
+    if on_cpu() and values.size * math.prod(kernel.shape[:3]) <= MOST_GATHERED * stride**3:
+        return _as_product(jnp.pad(values, [(0, 0), *[(pad, pad)] * 3, (0, 0)]), kernel, stride)
     layout = ("NXYZC", "XYZIO", "NXYZC")
     return jax.lax.conv_general_dilated(values, kernel, (stride,) * 3, [(pad, pad)] * 3, dimension_numbers=layout)
+
+
+def _as_product(values: Float[Array, "batch x y z inputs"], kernel: Array, stride: int) -> Array:
+    """Each site's neighbours, side by side, times the kernel. A CPU's own 3D convolution is ten times slower."""
+    numbers = np.arange(math.prod(values.shape[:4]), dtype=np.int32).reshape(values.shape[:4])
+    sites = numbers[:, *(slice(0, size - len(kernel) + 1, stride) for size in values.shape[1:4])]
+    taps = numbers[0, : len(kernel), : len(kernel), : len(kernel)]
+    rows = materialize(jnp.asarray(sites.ravel())[:, None] + taps.ravel())
+    around = materialize(take(materialize(values).reshape(-1, values.shape[-1]), rows))
+    return (around.reshape(sites.size, -1) @ kernel.reshape(-1, kernel.shape[-1])).reshape(*sites.shape, -1)
 
 
 def split_phases(kernel: Float[Array, "5 5 5 fine coarse"]) -> Float[Array, "3 3 3 phases coarse"]:

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float
 from bids_msseg.atlas.store import CHANGE_NETWORK, ensemble_weights, network_extras
 from bids_msseg.lesions.change_evidence import Gain, weigh_changes
 from bids_msseg.lesions.change_input import pair_channels, pair_input_of, prominence
+from bids_msseg.lesions.tiles import predict, tabulate
 from bids_msseg.lesions.uncalibrated import change_odds_uncalibrated
-from bids_msseg.lesions.unet import predict
 from bids_msseg.longitudinal.likeness import Difference, difference_between
 from bids_msseg.longitudinal.pairing import Pairing, SharedContrast, Side, made_alike, pair, shared_contrasts, side_of
 from bids_msseg.segmentation.pipeline import FittedScan
@@ -96,7 +96,8 @@ def _gain(
     pair_input = pair_input_of(side.network_input._replace(images=own), other, side.levels)
     ensemble = ensemble_weights(atlas, CHANGE_NETWORK)
     if network_extras(atlas, CHANGE_NETWORK):
-        log_odds = predict(ensemble, lambda slab: pair_channels(pair_input.window((slab,))), side.grid.shape)
+        inputs = tabulate(lambda voxels: pair_channels(pair_input.window(voxels)), pair_input.own.filled)
+        log_odds = predict(ensemble, inputs)
     else:
         log_odds = change_odds_uncalibrated(ensemble, pair_input.own, other)
     return weigh_changes(

@@ -245,13 +245,13 @@ def _voxels(sampler: _Sampler, probes: _Probes, field: Field) -> Float[Array, "3
     return sampler.to_voxels[:, :3] @ (probes.points + interpolate(lattice, probes.cells).T) + sampler.to_voxels[:, 3:]
 
 
-@cached_jit()
+@cached_jit(threaded=True)
 def _read(sampler: _Sampler, probes: _Probes, field: Field) -> Float[Array, " point"]:
     voxels = _voxels(sampler, probes, field)
     return interpolate(sampler.raster, voxels)[:, 0] * inside(sampler.raster.shape, voxels)
 
 
-@cached_jit()
+@cached_jit(threaded=True)
 def _pursue(sampler: _Sampler, probes: _Probes, field: Field, goal: _Goal, bending: Array) -> Field:
     """A Gauss-Newton step on a Cauchy cost of the differences."""
     values, pull_back = jax.vjp(lambda at: interpolate(sampler.raster, at)[:, 0], _voxels(sampler, probes, field))

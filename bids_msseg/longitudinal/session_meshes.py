@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 from nibabel.affines import apply_affine
@@ -16,7 +17,6 @@ from scipy import ndimage
 
 from bids_msseg.atlas.classes import class_priors
 from bids_msseg.atlas.labels import CSF, label_table
-from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.longitudinal.deformable import Registration, register_sessions
 from bids_msseg.longitudinal.differential_bias import bias_at, deviations
 from bids_msseg.longitudinal.distortion import fit_distortion
@@ -24,6 +24,7 @@ from bids_msseg.longitudinal.drift import Drift, brain_stretch, scanner_drift, s
 from bids_msseg.longitudinal.records import tracking_record
 from bids_msseg.longitudinal.subject_mesh import fit_under, move_to
 from bids_msseg.model import bias, deformation
+from bids_msseg.model.blocks import parts_of
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.queries import values_at
@@ -117,11 +118,12 @@ def _register(
     return sessions
 
 
-@cached_jit()
-def _moved(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 3"]:
+def _moved(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[np.ndarray, "node 3"]) -> Float[Array, "node 3"]:
     """As far along the step as each node can go without a fold."""
-    step *= deformation.restrained_share(mesh, positions, step)[0]
-    return positions + step * deformation.safe_share(mesh, positions, step)
+    step, spans = step.astype(np.float32), parts_of(int(mesh.used))
+    step *= np.asarray(deformation.restrained_share(mesh, spans, positions, step)[0])
+    share, safe = jax.device_get(deformation.restrained_share(mesh, spans, positions, step))
+    return jax.device_put(np.asarray(positions) + safe * share * step)
 
 
 def _remove_differential_bias(

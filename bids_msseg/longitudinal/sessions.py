@@ -20,9 +20,10 @@ from bids_msseg.model.fit import fit_coarse, fit_fine, fit_in_place
 from bids_msseg.result import SegmentedScan
 from bids_msseg.saved_fit import Reference, SavedFit
 from bids_msseg.segmentation.alignment import Transforms, align
+from bids_msseg.segmentation.devices import computing
 from bids_msseg.segmentation.inputs import Source
 from bids_msseg.segmentation.labelling import label_voxels
-from bids_msseg.segmentation.pipeline import FittedScan, computing, conclude, label_scan, read_scans
+from bids_msseg.segmentation.pipeline import FittedScan, conclude, label_scan, read_scans
 from bids_msseg.segmentation.preparation import prepare_scan
 from bids_msseg.segmentation.stopwatch import Stopwatch
 from bids_msseg.segmentation.verdict import SESSION_AGREEMENT

@@ -6,10 +6,9 @@ All sessions then share its errors, which therefore drop out of the changes betw
 
 from collections.abc import Sequence
 
-import jax
-import numpy as np
 from jaxtyping import Array, Float
 
+from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import fit
 from bids_msseg.model.fit import Fit, Level, Problem
 from bids_msseg.model.warping import approach
@@ -26,7 +25,7 @@ def fit_subject(
         for problem, (_, fine), own in zip(problems, levels, coarse, strict=True)
     ]
     loose = fit.rest_shape(common, mesh, stiffness=common.settings.transfer_stiffness)
-    return approach(mesh, loose, start, _mean_positions(fits), common.settings.transfer_evaluations), fits
+    return approach(mesh, loose, start, _mean_positions(fits), common.settings.transfer_steps), fits
 
 
 def move_to(problem: Problem, level: Level, start: Fit, positions: Float[Array, "node 3"]) -> Fit:
@@ -42,4 +41,9 @@ def fit_under(problem: Problem, level: Level, start: Fit, subject: Float[Array, 
 
 
 def _mean_positions(fits: Sequence[Fit]) -> Float[Array, "node 3"]:
-    return jax.device_put(np.mean([np.asarray(each.positions) for each in fits], axis=0))
+    return _mean([each.positions for each in fits])
+
+
+@cached_jit()
+def _mean(positions: list[Float[Array, "node 3"]]) -> Float[Array, "node 3"]:
+    return sum(positions[1:], positions[0]) / len(positions)

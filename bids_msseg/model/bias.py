@@ -17,6 +17,7 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from bids_msseg.model.blocks import materialize
 from bids_msseg.model.mesh import add_rows, dot, take
 
 # One function per 50 mm and a constant. Lying in atlas space, the basis does not depend on the field of view.
@@ -81,9 +82,9 @@ def evaluate(
             terms.append(2 * terms[1] * terms[-1] - terms[-2])
         return xp.stack(terms)
 
-    lines = xp.tensordot(coefficients, cosines(1), (2, 0))
-    x, z = cosines(0), cosines(2)
-    return xp.stack([dot(x, [dot(z, row) for row in field]) for field in lines])
+    x, y, z = (cosines(axis) if xp is np else materialize(cosines(axis)) for axis in range(3))
+    lines = xp.tensordot(xp.moveaxis(xp.asarray(coefficients), 3, 0), y, (3, 0))
+    return xp.asarray(dot(x, dot(z, lines).swapaxes(0, 1)))
 
 
 def prior_precisions() -> Float[np.ndarray, "5 6 5"]:

@@ -6,94 +6,116 @@ half way to gray matter, and the ventricles too large.
 Intensities here are bias-corrected, and multiples of white matter's.
 """
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Float
 
+from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import bias, mixture
+from bids_msseg.model.blocks import materialize
 from bids_msseg.model.gem import initial_intensities
 from bids_msseg.model.likelihood import Intensities, Layout, VoxelSample, likelihoods
+from bids_msseg.model.mesh import add_rows, dot, take
 
 # Even slit-like ventricles are pure in about this share of their volume.
 PUREST = 0.2
+# The voxels are ranked by a histogram of this many bins, which is far quicker than sorting them.
+BINS = 2**14
+
+Priors = Float[Array, "class point"]
+ByContrast = Float[Array, "contrast point"]
 
 
-def start(layout: Layout, sample: VoxelSample, priors: Float[np.ndarray, "class point"]) -> Intensities:
+def start(layout: Layout, sample: VoxelSample, priors: Priors) -> Intensities:
     """The model from which a fit starts, with the atlas placed only affinely.
 
     Wide ventricles then fill much of what the atlas calls white matter or putamen. A Gaussian that starts on both that
     tissue and CSF stays on both. So the brain's tissues start from the voxels that are nearer gray matter than CSF.
     """
-    rough = first_guess(layout, initial_intensities(layout, sample, priors), sample, priors)
-    relative, observed = _relative(layout, rough, sample)
-    means = np.asarray(rough.gaussians.means)
+    rough = initial_intensities(layout, sample, priors)
+    relative = _relative(layout, rough, sample)
+    kept = _without_csf(layout, rough, _first_guess(layout, relative, sample, priors), relative, sample, priors)
+    intensities = initial_intensities(layout, sample, kept)
+    return intensities._replace(csf=_first_guess(layout, _relative(layout, intensities, sample), sample, priors))
+
+
+def measure(layout: Layout, intensities: Intensities, sample: VoxelSample, priors: Priors) -> Intensities:
+    """The same model, with CSF at the mean of the ventricles' voxels that a first guess takes for pure CSF.
+
+    The guess alone lies beyond the truth in wide ventricles, since it picks the voxels that noise took furthest.
+    """
+    relative = _relative(layout, intensities, sample)
+    guess = _first_guess(layout, relative, sample, priors)
+    by_class = likelihoods(layout, intensities._replace(csf=guess), sample)
+    return intensities._replace(csf=_pure_mean(layout, guess, by_class, relative, sample, priors))
+
+
+@cached_jit(static=1)
+def _relative(layout: Layout, intensities: Intensities, sample: VoxelSample) -> ByContrast:
+    field = bias.at_knots(intensities.bias, bias.nearest_knots(sample.points))
+    return jnp.exp(sample.values - field - intensities.gaussians.means[layout.white, :, None])
+
+
+@cached_jit(static=1)
+def _without_csf(
+    layout: Layout,
+    rough: Intensities,
+    csf: Float[Array, " contrast"],
+    relative: ByContrast,
+    sample: VoxelSample,
+    priors: Priors,
+) -> Priors:
+    means, observed = rough.gaussians.means, mixture.observed(sample.patterns, len(relative))
     to_csf, to_gray = (
-        (observed * (relative - level[:, None]) ** 2).sum(axis=0)
-        for level in (np.asarray(rough.csf), np.exp(means[layout.gray] - means[layout.white]))
+        dot(observed, (relative - level[:, None]) ** 2)
+        for level in (csf, jnp.exp(means[layout.gray] - means[layout.white]))
     )
-    kept = (to_gray <= to_csf) | np.isin(range(len(priors)), layout.outside)[:, None]
-    return first_guess(layout, initial_intensities(layout, sample, priors * kept), sample, priors)
+    return priors * ((to_gray <= to_csf) | np.isin(range(len(priors)), layout.outside)[:, None])
 
 
-def first_guess(
-    layout: Layout, intensities: Intensities, sample: VoxelSample, priors: Float[np.ndarray, "class point"]
-) -> Intensities:
-    """The same model, with CSF as in the purest part of the ventricles.
+@cached_jit(static=1)
+def _first_guess(
+    layout: Layout, relative: ByContrast, sample: VoxelSample, priors: Priors
+) -> Float[Array, " contrast"]:
+    """CSF as in the purest part of the ventricles.
 
     Mixed voxels lie on the line from white matter to CSF, so the purest are those furthest along it. Narrow ventricles
     can hold more lesion than CSF, so the sulci help to say in which direction that line runs.
     """
-    relative, observed = _relative(layout, intensities, sample)
-    offsets, ventricles = (relative - 1) * observed, _ventricles(layout, sample, priors)
-    masses = np.asarray(sample.volumes) * np.array(
-        [priors[layout.ventricles] + priors[layout.sulci], priors[layout.gray]]
-    )
+    observed = materialize(mixture.observed(sample.patterns, len(relative)).astype(relative.dtype))
+    offsets, ventricles = materialize(((relative - 1) * observed, _ventricles(layout, sample, priors)))
+    masses = sample.volumes * jnp.stack([priors[layout.ventricles] + priors[layout.sulci], priors[layout.gray]])
     fluid, gray = masses @ offsets.T / (masses @ observed.T + 1e-9)
     # What the atlas calls CSF is still in part white and gray matter, so its mean is taken from half way between those.
-    direction = fluid - gray / 2
-    order = np.argsort(-(direction @ offsets) / (direction**2 @ observed + 1e-9), kind="stable")
+    direction = materialize(fluid - gray / 2)
+    along = dot(direction, offsets) / (dot(direction**2, observed) + 1e-9)
+    # The arctangent keeps the order, and brings every voxel into the histogram. The purest come first.
+    bins = materialize(((0.5 - jnp.arctan(along) / np.pi) * BINS).astype(jnp.int32).clip(0, BINS - 1))
+    counts = add_rows(jnp.zeros(BINS, ventricles.dtype), bins, ventricles)
+    purer = materialize(jnp.cumsum(counts))
     # A weight that falls from 1 at the purest voxel to 0 at the share `PUREST` of the volume.
-    weights = ventricles.copy()
-    weights[order] *= np.maximum(1 - np.cumsum(ventricles[order]) / (PUREST * ventricles.sum() + 1e-9), 0)
-    return _with_mean(intensities, relative, observed * weights, default=1 + fluid)
+    weights = ventricles * jnp.maximum(1 - take(purer - counts / 2, bins) / (PUREST * purer[-1] + 1e-9), 0)
+    return _mean(relative, observed * weights, default=1 + fluid)
 
 
-def measure(
-    layout: Layout, intensities: Intensities, sample: VoxelSample, priors: Float[np.ndarray, "class point"]
-) -> Intensities:
-    """The same model, with CSF at the mean of the ventricles' voxels that `first_guess` takes for pure CSF.
-
-    The guess alone lies beyond the truth in wide ventricles, since it picks the voxels that noise took furthest.
-    """
-    guess = first_guess(layout, intensities, sample, priors)
-    by_class = np.asarray(likelihoods(layout, guess, sample)).T
-    weights = _ventricles(layout, sample, priors) * by_class[layout.ventricles] / (by_class * priors).sum(axis=0)
-    relative, observed = _relative(layout, intensities, sample)
-    return _with_mean(intensities, relative, observed * weights, default=np.asarray(guess.csf))
-
-
-def _relative(
-    layout: Layout, intensities: Intensities, sample: VoxelSample
-) -> tuple[Float[np.ndarray, "contrast point"], Bool[np.ndarray, "contrast point"]]:
-    points, values, patterns, _ = jax.device_get(sample)
-    white = np.asarray(intensities.gaussians.means)[layout.white, :, None]
-    relative = np.exp(values - bias.evaluate(np.asarray(intensities.bias), points) - white, dtype=float)
-    return relative, np.asarray(mixture.observed(patterns, len(values)))
+@cached_jit(static=1)
+def _pure_mean(
+    layout: Layout,
+    guess: Float[Array, " contrast"],
+    by_class: Float[Array, "class point"],
+    relative: ByContrast,
+    sample: VoxelSample,
+    priors: Priors,
+) -> Float[Array, " contrast"]:
+    weights = _ventricles(layout, sample, priors) * by_class[layout.ventricles] / dot(by_class, priors)
+    return _mean(relative, mixture.observed(sample.patterns, len(relative)) * weights, default=guess)
 
 
-def _ventricles(
-    layout: Layout, sample: VoxelSample, priors: Float[np.ndarray, "class point"]
-) -> Float[np.ndarray, " point"]:
+def _ventricles(layout: Layout, sample: VoxelSample, priors: Priors) -> Float[Array, " point"]:
     """The mm3 of ventricle that each voxel stands for. The eyes belong to both classes of CSF, and so drop out."""
-    return np.asarray(sample.volumes, float) * (priors[layout.ventricles] - priors[layout.sulci]).clip(0)
+    return sample.volumes * jnp.maximum(priors[layout.ventricles] - priors[layout.sulci], 0)
 
 
-def _with_mean(
-    intensities: Intensities,
-    relative: Float[np.ndarray, "contrast point"],
-    weights: Float[np.ndarray, "contrast point"],
-    default: Float[np.ndarray, " contrast"],
-) -> Intensities:
+def _mean(relative: ByContrast, weights: ByContrast, default: Float[Array, " contrast"]) -> Float[Array, " contrast"]:
     """A contrast that shows no ventricle takes the `default`."""
-    mean = ((weights * relative).sum(axis=1) + 1e-6 * default) / (weights.sum(axis=1) + 1e-6)
-    return intensities._replace(csf=jax.device_put(mean.astype(intensities.csf.dtype)))
+    return ((weights * relative).sum(axis=1) + 1e-6 * default) / (weights.sum(axis=1) + 1e-6)

@@ -10,15 +10,17 @@ J and V are measured in the head's mm, after the atlas has been affinely placed.
 since the estimate of the curvature shares its terms.
 """
 
-from functools import partial
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from bids_msseg.compilation.jit import cached_jit
-from bids_msseg.model.blocks import Block, fold_blocks
+from bids_msseg.model.blocks import Block, Span, fold_blocks, materialize, only_if
 from bids_msseg.model.mesh import (
     Matrices,
     Mesh,
@@ -27,10 +29,11 @@ from bids_msseg.model.mesh import (
     dot,
     edges,
     inverse,
-    materialize,
     product,
+    take,
     transpose,
 )
+from bids_msseg.threads import each
 
 # K. The paper does not give it, and this is the value of its authors' software.
 STIFFNESS = 0.1
@@ -39,6 +42,8 @@ LEAST_VOLUME_SHARE = 0.4
 # A node that squeezes a tetrahedron has its step cut to this share, twice at most. After that it stays where it is.
 HOLD_BACK = 0.4
 MOST_TURNS = 30
+# How each of the three edges changes when each of the four corners moves.
+CORNER_EDGES = np.array([[-1, -1, -1], [1, 0, 0], [0, 1, 0], [0, 0, 1]], np.float32)
 
 
 class Rest(NamedTuple):
@@ -57,14 +62,11 @@ class Rest(NamedTuple):
 
 @cached_jit()
 def at_rest(
-    positions: Float[Array, "node 3"],
-    tetrahedra: Int[Array, "tet 4"],
-    atlas_to_head: Float[Array, "3 3"],
-    stiffness: float,
+    mesh: Mesh, positions: Float[Array, "node 3"], atlas_to_head: Float[Array, "3 3"], stiffness: float
 ) -> Rest:
     """Take the mesh with its nodes at `positions` as the shape that costs nothing."""
     # The determinant of the edge matrix is six times the volume.
-    inverse_edges, determinants = inverse(edges(positions @ atlas_to_head.T, tetrahedra), tetrahedra)
+    inverse_edges, determinants = inverse(edges(positions @ atlas_to_head.T, mesh.tetrahedra))
     return Rest(atlas_to_head, inverse_edges, stiffness * determinants / 6, jnp.asarray(stiffness))
 
 
@@ -81,103 +83,93 @@ def volume_ratios(
     return determinant(edges(positions @ rest.atlas_to_head.T, tetrahedra)) * determinant(rest.inverse_edges)
 
 
-def cost_and_derivatives(
-    rest: Rest, positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]
-) -> tuple[Float[Array, ""], Float[Array, "node 4"]]:
-    """The deformation cost, and for each node a row of four numbers.
+@cached_jit()
+def derivatives(mesh: Mesh, rest: Rest, positions: Float[Array, "node 3"], span: Span) -> Float[Array, "node 4"]:
+    """For each node, four numbers from the cost of the tetrahedra in `span`.
 
     The first three are the cost's gradient. The fourth estimates its second derivative, which is very large beside a
-    nearly flat tetrahedron. The optimisers divide by it to get each node's step.
+    nearly flat tetrahedron. The descent divides by it to get each node's step.
     """
-    placed = positions @ rest.atlas_to_head.T
+    placed = materialize(dot(positions.T[:, :, None], rest.atlas_to_head.T))
 
-    def add(sums: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
-        cost, totals = sums
-        corners, scale = block.of(tetrahedra), block.of(rest.scale) * block.fresh
-        block_cost, derivatives = _strain(edges(placed, corners), block.of(rest.inverse_edges, -1), scale, corners)
-        return cost + block_cost, add_rows(totals, corners.T.ravel(), derivatives.swapaxes(1, 2).reshape(-1, 4))
+    def add(totals: Array, block: Block) -> Array:
+        corners, scale = block.of(mesh.tetrahedra), block.of(rest.scale) * block.fresh
+        rows = _strain(edges(placed, corners), materialize(block.of(rest.inverse_edges, -1)), materialize(scale))
+        return add_rows(totals, materialize(corners.T).ravel(), materialize(rows.swapaxes(1, 2)).reshape(-1, 4))
 
-    start = (jnp.zeros((), positions.dtype), jnp.zeros((len(positions), 4), positions.dtype))
-    cost, totals = fold_blocks(add, start, len(tetrahedra))
+    totals = fold_blocks(add, jnp.zeros((len(positions), 4), positions.dtype), len(mesh.tetrahedra), span)
     # The chain rule takes both from the head's mm back to the atlas's.
-    return cost, jnp.column_stack(
-        [totals[:, :3] @ rest.atlas_to_head, totals[:, 3] * jnp.sum(rest.atlas_to_head**2) / 3]
-    )
+    return totals @ jax.scipy.linalg.block_diag(rest.atlas_to_head, jnp.sum(rest.atlas_to_head**2) / 3)
 
 
 def _strain(
-    edge_matrix: Matrices, inverse_edges: Matrices, scale: Float[Array, " tet"], index: Int[Array, "..."]
-) -> tuple[Float[Array, ""], Float[Array, "corner 4 tet"]]:
-    """The cost of a block of tetrahedra, and the derivatives on their corners. `index` is only for `materialize`."""
-    stored = partial(materialize, index=index)
-    jacobian = stored(lambda: product(edge_matrix, inverse_edges))
-    inverted, volume_ratio = inverse(jacobian, index)
-    inverted_norm, inverted_gram = stored(lambda: (_squared_norm(inverted), product(inverted, transpose(inverted))))
+    edge_matrix: Matrices, inverse_edges: Matrices, scale: Float[Array, " tet"]
+) -> Float[Array, "corner 4 tet"]:
+    """The derivatives of each tetrahedron's cost on its corners."""
+    jacobian = materialize(product(edge_matrix, inverse_edges))
+    inverted, volume_ratio = inverse(jacobian)
+    inverted_norm, inverted_gram = materialize((_squared_norm(inverted), product(inverted, transpose(inverted))))
     strain = _squared_norm(jacobian) + inverted_norm - 6
 
     # The cost's derivative by J, transposed: one term through det J, and one through the two norms.
-    by_volume, by_strain = stored(lambda: (scale * volume_ratio * strain, 2 * scale * (1 + volume_ratio)))
-    stress = stored(lambda: by_volume * inverted + by_strain * (transpose(jacobian) - product(inverted_gram, inverted)))
+    by_volume, by_strain = materialize((scale * volume_ratio * strain, 2 * scale * (1 + volume_ratio)))
+    stress = materialize(by_volume * inverted + by_strain * (transpose(jacobian) - product(inverted_gram, inverted)))
     # How J changes when each corner moves. These rows are the gradients of the barycentric weights at rest.
-    rest_gradients = stored(lambda: jnp.concatenate([-sum(inverse_edges)[None], inverse_edges]))  # type: ignore[index]
-    gradients, deformed_gradients = stored(lambda: (product(rest_gradients, stress), product(rest_gradients, inverted)))
+    rest_gradients = materialize(dot(CORNER_EDGES.T[:, :, None, None], inverse_edges))
+    gradients, deformed_gradients = materialize((product(rest_gradients, stress), product(rest_gradients, inverted)))
     # Moving a corner changes J in proportion to its gradient at rest, and J^-1 to its deformed gradient times |J^-1|.
-    curvatures = stored(
-        lambda: (
-            by_strain
-            * sum(rest_gradients[:, k] ** 2 + inverted_norm / 3 * deformed_gradients[:, k] ** 2 for k in range(3))
-        )
-    )
-    cost = jnp.where(volume_ratio > 0, by_strain / 2 * strain, jnp.inf).sum()
-    return cost, jnp.concatenate([gradients, curvatures[:, None]], axis=1)
-
-
-def safe_share(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]) -> Float[Array, "node 1"]:
-    """The share of its step, from 0 to 1, that each node may take so that no tetrahedron is squeezed.
-
-    If holding back single nodes does not achieve that, no node moves.
-    """
-    share, settled = restrained_share(mesh, positions, step)
-    return share * settled
+    squares = sum(rest_gradients[:, k] ** 2 + inverted_norm / 3 * deformed_gradients[:, k] ** 2 for k in range(3))
+    return materialize(jnp.concatenate([gradients, materialize(by_strain * squares)[:, None]], axis=1))
 
 
 def restrained_share(
-    mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"]
+    mesh: Mesh, parts: Sequence[Span], positions: Float[Array, "node 3"], step: Float[ArrayLike, "node 3"]
 ) -> tuple[Float[Array, "node 1"], Bool[Array, ""]]:
-    """The share of its step that each node may take, and whether no tetrahedron is then squeezed too much.
+    """The share of its step that each node may take, from 0 to 1, and whether no tetrahedron is then squeezed.
 
     Only the corners of squeezed tetrahedra are held back, since one sliver would otherwise shorten the step of the
-    whole mesh. That can squeeze their neighbours, so it is repeated up to `MOST_TURNS` times.
+    whole mesh. That can squeeze their neighbours, so it is repeated up to `MOST_TURNS` times. The first look is the
+    slowest, so the `parts` of the mesh get it side by side.
     """
+    return _hold_back(mesh, positions, step, each(lambda span: _squeezing(mesh, positions, step, span, None), parts))
 
-    def volumes(moved: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Float[Array, " tet"]:
-        return determinant(edges(moved, tetrahedra))
 
-    def at_start(least: Array, block: Block) -> Array:
-        return block.stored(least, LEAST_VOLUME_SHARE * volumes(positions, block.of(mesh.tetrahedra)))
+@cached_jit()
+def _squeezing(
+    mesh: Mesh,
+    positions: Float[Array, "node 3"],
+    step: Float[Array, "node 3"],
+    span: Span,
+    suspects: Bool[Array, " node"] | None,
+) -> Bool[Array, " node"]:
+    """The corners of the tetrahedra that the step would squeeze. It may be known that each has one of `suspects`."""
+    moved = materialize(positions + step)
 
-    count = len(mesh.tetrahedra)
-    least = fold_blocks(at_start, jnp.zeros(count, positions.dtype), count)
+    def mark(hits: Array, block: Block) -> Array:
+        own = materialize(block.of(mesh.tetrahedra))
 
-    def squeezing(share: Float[Array, " node"]) -> Bool[Array, " node"]:
-        """Which nodes are corners of a tetrahedron that these shares would squeeze."""
-        moved = positions + share[:, None] * step
+        def squeezed() -> Bool[Array, " tet"]:
+            before, after = (determinant(edges(places, own)) for places in (positions, moved))
+            return (after < LEAST_VOLUME_SHARE * before) & block.fresh
 
-        def mark(hits: Array, block: Block) -> Array:
-            own = block.of(mesh.tetrahedra)
-            tight = volumes(moved, own) < block.of(least)
-            return jax.lax.cond(
-                tight.any(), lambda: add_rows(hits, own.ravel(), tight.repeat(4).astype(jnp.int32)), lambda: hits
-            )
+        if suspects is None:
+            tight = squeezed()
+        else:
+            tight = only_if(take(suspects, own.ravel()).any(), squeezed, jnp.zeros_like(block.fresh))
+        return only_if(tight.any(), lambda: add_rows(hits, own.ravel(), tight.repeat(4).astype(jnp.int32)), hits)
 
-        return fold_blocks(mark, jnp.zeros_like(share, jnp.int32), count) > 0
+    return fold_blocks(mark, jnp.zeros(len(positions), jnp.int32), len(mesh.tetrahedra), span) > 0
 
-    def hold_back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+
+@cached_jit()
+def _hold_back(
+    mesh: Mesh, positions: Float[Array, "node 3"], step: Float[Array, "node 3"], hits: list[Bool[Array, " node"]]
+) -> tuple[Float[Array, "node 1"], Bool[Array, ""]]:
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         turn, share, hit = state
-        share = jnp.where(hit & (turn >= 0), jnp.where(turn < 2, HOLD_BACK * share, 0), share)
-        return turn + 1, share, squeezing(share)
+        share = jnp.where(hit[:, None], jnp.where(turn < 2, HOLD_BACK * share, 0), share)
+        return turn + 1, share, _squeezing(mesh, positions, share * step, (0, mesh.used), hit)
 
-    # Turn -1 holds nothing back. It only finds the nodes that the whole step would squeeze.
-    start = (jnp.int32(-1), jnp.ones_like(positions[:, 0]), jnp.ones(len(positions), bool))
-    _, share, hit = jax.lax.while_loop(lambda state: state[2].any() & (state[0] < MOST_TURNS), hold_back, start)
-    return share[:, None], ~hit.any()
+    start = (jnp.int32(0), jnp.ones_like(positions[:, :1]), reduce(jnp.logical_or, hits))
+    _, share, hit = jax.lax.while_loop(lambda state: state[2].any() & (state[0] < MOST_TURNS), advance, start)
+    return share, ~hit.any()

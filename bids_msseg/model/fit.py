@@ -13,20 +13,25 @@ voxel size.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from bids_msseg.compilation.jit import cached_jit
-from bids_msseg.model import csf_level, gem, queries
+from bids_msseg.model import csf_level, gem
 from bids_msseg.model.deformation import STIFFNESS, Rest, at_rest
+from bids_msseg.model.descent import Motion
 from bids_msseg.model.likelihood import Intensities, Layout, VoxelSample, likelihoods
+from bids_msseg.model.location import Locator, locate, prepare
 from bids_msseg.model.mesh import Location, Mesh, interpolate
-from bids_msseg.model.mesh_fit import DataTerm, Motion, deform
+from bids_msseg.model.mesh_fit import DataTerm, deform
 from bids_msseg.model.outcome import Outcome, require_finite
+from bids_msseg.model.queries import CHUNK
 from bids_msseg.model.warping import approach
+from bids_msseg.threads import each, together
 
 
 @dataclass(frozen=True)
@@ -56,14 +61,14 @@ class FitSettings:
     gem_tolerance: float = 1e-5
     # For `transfer`. The mesh is all but free to follow.
     transfer_stiffness: float = 0.001
-    transfer_evaluations: int = 12
+    transfer_steps: int = 10
 
 
 class Level(NamedTuple):
     """One of the atlas's two meshes, with the probability of each class at its nodes."""
 
     mesh: Mesh
-    priors: Float[Array, "node class"]
+    priors: Float[Array, "class node"]
 
 
 class Problem(NamedTuple):
@@ -71,14 +76,15 @@ class Problem(NamedTuple):
 
     diagonal: whether the covariances are.
     atlas_to_head: the linear map from the atlas's mm to the head's.
-    sparse, dense: subsets of the voxels. Only the fine mesh has enough parameters to need the dense one.
+    sparse, dense: subsets of the voxels. Only the fine mesh has enough parameters to need the dense one, which
+        comes in chunks of the size of the sparse one.
     """
 
     layout: Layout
     diagonal: bool
     atlas_to_head: Float[np.ndarray, "3 3"]
     sparse: VoxelSample
-    dense: VoxelSample
+    dense: Sequence[VoxelSample]
     settings: FitSettings
 
 
@@ -102,20 +108,17 @@ class Fit(NamedTuple):
 
 def rest_shape(problem: Problem, mesh: Mesh, positions: Array | None = None, stiffness: float = STIFFNESS) -> Rest:
     """The shape from which the deformation cost is measured: the atlas's own, unless `positions` are given."""
-    return at_rest(mesh.nodes if positions is None else positions, mesh.tetrahedra, problem.atlas_to_head, stiffness)
+    return at_rest(mesh, mesh.nodes if positions is None else positions, problem.atlas_to_head, stiffness)
 
 
 @cached_jit()
 def _priors_at(level: Level, location: Location) -> Float[Array, "class point"]:
-    return interpolate(level.priors, level.mesh.tetrahedra, location).T
+    return interpolate(level.priors.T, level.mesh.tetrahedra, location).T
 
 
-def priors_at(level: Level, positions: Array, sample: VoxelSample) -> Float[np.ndarray, "class point"]:
+def priors_at(level: Level, positions: Array, sample: VoxelSample) -> Float[Array, "class point"]:
     """The paper's equation 1 for each class: its prior at each voxel, with the mesh's nodes at `positions`."""
-    found = queries.locations(level.mesh, positions, np.asarray(sample.points))
-    return np.hstack(
-        [np.asarray(_priors_at(level, location))[:, : chunk.stop - chunk.start] for chunk, location in found]
-    )
+    return _priors_at(level, locate(level.mesh, prepare(level.mesh, positions), sample.points, len(sample.volumes)))
 
 
 def fit_intensities(problem: Problem, level: Level, positions: Array, start: Intensities) -> Fit:
@@ -124,15 +127,14 @@ def fit_intensities(problem: Problem, level: Level, positions: Array, start: Int
 
 
 def _converge(
-    problem: Problem, positions: Array, priors: Float[np.ndarray, "class point"], start: Intensities, fit_bias: bool
+    problem: Problem, positions: Array, priors: Float[Array, "class point"], start: Intensities, fit_bias: bool
 ) -> Fit:
     layout, sample, settings = problem.layout, problem.sparse, problem.settings
     done = gem.converge(
         layout, sample, priors, start, problem.diagonal, fit_bias, settings.gem_steps, settings.gem_tolerance
     )
     require_finite(done.outcome, "the fit of the intensities")
-    cost = float(done.cost) / float(np.sum(np.asarray(sample.volumes)))
-    return Fit(positions, done.intensities, done.counts, cost, 0.0, Outcome(int(done.outcome)))
+    return Fit(positions, done.intensities, done.counts, float(done.cost), 0.0, Outcome(int(done.outcome)))
 
 
 def _begin(problem: Problem, level: Level, positions: Array, start: Intensities | None) -> Fit:
@@ -153,28 +155,32 @@ def fit_in_place(problem: Problem, level: Level, positions: Array) -> Fit:
     return _begin(problem, level, positions, start)
 
 
+def _tets(mesh: Mesh, locator: Locator, sample: VoxelSample) -> Int[Array, " point"]:
+    return locate(mesh, locator, sample.points, len(sample.volumes)).tets
+
+
 def fit_level(
     problem: Problem,
     level: Level,
-    sample: VoxelSample,
+    samples: Sequence[VoxelSample],
     rest: Rest,
     positions: Float[Array, "node 3"],
     intensities: Intensities | None,
     schedule: Schedule,
 ) -> Fit:
-    """Alternate GEM with descent of the mesh, which is fitted to the voxels of `sample`, from `positions` on."""
-    found = queries.locations(level.mesh, positions, np.asarray(sample.points))
-    tets = np.concatenate([location.tets for _, location in found])[: len(sample.volumes)]
-    # Voxels that share a tetrahedron then share its place in the processor's cache.
-    order = np.argsort(tets, kind="stable")
-    sample = jax.device_put(VoxelSample._make(np.asarray(field)[..., order] for field in sample))
-    motion = jax.device_put(Motion(positions, np.zeros_like(positions), tets[order]))  # type: ignore[arg-type]
-    fit = _begin(problem, level, positions, intensities)
+    """Alternate GEM with descent of the mesh, which is fitted to the voxels of `samples`, from `positions` on."""
+    locator, motion = prepare(level.mesh, positions), Motion.still(positions)
+    fit, *tets = together(
+        partial(_begin, problem, level, positions, intensities),
+        *(partial(_tets, level.mesh, locator, sample) for sample in samples),
+    )
 
     def one_round(fit: Fit, motion: Motion, rate: float) -> tuple[Fit, Motion]:
-        by_class = likelihoods(problem.layout, fit.intensities, sample)
-        data_term = DataTerm(level.priors, sample.points, sample.volumes, by_class)
-        motion = deform(level.mesh, rest, data_term, motion, schedule.steps, rate)
+        def data_term(sample: VoxelSample) -> DataTerm:
+            by_class = likelihoods(problem.layout, fit.intensities, sample)
+            return DataTerm(level.priors, sample.points, sample.volumes, by_class)
+
+        motion, tets[:] = deform(level.mesh, rest, each(data_term, samples), motion, tets, schedule.steps, rate)
         new = fit_intensities(problem, level, motion.positions, fit.intensities)
         return new._replace(gain=fit.cost - new.cost), motion
 
@@ -196,16 +202,29 @@ def transfer(problem: Problem, coarse: Mesh, positions: Float[Array, "node 3"], 
     The meshes are not nested, so interpolating the deformation would fold some fine tetrahedra. The fine nodes move
     towards the interpolated positions under a weak deformation prior instead.
     """
-    targets = queries.values_at(coarse, coarse.nodes, np.asarray(positions), np.asarray(fine.nodes).T)
+    location = locate(coarse, prepare(coarse, coarse.nodes), _as_chunk(fine.nodes), len(fine.nodes))
+    targets = _carried(coarse, positions, location, fine.nodes)
     rest = rest_shape(problem, fine, stiffness=problem.settings.transfer_stiffness)
-    return approach(fine, rest, fine.nodes, targets, problem.settings.transfer_evaluations)
+    return approach(fine, rest, fine.nodes, targets, problem.settings.transfer_steps)
+
+
+@cached_jit()
+def _as_chunk(nodes: Float[Array, "node 3"]) -> Float[Array, "3 point"]:
+    return jnp.pad(nodes.T, [(0, 0), (0, -len(nodes) % CHUNK)])
+
+
+@cached_jit()
+def _carried(
+    coarse: Mesh, positions: Float[Array, "node 3"], location: Location, nodes: Float[Array, "fine 3"]
+) -> Float[Array, "fine 3"]:
+    return interpolate(positions, coarse.tetrahedra, location)[: len(nodes)]
 
 
 def fit_coarse(problem: Problem, levels: Sequence[Level]) -> Fit:
     """The first stage, from the affinely placed atlas."""
     coarse = levels[0]
     rest = rest_shape(problem, coarse.mesh)
-    return fit_level(problem, coarse, problem.sparse, rest, coarse.mesh.nodes, None, problem.settings.coarse)
+    return fit_level(problem, coarse, [problem.sparse], rest, coarse.mesh.nodes, None, problem.settings.coarse)
 
 
 def fit_fine(problem: Problem, levels: Sequence[Level], start: Fit) -> Fit:

@@ -15,14 +15,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import bias, m_step, mixture
+from bids_msseg.model.blocks import Block, block_size, fold_blocks, map_blocks, materialize, only_if
 from bids_msseg.model.lesion_tie import apart_from_csf
-from bids_msseg.model.likelihood import Intensities, Layout, VoxelSample, all_gaussians, relative_densities
+from bids_msseg.model.likelihood import Intensities, Layout, VoxelSample, all_gaussians, densities_of
+from bids_msseg.model.mesh import dot
 from bids_msseg.model.mixture import Gaussians
 from bids_msseg.model.outcome import Outcome, first_reason
 
 
 class Progress(NamedTuple):
-    """The best intensity model so far, with its cost and the mm3 that each Gaussian explains."""
+    """The best intensity model so far, with its cost per mm3 and the mm3 that each Gaussian explains."""
 
     intensities: Intensities
     cost: Float[Array, ""]
@@ -70,31 +72,66 @@ def step(
     fit_bias: Bool[Array, ""],
 ) -> tuple[Intensities, Float[Array, ""], Float[Array, " gaussian"]]:
     """One E-step and one M-step. Returns the new parameters, with the cost and each Gaussian's mm3 under the old."""
-    # E-step. The responsibilities are multiplied by the voxels' volumes, so that their sums are in mm3.
     corrected = sample.values - bias.at_knots(intensities.bias, knots)
-    densities, best = relative_densities(layout, intensities, corrected, sample.patterns)
-    gaussian_priors = intensities.weights.T @ priors
-    evidence = reduce(jnp.add, densities * gaussian_priors)
-    cost = parameter_cost(layout, intensities) - jnp.sum(sample.volumes * (jnp.log(evidence) + best))
-    scaled = densities * (sample.volumes / evidence)
-    responsibilities = jnp.split(scaled * gaussian_priors, [layout.pure_csf])
+    gaussians = all_gaussians(layout, intensities)
+    marginals = mixture.marginalize(gaussians)
+    coefficients = mixture.density_coefficients(gaussians, marginals)
+    found = _expect(layout, sample._replace(values=corrected), priors, intensities.weights, coefficients)
 
-    # M-step.
-    kinds = zip(all_gaussians(layout, intensities), responsibilities, (corrected, jnp.exp(corrected)), strict=True)
-    of_logs, linear = (
-        mixture.complete_moments(old, mixture.marginalize(old), own @ mixture.monomials(values, sample.patterns).T)
-        for old, own, values in kinds
-    )
+    moments = mixture.complete_moments(gaussians, marginals, found.sums)
     new = intensities._replace(
-        gaussians=m_step.improve(layout, intensities, of_logs, linear, diagonal),
-        weights=_improve_weights(layout, intensities.weights, intensities.weights * (priors @ scaled.T)),
+        gaussians=m_step.improve(layout, intensities, moments, diagonal),
+        weights=_improve_weights(layout, intensities.weights, intensities.weights * found.by_class),
     )
-    coefficients = jax.lax.cond(
+    field = only_if(
         fit_bias,
-        lambda: _improve_bias(layout, new, responsibilities, corrected, sample.patterns, knots),
-        lambda: intensities.bias,
+        lambda: _improve_bias(layout, new, found.responsibilities, corrected, sample.patterns, knots),
+        intensities.bias,
     )
-    return new._replace(bias=coefficients), cost, jnp.concatenate([of_logs.counts, linear.counts])
+    return new._replace(bias=field), parameter_cost(layout, intensities) + found.costs.sum(), moments.counts
+
+
+class _Expectation(NamedTuple):
+    """What the E-step finds. Each voxel counts by its volume, so that sums are in mm3.
+
+    sums: of the responsibilities times the monomials.
+    by_class: times a class's weight of a Gaussian, this is the volume that the Gaussian explains in that class.
+    costs: parts of the data cost.
+    """
+
+    responsibilities: Float[Array, "gaussian point"]
+    sums: Float[Array, "gaussian feature"]
+    by_class: Float[Array, "class gaussian"]
+    costs: Float[Array, " part"]
+
+
+def _expect(
+    layout: Layout,
+    sample: VoxelSample,
+    priors: Float[Array, "class point"],
+    weights: Float[Array, "class gaussian"],
+    coefficients: Float[Array, "gaussian feature"],
+) -> _Expectation:
+    """The E-step, on voxels whose values are bias-corrected."""
+
+    def add(found: _Expectation, block: Block) -> _Expectation:
+        own, own_priors = sample.within(block), materialize(block.of(priors, 1))
+        densities = densities_of(layout, coefficients, own.values, own.patterns)
+        gaussian_priors = by_gaussian @ own_priors
+        evidence = materialize(dot(densities.relative, gaussian_priors))
+        scaled = materialize(densities.relative * materialize(own.volumes / evidence))
+        shares = materialize(scaled * gaussian_priors)
+        kinds = zip(jnp.split(shares * block.fresh, [layout.pure_csf]), densities.monomials, strict=True)
+        return _Expectation(
+            block.stored(found.responsibilities, shares, 1),
+            found.sums + jnp.concatenate([part @ monomials.T for part, monomials in kinds]),
+            found.by_class + (own_priors * block.fresh) @ scaled.T,
+            found.costs - own.volumes * block.fresh * (materialize(jnp.log(evidence)) + densities.best),
+        )
+
+    count, by_gaussian = len(sample.volumes), materialize(weights.T)
+    shapes = (len(coefficients), count), coefficients.shape, weights.shape, block_size(count)
+    return fold_blocks(add, _Expectation._make(jnp.zeros(shape, coefficients.dtype) for shape in shapes), count)
 
 
 def _improve_weights(
@@ -114,7 +151,7 @@ def _improve_weights(
 def _improve_bias(
     layout: Layout,
     intensities: Intensities,
-    responsibilities: list[Float[Array, "gaussian point"]],
+    responsibilities: Float[Array, "gaussian point"],
     corrected: Float[Array, "contrast point"],
     patterns: Int[Array, " point"],
     knots: Int[Array, " point"],
@@ -123,29 +160,38 @@ def _improve_bias(
 
     The cost is quadratic in the field for a Gaussian of log intensities. For a linear one, this is a Gauss-Newton step.
     """
-    plain, (of_logs, linear) = jnp.exp(corrected), all_gaussians(layout, intensities)
-    precision, residual = _least_squares(of_logs, responsibilities[0], corrected, patterns)
-    plain_precision, plain_residual = _least_squares(linear, responsibilities[1], plain, patterns)
-    jacobian = reduce(jnp.add, responsibilities[1]) * mixture.observed(patterns, len(plain))
-    precision += plain[:, None] * plain_precision * plain
-    return bias.improve(intensities.bias, knots, precision, residual + plain * plain_residual - jacobian)
+    gaussians, contrasts = all_gaussians(layout, intensities), len(corrected)
+    precisions = mixture.marginalize(gaussians).precisions
+    # One product with these gives sum_k w_ik Sigma_k^-1 and, as a last column, sum_k w_ik Sigma_k^-1 mu_k.
+    terms = jnp.concatenate([precisions, precisions @ gaussians.means[:, None, :, None]], axis=3)
+    of_logs, linear = jnp.split(jnp.moveaxis(terms, 0, -1), [layout.pure_csf], axis=-1)
+
+    def of_block(block: Block) -> Float[Array, "contrast contrast+1 point"]:
+        logs, own = materialize((block.of(corrected, 1), block.of(patterns)))
+        plain, shares = materialize(jnp.exp(logs)), jnp.split(block.of(responsibilities, 1), [layout.pure_csf])
+        precision, residual = _least_squares(of_logs, shares[0], logs, own)
+        plain_precision, plain_residual = _least_squares(linear, shares[1], plain, own)
+        jacobian = reduce(jnp.add, shares[1]) * mixture.observed(own, contrasts)
+        residual += plain * plain_residual - jacobian
+        return jnp.concatenate(
+            materialize([precision + plain[:, None] * plain_precision * plain, residual[:, None]]), 1
+        )
+
+    precision, residual = jnp.split(map_blocks(of_block, len(patterns), axis=2), [contrasts], axis=1)
+    return bias.improve(intensities.bias, knots, precision, residual[:, 0])
 
 
 def _least_squares(
-    gaussians: Gaussians,
+    terms: Float[Array, "pattern contrast contrast+1 gaussian"],
     responsibilities: Float[Array, "gaussian point"],
     values: Float[Array, "contrast point"],
     patterns: Int[Array, " point"],
 ) -> tuple[Float[Array, "contrast contrast point"], Float[Array, "contrast point"]]:
     """At each voxel, sum_k w_ik Sigma_k^-1 and sum_k w_ik Sigma_k^-1 (values_i - mu_k)."""
-    contrasts, precisions = len(values), mixture.marginalize(gaussians).precisions
-    weighted_means = precisions @ gaussians.means[:, None, :, None]
-    # One product gives sum_k w_ik Sigma_k^-1 and, as a last column, sum_k w_ik Sigma_k^-1 mu_k, for every pattern.
-    by_pattern = jnp.einsum("gpmn,gi->pmni", jnp.concatenate([precisions, weighted_means], axis=3), responsibilities)
-    indicators = mixture.pattern_indicators(patterns, contrasts)
-    by_voxel = sum(jnp.where(chosen, terms, 0) for chosen, terms in zip(indicators, by_pattern, strict=True))
-    precision, expected = jnp.split(by_voxel, [contrasts], axis=1)
-    return precision, sum(precision[:, n] * values[n] for n in range(contrasts)) - expected[:, 0]
+    indicators = mixture.pattern_indicators(patterns, len(values))
+    by_pattern = zip(indicators, terms @ responsibilities, strict=True)
+    by_voxel = materialize(reduce(jnp.add, [jnp.where(chosen, own, 0) for chosen, own in by_pattern]))
+    return by_voxel[:, :-1], dot(by_voxel.swapaxes(0, 1)[:-1], values) - by_voxel[:, -1]
 
 
 @cached_jit(static=1)
@@ -165,12 +211,13 @@ def converge(
     def advance(state: tuple[Progress, Intensities]) -> tuple[Progress, Intensities]:
         best, trial = state
         following, cost, counts = step(layout, sample, knots, priors, trial, diagonal, fit_bias)
+        cost /= volume
         gain = best.cost - cost
         outcome = first_reason(
             {
                 Outcome.NOT_FINITE: ~jnp.isfinite(cost),
                 Outcome.STALLED: gain < 0,
-                Outcome.CONVERGED: gain <= tolerance * volume,
+                Outcome.CONVERGED: gain <= tolerance,
                 Outcome.OUT_OF_STEPS: best.steps >= max_steps,
             }
         )

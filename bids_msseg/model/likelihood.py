@@ -31,6 +31,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import bias, mixture, partial_volume
+from bids_msseg.model.blocks import Block, map_blocks, materialize
 from bids_msseg.model.mixture import LESION_INDEX, Gaussians
 from bids_msseg.model.partial_volume import CSF_SHARES
 
@@ -55,6 +56,9 @@ class VoxelSample(NamedTuple):
     values: Float[Array, "contrast point"]
     patterns: Int[Array, " point"]
     volumes: Float[Array, " point"]
+
+    def within(self, block: Block) -> "VoxelSample":
+        return VoxelSample._make(materialize(block.of(field, -1)) for field in self)
 
 
 class Layout(NamedTuple):
@@ -140,42 +144,63 @@ def all_priors(layout: Layout, priors: Float[np.ndarray, "node class"]) -> Float
     return np.hstack([(1 - OUTLIER_PRIOR) * blended, np.full((len(priors), 1), OUTLIER_PRIOR, priors.dtype)])
 
 
-def all_gaussians(layout: Layout, intensities: Intensities) -> tuple[Gaussians, Gaussians]:
-    """The Gaussians of log intensities, and the linear ones."""
+@cached_jit(static=1)
+def all_gaussians(layout: Layout, intensities: Intensities) -> Gaussians:
+    """The Gaussians of log intensities, and from `layout.pure_csf` on the linear ones."""
     free = intensities.gaussians
     contrasts, dtype = free.means.shape[1], free.means.dtype
     wide = Gaussians(jnp.zeros((1, contrasts), dtype), WIDE_SD**2 * jnp.eye(contrasts, dtype=dtype)[None])
     linear = partial_volume.csf_and_blends(free, layout.white, layout.blended, intensities.csf)
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), free, wide), linear
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), free, wide, linear)
 
 
-def relative_densities(
-    layout: Layout, intensities: Intensities, corrected: Float[Array, "contrast point"], patterns: Int[Array, " point"]
-) -> tuple[Float[Array, "gaussian point"], Float[Array, " point"]]:
-    """Each Gaussian's density of the log intensities, over the voxel's best density. Also the log of that best."""
-    of_logs, linear = all_gaussians(layout, intensities)
+@cached_jit()
+def quadratics(gaussians: Gaussians) -> Float[Array, "gaussian feature"]:
+    """Each Gaussian's log density, as coefficients of the monomials."""
+    return mixture.density_coefficients(gaussians, mixture.marginalize(gaussians))
+
+
+class Densities(NamedTuple):
+    """Each Gaussian's density of the log intensities over the voxel's best density, and the log of that best.
+
+    monomials: of the log intensities, and of the intensities themselves.
+    """
+
+    relative: Float[Array, "gaussian point"]
+    best: Float[Array, " point"]
+    monomials: tuple[Float[Array, "feature point"], Float[Array, "feature point"]]
+
+
+def densities_of(
+    layout: Layout,
+    coefficients: Float[Array, "gaussian feature"],
+    corrected: Float[Array, "contrast point"],
+    patterns: Int[Array, " point"],
+) -> Densities:
+    """`coefficients` are the `quadratics` of all the Gaussians."""
+    of_logs, linear = (mixture.monomials(values, patterns) for values in (corrected, jnp.exp(corrected)))
     # The change of variables from intensities to their logs.
     jacobian = reduce(jnp.add, jnp.where(mixture.observed(patterns, len(corrected)), corrected, 0))
-    log_densities = jnp.concatenate(
-        [
-            mixture.log_densities(of_logs, corrected, patterns),
-            mixture.log_densities(linear, jnp.exp(corrected), patterns) + jacobian,
-        ]
-    )
-    best = reduce(jnp.maximum, log_densities)
-    return jnp.exp(log_densities - best), best
+    first, second = jnp.split(coefficients, [layout.pure_csf])
+    log_densities = jnp.concatenate(materialize([first @ of_logs, second @ linear]))
+    log_densities = materialize(log_densities + (np.arange(len(coefficients))[:, None] >= layout.pure_csf) * jacobian)
+    best = materialize(reduce(jnp.maximum, log_densities))
+    return Densities(materialize(jnp.exp(log_densities - best)), best, (of_logs, linear))
 
 
-def class_likelihoods(
-    layout: Layout, intensities: Intensities, sample: VoxelSample
-) -> tuple[Float[Array, "class point"], Float[Array, " point"]]:
-    """Each class's likelihood relative to the voxel's best Gaussian, and the log of that best."""
-    corrected = sample.values - bias.at_knots(intensities.bias, bias.nearest_knots(sample.points))
-    densities, best = relative_densities(layout, intensities, corrected, sample.patterns)
-    return intensities.weights @ densities, best
+def likelihoods(layout: Layout, intensities: Intensities, sample: VoxelSample) -> Float[Array, "class point"]:
+    """The likelihood of each voxel under each class, but for a factor that does not depend on the mesh."""
+    return _likelihoods(layout, quadratics(all_gaussians(layout, intensities)), intensities, sample)
 
 
 @cached_jit(static=1)
-def likelihoods(layout: Layout, intensities: Intensities, sample: VoxelSample) -> Float[Array, "point class"]:
-    """The likelihood of each voxel under each class, but for a factor that does not depend on the mesh."""
-    return class_likelihoods(layout, intensities, sample)[0].T
+def _likelihoods(
+    layout: Layout, coefficients: Float[Array, "gaussian feature"], intensities: Intensities, sample: VoxelSample
+) -> Float[Array, "class point"]:
+    corrected = sample.values - bias.at_knots(intensities.bias, bias.nearest_knots(sample.points))
+
+    def of_block(block: Block) -> Float[Array, "class point"]:
+        own = materialize((block.of(corrected, 1), block.of(sample.patterns)))
+        return intensities.weights @ densities_of(layout, coefficients, *own).relative
+
+    return map_blocks(of_block, len(sample.patterns), axis=1)

@@ -5,35 +5,36 @@ opposite that corner, and it walks to the neighbour across that face. Most point
 those that still move are kept in a queue.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from bids_msseg.compilation.jit import cached_jit
-from bids_msseg.model.mesh import Frames, Location, Mesh, barycentric, frames, put, take
+from bids_msseg.model.blocks import Block, block_size, map_blocks, materialize
+from bids_msseg.model.mesh import Location, Mesh, barycentric, put, take
 
 # Rounding can put a point on a shared face slightly outside both tetrahedra.
 SLACK = 1e-4
 MAX_STEPS = 200
 # A point's distance beyond a favoured face counts this many times.
 FAVOR = 100
-# A CPU wants batches that fit its cache, and a GPU wants few launches.
-CPU_BATCH = 1024
-GPU_BATCH = 65536
 HINT_BOXES = 64
 
 
 class Locator(NamedTuple):
     """A deformed mesh made ready for queries.
 
-    `hints` is a regular grid over the mesh's box, which names a tetrahedron near each of its boxes to start walking
-    from.
+    `hints` is a regular grid over the mesh's box, from `low` to `high`. It names a tetrahedron near each of its boxes
+    to start walking from.
     """
 
-    frames: Frames
+    positions: Float[Array, "node 3"]
     hints: Int[Array, "64 64 64"]
+    low: Float[Array, "3 1"]
+    high: Float[Array, "3 1"]
 
 
 def next_tets(
@@ -48,16 +49,19 @@ def next_tets(
     for j, weight in enumerate(weights):
         beyond = (weight + SLACK) * jnp.where(favored == j, FAVOR, 1)
         face, worst = jnp.where(beyond < worst, j, face), jnp.minimum(beyond, worst)
-    return jnp.where(worst < 0, take(mesh.neighbors.ravel(), 4 * tets + face), tets)
+    # One array holds the face, and whether to cross it.
+    exits = materialize(jnp.where(worst < 0, 4 * tets + face, -1))
+    return materialize(jnp.where(exits < 0, tets, take(mesh.neighbors.ravel(), jnp.maximum(exits, 0))))
 
 
-def _weights(tables: Frames, points: Float[Array, "3 point"], tets: Int[Array, " point"]) -> list[Array]:
-    return barycentric(take(tables, tets).T, points)
+def weights_in(
+    mesh: Mesh, positions: Float[Array, "node 3"], points: Float[Array, "3 point"], tets: Int[Array, " point"]
+) -> list[Float[Array, " point"]]:
+    return barycentric(positions, materialize(take(mesh.tetrahedra, tets)), points)[0]
 
 
 class _Queue(NamedTuple):
-    """The points that are still walking, as a ring buffer from `head` to `tail`. `tets` has every point's
-    tetrahedron.
+    """The points that are still walking, as a ring buffer from `head` to `tail`. `tets` has every point's tetrahedron.
 
     Compiled code needs arrays of fixed size, so points that are not queued are written to a spare last slot.
     """
@@ -69,81 +73,65 @@ class _Queue(NamedTuple):
     turn: Int[Array, ""]
 
 
-def _push(queue: _Queue, points: Int[Array, " batch"], wanted: Bool[Array, " batch"]) -> _Queue:
-    """Append the wanted points to the queue."""
-    size, rank = len(queue.ring) - 1, jnp.cumsum(wanted, dtype=jnp.int32)
-    slots = jnp.where(wanted, (queue.tail + rank - 1) % size, size)
-    return queue._replace(ring=put(queue.ring, slots, points), tail=queue.tail + rank[-1])
-
-
-def _drain(mesh: Mesh, tables: Frames, points: Array, queue: _Queue, batch: int) -> Int[Array, " point"]:
-    """Walk the queued points, a batch and a step at a time, until all have arrived."""
-    count = points.shape[1]
+def walk(
+    mesh: Mesh,
+    positions: Float[Array, "node 3"],
+    points: Float[Array, "3 point"],
+    tets: Int[Array, " point"],
+    used: int,
+) -> Int[Array, " point"]:
+    """The tetrahedra of the first `used` points, starting from `tets`. They walk a batch and a step at a time."""
+    count, batch = len(tets), block_size(len(tets))
 
     def advance(queue: _Queue) -> _Queue:
         places = queue.head + jnp.arange(batch, dtype=jnp.int32)
         waiting = places < queue.tail
-        index = take(queue.ring, jnp.where(waiting, places, queue.head) % count)
-        current = take(queue.tets, index)
+        index = materialize(take(queue.ring, jnp.where(waiting, places, queue.head) % count))
+        current, own = materialize((take(queue.tets, index), jnp.stack([take(axis, index) for axis in points])))
         # The mesh is not Delaunay, so a walk can go in a circle. Once less than a batch is left, the faces are
         # favoured in an irregular order, which breaks circles. The values 4 to 6 favour none.
-        favored = jnp.where(waiting[-1], -1, (queue.turn * queue.turn // 3) % 7)
-        weights = _weights(tables, jnp.stack([take(axis, index) for axis in points]), current)
-        following = next_tets(mesh, weights, current, favored)
-        queue = _Queue(
-            put(queue.tets, index, following),
-            queue.ring,
-            queue.head + waiting.sum(dtype=jnp.int32),
-            queue.tail,
-            queue.turn + 1,
-        )
-        return _push(queue, index, waiting & (following != current))
+        favored = materialize(jnp.where(waiting[-1], -1, (queue.turn * queue.turn // 3) % 7))
+        following = next_tets(mesh, weights_in(mesh, positions, own, current), current, favored)
+        moved = waiting & (following != current)
+        rank = jnp.cumsum(moved, dtype=jnp.int32)
+        ring = put(queue.ring, jnp.where(moved, (queue.tail + rank - 1) % count, count), index)
+        head = jnp.minimum(queue.head + batch, queue.tail)
+        return _Queue(put(queue.tets, index, following), ring, head, queue.tail + rank[-1], queue.turn + 1)
 
     limit = MAX_STEPS * (count // batch + 1)
-    return jax.lax.while_loop(lambda queue: (queue.head < queue.tail) & (queue.turn < limit), advance, queue).tets
+    start = _Queue(tets, jnp.arange(count + 1, dtype=jnp.int32), jnp.int32(0), jnp.int32(used), jnp.int32(0))
+    return jax.lax.while_loop(lambda queue: (queue.head < queue.tail) & (queue.turn < limit), advance, start).tets
 
 
-def walk(
-    mesh: Mesh, tables: Frames, points: Float[Array, "3 point"], tets: Int[Array, " point"]
-) -> Int[Array, " point"]:
-    """Each point's tetrahedron, starting from `tets`. Only the points that had to move take further steps."""
-    count, zero = len(tets), jnp.int32(0)
-    stepped = next_tets(mesh, _weights(tables, points, tets), tets)
-    queue = _Queue(stepped, jnp.zeros(count + 1, jnp.int32), zero, zero, zero)
-    queue = _push(queue, jnp.arange(count, dtype=jnp.int32), stepped != tets)
-    return jax.lax.platform_dependent(
-        cpu=lambda: _drain(mesh, tables, points, queue, CPU_BATCH),
-        default=lambda: _drain(mesh, tables, points, queue, GPU_BATCH),
-    )
-
-
-def _hint_box(mesh: Mesh, points: Float[Array, "point 3"]) -> Int[Array, "point 3"]:
-    low, high = mesh.nodes.min(axis=0), mesh.nodes.max(axis=0)
-    return jnp.clip((points - low) / (high - low) * HINT_BOXES, 0, HINT_BOXES - 1).astype(jnp.int32)
+def _hint_box(low: Array, high: Array, points: Float[Array, "3 point"]) -> Int[Array, " point"]:
+    x, y, z = jnp.clip((points - low) / (high - low) * HINT_BOXES, 0, HINT_BOXES - 1).astype(jnp.int32)
+    return (x * HINT_BOXES + y) * HINT_BOXES + z
 
 
 @cached_jit()
 def prepare(mesh: Mesh, positions: Float[Array, "node 3"]) -> Locator:
     """What `locate` needs of the mesh with its nodes at `positions`."""
-    boxes = _hint_box(mesh, take(positions, mesh.tetrahedra).mean(axis=1))
-    # Where tetrahedra are large, a box holds no centroid and borrows from a coarser grid.
-    hints = jnp.zeros((1, 1, 1), jnp.int32)
-    for size in (8, 16, HINT_BOXES):
-        for axis in range(3):
-            hints = jnp.repeat(hints, size // hints.shape[axis], axis)
-        own = (
-            jnp.full_like(hints, -1)
-            .at[tuple(boxes.T // (HINT_BOXES // size))]
-            .max(jnp.arange(len(boxes), dtype=jnp.int32))
-        )
-        hints = jnp.where(own < 0, hints, own)
-    return Locator(frames(positions, mesh.tetrahedra), hints)
+    low, high = materialize((mesh.nodes.min(axis=0)[:, None], mesh.nodes.max(axis=0)[:, None]))
+    centroids = materialize(reduce(jnp.add, [take(positions, corner) for corner in mesh.tetrahedra.T]) / 4)
+    numbers = jnp.arange(len(mesh.tetrahedra), dtype=jnp.int32)
+    own = jnp.full(HINT_BOXES**3, -1, jnp.int32).at[_hint_box(low, high, centroids.T)]
+    hints = own.max(jnp.where(numbers < mesh.used, numbers, -1), mode="promise_in_bounds")
+    # Where tetrahedra are large, a box holds no centroid and borrows from a larger box.
+    for width in (4, 8):
+        boxes = hints.reshape((HINT_BOXES // width, width) * 3)
+        hints = jnp.where(boxes < 0, boxes.max(axis=(1, 3, 5), keepdims=True), boxes)
+    return Locator(positions, jnp.maximum(hints, 0).reshape((HINT_BOXES,) * 3), low, high)
 
 
 @cached_jit()
-def locate(mesh: Mesh, locator: Locator, points: Float[Array, "3 point"]) -> Location:
-    """Each point's tetrahedron and barycentric weights. Points beyond the mesh's box count as on its surface."""
-    points = jnp.clip(points, mesh.nodes.min(axis=0)[:, None], mesh.nodes.max(axis=0)[:, None])
-    tets = walk(mesh, locator.frames, points, locator.hints[tuple(_hint_box(mesh, points.T).T)])
-    weights = jnp.maximum(jnp.stack(_weights(locator.frames, points, tets), axis=1), 0)
-    return Location(tets, weights / weights.sum(axis=1, keepdims=True))
+def locate(mesh: Mesh, locator: Locator, points: Float[Array, "3 point"], used: int) -> Location:
+    """Where the first `used` points lie. Points beyond the mesh's box count as on its surface."""
+    positions, hints, low, high = locator
+    points = jnp.clip(points, low, high)
+    tets = walk(mesh, positions, points, take(hints.ravel(), _hint_box(low, high, points)), used)
+
+    def weights(block: Block) -> Float[Array, "4 point"]:
+        own = jnp.maximum(jnp.stack(weights_in(mesh, positions, block.of(points, 1), block.of(tets))), 0)
+        return own / sum(own)
+
+    return Location(tets, map_blocks(weights, len(tets), 1, (0, used)).T)

@@ -27,23 +27,20 @@ def prior_cost(layout: Layout, free: Gaussians) -> Float[Array, ""]:
     return mixture.floor_cost(free.covariances)
 
 
-def improve(
-    layout: Layout, old: Intensities, of_logs: Moments, linear: Moments, diagonal: Bool[Array, ""]
-) -> Gaussians:
-    """Free Gaussians whose Q is no higher than that of `old`, given the moments of the two kinds of Gaussian."""
+def improve(layout: Layout, old: Intensities, moments: Moments, diagonal: Bool[Array, ""]) -> Gaussians:
+    """Free Gaussians whose Q is no higher than that of `old`, given the moments of all the Gaussians."""
 
-    def expected_costs(free: Gaussians) -> list[Float[Array, ""]]:
-        kinds = zip(all_gaussians(layout, old._replace(gaussians=free)), (of_logs, linear), strict=True)
-        return [mixture.expected_costs(gaussians, moments).sum() for gaussians, moments in kinds]
+    def expected_costs(free: Gaussians) -> Float[Array, " gaussian"]:
+        return mixture.expected_costs(all_gaussians(layout, old._replace(gaussians=free)), moments)
 
-    slopes = jax.grad(lambda free: expected_costs(free)[1])(old.gaussians)
+    slopes = jax.grad(lambda free: expected_costs(free)[layout.pure_csf :].sum())(old.gaussians)
     # The number of pseudo-observations sets only the length of the step. A voxel counts by its share of the tissue.
     borders = layout.home_class[layout.pure_csf :] - layout.atlas_classes
     tissue_shares = np.zeros((layout.wide, len(borders)), np.float32)
     for index, tissue in enumerate(layout.blended):
         tissue_shares[tissue] = (borders == index) * (1 - layout.csf_shares[layout.pure_csf :])
-    own = Moments._make(field[: layout.wide] for field in of_logs)
-    pooled = _pooled(old.gaussians, own, slopes, linear.counts @ tissue_shares.T)
+    own = Moments._make(field[: layout.wide] for field in moments)
+    pooled = _pooled(old.gaussians, own, slopes, moments.counts[layout.pure_csf :] @ tissue_shares.T)
     new = mixture.bounded(mixture.maximize(pooled, diagonal))
     if layout.has_lesions:
         tied = maximize_tied(old.gaussians, new, pooled, layout.white, diagonal)
@@ -53,7 +50,7 @@ def improve(
         return jax.tree.map(lambda a, b: a + length * (b - a), old.gaussians, new)
 
     lengths = jnp.array(STEP_LENGTHS, new.means.dtype)
-    costs = jax.vmap(lambda free: sum(expected_costs(free)) + prior_cost(layout, free))(jax.vmap(towards_new)(lengths))
+    costs = jax.vmap(lambda free: expected_costs(free).sum() + prior_cost(layout, free))(jax.vmap(towards_new)(lengths))
     return towards_new(lengths[jnp.argmin(jnp.where(jnp.isfinite(costs), costs, jnp.inf))])
 
 

@@ -6,19 +6,16 @@ There is a 3 x 3 matrix for each of 300,000 tetrahedra. They are stacked along t
 inverses are written out term by term, because XLA turns that into vector instructions.
 """
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bids_msseg.model.blocks import Block, fold_blocks
+from bids_msseg.model.blocks import materialize
 
 Matrices = Float[Array, "3 3 tet"]
-# The inverse edge matrix, whose rows are the gradients of weights 1 to 3, then the first corner.
-Frames = Float[Array, "tet 12"]
-Result = TypeVar("Result")
 
 
 class Mesh(NamedTuple):
@@ -27,12 +24,14 @@ class Mesh(NamedTuple):
     tetrahedra: the four nodes at each one's corners.
     neighbors: [t, j] is the tetrahedron across the face opposite corner j, and t itself at the border.
     mobile: along which axes each node may move. Those on the mesh's surface slide within it.
+    used: the number of tetrahedra. Any after those are padding: see `AtlasLevel.mesh`.
     """
 
     nodes: Float[Array, "node 3"]
     tetrahedra: Int[Array, "tet 4"]
     neighbors: Int[Array, "tet 4"]
     mobile: Bool[Array, "node 3"]
+    used: Int[Array, ""]
 
 
 class Location(NamedTuple):
@@ -57,17 +56,6 @@ def add_rows(totals: Array, index: Array, rows: Array) -> Array:
     return totals.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def materialize(compute: Callable[[], Result], index: Int[Array, "..."]) -> Result:
-    """`compute()`, stored in memory. This is for speed alone: read `materialize(lambda: x, index)` as `x`.
-
-    XLA fuses a chain of operations into each place that uses its result, and so computes it several times. It does not
-    fuse across a conditional. `index` is any array of indices: as they are never negative, the branch is always taken,
-    but XLA cannot know that.
-    """
-    shapes = jax.eval_shape(compute)
-    return jax.lax.cond(index.ravel()[0] >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
-
-
 def dot(a: Iterable[Array], b: Iterable[Array]) -> Array:
     """The sum of a[k] * b[k], written out."""
     terms = [x * y for x, y in zip(a, b, strict=True)]
@@ -87,36 +75,41 @@ def determinant(a: Matrices) -> Float[Array, " tet"]:
     return dot(a[0], [a[1, j - 2] * a[2, j - 1] - a[1, j - 1] * a[2, j - 2] for j in range(3)])
 
 
-def inverse(a: Matrices, index: Int[Array, "..."]) -> tuple[Matrices, Float[Array, " tet"]]:
-    """The inverses, by Cramer's rule, and the determinants. `index` is only for `materialize`."""
-    # With the first two rows and columns repeated at the end, each cofactor is a difference of shifted slices.
-    around, scale = materialize(lambda: (jnp.pad(a, [(0, 2), (0, 2), (0, 0)], "wrap"), determinant(a)), index)
-    cofactors = around[1:4, 1:4] * around[2:, 2:] - around[1:4, 2:] * around[2:, 1:4]
-    return materialize(lambda: transpose(cofactors) / scale, index), scale
+def adjugate(a: Matrices) -> Matrices:
+    """The inverses times the determinants, by Cramer's rule."""
+    rows, columns = np.indices((3, 3), np.int32)
+
+    def shifted(down: int, right: int) -> Matrices:
+        return take(a.reshape(9, -1), jnp.asarray((columns + down) % 3 * 3 + (rows + right) % 3))
+
+    return materialize(shifted(1, 1) * shifted(2, 2) - shifted(1, 2) * shifted(2, 1))
+
+
+def inverse(a: Matrices) -> tuple[Matrices, Float[Array, " tet"]]:
+    """The inverses, and the determinants."""
+    scaled = adjugate(a)
+    scale = materialize(dot(scaled[0], a[:, 0]))
+    return materialize(scaled / scale), scale
 
 
 def edges(positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Matrices:
     """Each tetrahedron's edge matrix, whose columns lead from its first corner to the other three."""
     corners = take(positions, tetrahedra.T)
-    return materialize(lambda: (corners[1:] - corners[:1]).transpose(2, 0, 1), tetrahedra)
+    return materialize((corners[1:] - corners[:1]).transpose(2, 0, 1))
 
 
-def frames(positions: Float[Array, "node 3"], tetrahedra: Int[Array, "tet 4"]) -> Frames:
-    """For each tetrahedron, the twelve numbers that turn a point into barycentric weights."""
+def barycentric(
+    positions: Float[Array, "node 3"], corners: Int[Array, "point 4"], points: Float[Array, "3 point"]
+) -> tuple[list[Float[Array, " point"]], Float[Array, "3 3 point"]]:
+    """Each point's weights of its four corners, and the gradients of the last three weights.
 
-    def fill(table: Frames, block: Block) -> Frames:
-        own = block.of(tetrahedra)
-        gradients = inverse(edges(positions, own), own)[0]
-        return block.stored(table, jnp.hstack([gradients.reshape(9, -1).T, take(positions, own[:, 0])]))
-
-    return fold_blocks(fill, jnp.zeros((len(tetrahedra), 12), positions.dtype), len(tetrahedra))
-
-
-def barycentric(frame: Float[Array, "12 point"], points: Float[Array, "3 point"]) -> list[Array]:
-    """The weights of the four corners. They sum to one, and one is negative if the point is outside."""
-    offset = [points[axis] - frame[9 + axis] for axis in range(3)]
-    u, v, w = (dot(frame[3 * j : 3 * j + 3], offset) for j in range(3))
-    return [1 - u - v - w, u, v, w]
+    The weights sum to one, and one is negative if the point is outside.
+    """
+    gradients, _ = inverse(edges(positions, corners))
+    u, v, w = materialize(
+        dot(transpose(gradients), materialize(points - materialize(take(positions, corners[:, 0])).T))
+    )
+    return [1 - u - v - w, u, v, w], gradients
 
 
 def interpolate(

@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from bids_msseg.model.blocks import materialize
+from bids_msseg.model.mesh import take
+
 # Where lesions are modelled, theirs is the last of the free Gaussians, and of the paper's classes.
 LESION_INDEX = -1
 # In logs, and not in the paper. Many equal values would otherwise shrink a variance below its rounding error.
@@ -92,9 +95,10 @@ def monomials(values: Float[Array, "contrast point"], patterns: Int[Array, " poi
 
     There is a block of rows for each pattern, and a voxel has zeros in all but its own.
     """
-    augmented = [jnp.ones_like(values[0]), *values]
-    products = [augmented[i] * augmented[j] for i, j in zip(*np.triu_indices(len(augmented)), strict=True)]
-    return jnp.stack([jnp.where(patterns == own, term, 0) for own in range(1, 2 ** len(values)) for term in products])
+    augmented = materialize(jnp.vstack([jnp.ones_like(values[0]), values]))
+    first, second = (take(augmented, jnp.asarray(rows, jnp.int32)) for rows in np.triu_indices(len(augmented)))
+    terms = jnp.where(pattern_indicators(patterns, len(values))[:, None], first * second, 0)
+    return materialize(terms).reshape(-1, len(patterns))
 
 
 def density_coefficients(gaussians: Gaussians, marginals: Marginals) -> Float[Array, "gaussian feature"]:

@@ -8,6 +8,8 @@ Whether a voxel is lesion is decided afterwards, by `lesions/sampler.py`, from t
 returns. So the lesion's posterior goes to the brain tissue that the lesion would lie in.
 """
 
+import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,9 +17,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bids_msseg.compilation.jit import cached_jit
-from bids_msseg.model import bias, mixture
-from bids_msseg.model.likelihood import OUTLIER, OUTLIER_PRIOR, Intensities, Layout, VoxelSample, relative_densities
-from bids_msseg.model.mesh import Location, interpolate, materialize
+from bids_msseg.model import bias
+from bids_msseg.model.blocks import Block, map_blocks, materialize
+from bids_msseg.model.likelihood import OUTLIER, OUTLIER_PRIOR, Intensities, Layout, VoxelSample, densities_of
+from bids_msseg.model.mesh import Location, dot, interpolate
 from bids_msseg.model.mixture import LESION_INDEX
 
 # The hosts that follow the atlas's classes.
@@ -34,20 +37,20 @@ class Hosts(NamedTuple):
 class Anatomy(NamedTuple):
     """What the fine mesh knows of each label and class.
 
-    label_priors: at the nodes, alpha (1 - beta), which the paper misprints as alpha (beta - 1).
-    class_priors: those that the fit used.
+    priors: at the nodes, each label's alpha (1 - beta), which the paper misprints as alpha (beta - 1). Then those of
+        the classes, which the fit used.
     """
 
     tetrahedra: Int[Array, "tet 4"]
-    label_priors: Float[Array, "node label"]
-    class_priors: Float[Array, "node class"]
+    priors: Float[Array, "node label+class"]
     hosts: Hosts
 
 
 class Posterior(NamedTuple):
     """What the fitted model says of each voxel.
 
-    probabilities: each label's expected share of the voxel, if it does not end up in the lesion mask.
+    shares: each label's expected share of the voxel, if it does not end up in the lesion mask.
+    best, confidence: the number of the greatest of those, and that share. outer_csf: the share of the label CSF.
     corrected: the log intensities less the bias field.
     lesion_prior: the paper's rho_i. parenchyma_prior: the atlas's probability of brain tissue, lesions included.
     log_healthy, log_lesion: the log densities of the corrected values, without and with a lesion. The second means
@@ -55,8 +58,11 @@ class Posterior(NamedTuple):
     csf_share: the expected share of CSF. outlier: the posterior of the outlier class.
     """
 
-    probabilities: Float[Array, "point label"]
-    corrected: Float[Array, "point contrast"]
+    shares: Float[Array, "label point"]
+    best: Int[Array, " point"]
+    outer_csf: Float[Array, " point"]
+    confidence: Float[Array, " point"]
+    corrected: Float[Array, "contrast point"]
     lesion_prior: Float[Array, " point"]
     log_healthy: Float[Array, " point"]
     log_lesion: Float[Array, " point"]
@@ -97,40 +103,69 @@ def hosts_of(
 
 @cached_jit(static=1)
 def classify(
-    layout: Layout, anatomy: Anatomy, intensities: Intensities, voxels: VoxelSample, location: Location
+    layout: Layout,
+    anatomy: Anatomy,
+    intensities: Intensities,
+    coefficients: Float[Array, "gaussian feature"],
+    voxels: VoxelSample,
+    location: Location,
+    used: int,
+) -> tuple[Posterior, Float[Array, " label"]]:
+    """The posterior of the first `used` voxels, which lie at `location` in the deformed mesh. Also each label's volume.
+
+    `coefficients` are the `quadratics` of all the Gaussians.
+    """
+
+    def of_block(block: Block) -> Posterior:
+        own = Location._make(materialize(block.of(field)) for field in location)
+        priors = materialize(materialize(interpolate(anatomy.priors, anatomy.tetrahedra, own)).T)
+        return _posterior(layout, anatomy.hosts, intensities, coefficients, voxels.within(block), priors)
+
+    posterior = map_blocks(of_block, len(voxels.volumes), -1, (0, used))
+    # In short runs, so that float32 loses nothing.
+    runs = materialize(jnp.where(voxels.volumes > 0, posterior.shares * voxels.volumes, 0))
+    return posterior, runs.reshape(len(runs), -1, math.gcd(runs.shape[1], 1024)).sum(axis=2).sum(axis=1)
+
+
+def _posterior(
+    layout: Layout,
+    hosts: Hosts,
+    intensities: Intensities,
+    coefficients: Float[Array, "gaussian feature"],
+    voxels: VoxelSample,
+    all_priors: Float[Array, "label+class point"],
 ) -> Posterior:
-    """The posterior of the voxels, which lie at `location` in the deformed mesh."""
-    (members, shares), tets = anatomy.hosts, location.tets
-    corrected = materialize(lambda: voxels.values - bias.evaluate(intensities.bias, voxels.points), tets)
-    densities, best = materialize(lambda: relative_densities(layout, intensities, corrected, voxels.patterns), tets)
-    labels = materialize(lambda: interpolate(anatomy.label_priors, anatomy.tetrahedra, location), tets)
-    priors = materialize(lambda: interpolate(anatomy.class_priors, anatomy.tetrahedra, location).T, tets)
+    (members, shares), (labels, priors) = hosts, jnp.split(all_priors, [len(hosts.members)])
+    corrected = materialize(voxels.values - bias.evaluate(intensities.bias, voxels.points))
+    densities = densities_of(layout, coefficients, corrected, voxels.patterns)
     classes, of_class = np.nonzero(layout.mixtures)
-    terms = materialize(
-        lambda: priors[classes] * intensities.weights[classes, of_class, None] * densities[of_class], tets
-    )
+    terms = materialize(priors[classes] * intensities.weights[classes, of_class, None] * densities.relative[of_class])
 
     of_lesion_class = (classes == layout.atlas_classes - 1) & layout.has_lesions
     is_lesion = of_lesion_class & (of_class < layout.pure_csf)
     is_outlier = (classes == classes[OUTLIER]) | (of_lesion_class & ~is_lesion)
     lesion_prior = priors[layout.atlas_classes - 1] * layout.has_lesions
     sums = np.array([~is_lesion, is_lesion, layout.csf_shares[of_class], is_outlier], np.float32)
-    healthy, lesion, csf, outlier = sums @ terms
-    host_priors = labels @ members
-    by_label = labels * (((shares @ terms).T / (host_priors + 1e-20)) @ members.T)
+    by_host, (healthy, lesion, csf, outlier) = jnp.split(jnp.vstack([shares, sums]) @ terms, [len(shares)])
+    host_priors = materialize(materialize(members.T) @ labels)
+    by_label = materialize(labels * materialize(members @ (by_host / (host_priors + 1e-20))))
     # The outlier class leaves every label that the atlas allows a part. So a lesion that is far brighter than any
     # tissue follows the atlas's priors, and not the widest Gaussian.
-    in_tissue = by_label @ members[:, TISSUE]
-    hosted = jnp.where(in_tissue > 0, lesion, 0)
-    by_label *= 1 + members[:, TISSUE] * (hosted / (in_tissue + 1e-20))[:, None]
-    lesion_gaussian = mixture.Gaussians._make(field[LESION_INDEX:] for field in intensities.gaussians)
+    in_tissue = materialize(dot(members[:, TISSUE], by_label))
+    raised = materialize(jnp.where(in_tissue > 0, lesion, 0) / (in_tissue + 1e-20))
+    by_label = materialize(by_label * (1 + members[:, TISSUE, None] * raised))
+    total, most = materialize((reduce(jnp.add, by_label), reduce(jnp.maximum, by_label)))
+    best = reduce(jnp.minimum, [jnp.where(own == most, index, len(labels) - 1) for index, own in enumerate(by_label)])
     return Posterior(
-        probabilities=by_label / by_label.sum(axis=1, keepdims=True),
-        corrected=corrected.T,
+        shares=by_label / total,
+        best=best.astype(jnp.int32),
+        outer_csf=dot(members[:, UNEXPECTED_CSF], by_label) / total,
+        confidence=most / total,
+        corrected=corrected,
         lesion_prior=lesion_prior,
-        log_healthy=jnp.log(healthy / (1 - lesion_prior)) + best,
-        log_lesion=mixture.log_densities(lesion_gaussian, corrected, voxels.patterns)[0],
+        log_healthy=jnp.log(healthy / (1 - lesion_prior)) + densities.best,
+        log_lesion=dot(coefficients[: layout.wide][LESION_INDEX], densities.monomials[0]),
         csf_share=csf / (healthy + lesion),
         outlier=outlier / (healthy + lesion),
-        parenchyma_prior=host_priors[:, TISSUE] + lesion_prior,
+        parenchyma_prior=host_priors[TISSUE] + lesion_prior,
     )

@@ -42,9 +42,8 @@ def locations(mesh: Mesh, positions: Array, points: Float[np.ndarray, "3 point"]
     locator = prepare(mesh, positions)
 
     def find(chunk: slice) -> tuple[slice, Location]:
-        # Repeating a point is cheaper than padding with a far one, which every copy would have to walk to.
-        own = np.pad(points[:, chunk].astype(np.float32), [(0, 0), (0, CHUNK + chunk.start - chunk.stop)], "edge")
-        return chunk, locate(mesh, locator, own)
+        own = padded(points[:, chunk].astype(np.float32, copy=False))
+        return chunk, locate(mesh, locator, own, chunk.stop - chunk.start)
 
     return each(find, chunks(points.shape[1]))
 

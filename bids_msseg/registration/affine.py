@@ -6,6 +6,7 @@ information. A search over positions and pitches finds where to start, and L-BFG
 """
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,10 +19,21 @@ from scipy import ndimage
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import LARGEST_BRAIN_MM3
-from bids_msseg.images.resampling import Raster, as_raster, interpolate, resample, shrink, smooth
-from bids_msseg.model.optimize import minimize
+from bids_msseg.images.resampling import Raster, as_raster, resample, shrink, smooth, values_and_slopes
+from bids_msseg.model.blocks import materialize
+from bids_msseg.model.mesh import dot
 from bids_msseg.model.outcome import require_finite
-from bids_msseg.registration.transforms import LEVER_MM, cranium_centre, draw_voxels, foreground, shift, turn
+from bids_msseg.registration.lbfgs import minimize
+from bids_msseg.registration.transforms import (
+    LEVER_MM,
+    cranium_centre,
+    draw_voxels,
+    foreground,
+    in_reading_order,
+    shift,
+    transformed,
+    turn,
+)
 from bids_msseg.threads import each
 
 IMAGE_MM = 3.0
@@ -57,7 +69,7 @@ class _Points(NamedTuple):
     """Positions relative to the cranium's centre, and intensities spread over histogram bins."""
 
     positions: Float[Array, "3 point"]
-    bins: Float[Array, "point bin"]
+    bins: Float[Array, "bin point"]
 
 
 def place_atlas(data: Float[np.ndarray, "x y z"], grid: Grid, template: Template) -> Float[np.ndarray, "4 4"]:
@@ -99,9 +111,10 @@ def _levelled(data: Float[np.ndarray, "x y z"], grid: Grid) -> Float[np.ndarray,
 
 def _draw(data: np.ndarray, grid: Grid, region: Bool[np.ndarray, "x y z"], centre: np.ndarray) -> _Points:
     voxels, _ = draw_voxels(region, POINTS)
+    voxels = in_reading_order(voxels, SEARCH_POINTS)
     values = data[tuple(voxels.T)]
     level = np.minimum(values / max(np.percentile(values, 99.5), np.finfo(np.float32).tiny), 1) * (BINS - 1)
-    bins = np.maximum(1 - np.abs(level[:, None] - np.arange(BINS)), 0)
+    bins = np.maximum(1 - np.abs(level - np.arange(BINS)[:, None]), 0)
     positions = (apply_affine(grid.affine, voxels) - centre).T
     return _Points(jax.device_put(positions.astype(np.float32)), jax.device_put(bins.astype(np.float32)))
 
@@ -122,60 +135,64 @@ def _search(target: _Target, points: _Points) -> list[Float[np.ndarray, "4 4"]]:
 
 
 def _refine(target: _Target, points: _Points, start: np.ndarray, evaluations: int) -> tuple[np.ndarray, float]:
-    matrix, cost, outcome = _descend(target, points, start[:3].astype(np.float32), evaluations)
-    require_finite(outcome, "placing the atlas")
-    return np.vstack([np.asarray(matrix, float), [0, 0, 0, 1]]), float(cost)
+    solution = minimize(partial(_objective, target, points, start), np.zeros(12), evaluations, 2e-3)
+    require_finite(solution.outcome, "placing the atlas")
+    return _changed(start, solution.position), solution.cost
+
+
+def _changed(start: Float[np.ndarray, "4 4"], change: Float[np.ndarray, "12"]) -> Float[np.ndarray, "4 4"]:
+    return np.vstack([start[:3] + change.reshape(3, 4) * UNITS, start[3]])
+
+
+def _objective(
+    target: _Target, points: _Points, start: Float[np.ndarray, "4 4"], change: Float[np.ndarray, "12"]
+) -> tuple[float, Float[np.ndarray, "12"]]:
+    cost, gradient = _cost_and_gradient(target, points, _changed(start, change)[:3].astype(np.float32))
+    return float(cost), (np.asarray(gradient, float) * UNITS).ravel()
 
 
 def _settle(target: _Target, points: _Points, start: Float[np.ndarray, "4 4"]) -> Float[np.ndarray, "4 4"]:
     """Newton's steps to where the gradient vanishes. A line search stops wherever rounding lets it."""
 
     def gradient(change: Float[np.ndarray, "12"]) -> Float[np.ndarray, "12"]:
-        matrix = start[:3] + change.reshape(3, 4) * UNITS
-        return (np.asarray(_gradient(target, points, matrix.astype(np.float32))) * UNITS).ravel()
+        return _objective(target, points, start, change)[1]
 
     hessian = 2 * (np.array(each(gradient, np.eye(12) / 2)) - gradient(np.zeros(12)))
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     inverse, change = axes / np.maximum(curvatures, max(curvatures[-1] / 50, 0.1)) @ axes.T, np.zeros(12)
     for _ in range(NEWTON_STEPS):
         change -= np.clip(0.7 * inverse @ gradient(change), -0.5, 0.5)
-    return np.vstack([start[:3] + change.reshape(3, 4) * UNITS, start[3]])
+    return _changed(start, change)
 
 
-def _cost(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, ""]:
+@cached_jit()
+def _cost_and_gradient(
+    target: _Target, points: _Points, matrix: Float[Array, "3 4"]
+) -> tuple[Float[Array, ""], Float[Array, "3 4"]]:
     to_voxels = (target.to_voxels[:, :3] @ matrix).at[:, 3].add(target.to_voxels[:, 3])
-    priors = interpolate(target.tissues, to_voxels[:, :3] @ points.positions + to_voxels[:, 3:]) + 1e-4
+    priors, slopes = values_and_slopes(target.tissues, transformed(to_voxels, points.positions))
+    priors = materialize(priors + 1e-4)
 
-    def improve(_: int, histograms: Float[Array, "bin tissue"]) -> Float[Array, "bin tissue"]:
-        joint = fixed_priors * (points.bins @ histograms)
-        counts = points.bins.T @ (joint / joint.sum(axis=1, keepdims=True)) + 1e-2
-        return counts / counts.sum(axis=0)
+    def improve(_: int, histograms: Float[Array, "tissue bin"]) -> Float[Array, "tissue bin"]:
+        likelihoods = materialize(histograms @ points.bins)
+        counts = (priors * likelihoods / materialize(dot(priors, likelihoods))) @ points.bins.T + 1e-2
+        return counts / counts.sum(axis=1, keepdims=True)
 
-    def information(histograms: Float[Array, "bin tissue"]) -> Float[Array, ""]:
-        return jnp.log((priors * (points.bins @ histograms)).sum(axis=1) / (points.bins @ overall)).mean()
+    def penalty(moved: Float[Array, "3 4"]) -> Float[Array, ""]:
+        stretch = moved[:, :3].T @ moved[:, :3] / TYPICAL_SCALE**2 - jnp.eye(3)
+        return STRETCH_PENALTY * jnp.sum(stretch**2) ** 2
 
+    histograms = jax.lax.fori_loop(0, 5, improve, jnp.ones((len(priors), BINS), priors.dtype))
+    likelihoods = materialize(histograms @ points.bins)
+    evidence = materialize(dot(priors, likelihoods))
+    information = materialize(jnp.log(evidence / dot(points.bins.mean(axis=1), points.bins))).mean()
     # Near their optimum, the histograms' own change adds next to nothing to the gradient.
-    fixed_priors = jax.lax.stop_gradient(priors)
-    overall = points.bins.mean(axis=0)
-    histograms = jax.lax.fori_loop(0, 5, improve, jnp.ones((BINS, priors.shape[1]), priors.dtype))
-    stretch = matrix[:, :3].T @ matrix[:, :3] / TYPICAL_SCALE**2 - jnp.eye(3)
-    return COST_SCALE * (STRETCH_PENALTY * jnp.sum(stretch**2) ** 2 - information(histograms))
+    pulls = dot(likelihoods, slopes.swapaxes(0, 1)) / (evidence * len(evidence))
+    gain = target.to_voxels[:, :3].T @ (pulls @ jnp.pad(points.positions, [(0, 1), (0, 0)], constant_values=1).T)
+    stretched, gradient = jax.value_and_grad(penalty)(matrix)
+    return COST_SCALE * (stretched - information), COST_SCALE * (gradient - gain)
 
 
 @cached_jit()
 def _score(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, ""]:
-    return _cost(target, _Points(points.positions[:, :SEARCH_POINTS], points.bins[:SEARCH_POINTS]), matrix)
-
-
-@cached_jit()
-def _gradient(target: _Target, points: _Points, matrix: Float[Array, "3 4"]) -> Float[Array, "3 4"]:
-    return jax.grad(_cost, argnums=2)(target, points, matrix)
-
-
-@cached_jit()
-def _descend(
-    target: _Target, points: _Points, start: Float[Array, "3 4"], evaluations: int
-) -> tuple[Float[Array, "3 4"], Float[Array, ""], Array]:
-    cost_and_gradient = jax.value_and_grad(lambda change: _cost(target, points, start + change * UNITS))
-    solution = minimize(lambda change, _: (*cost_and_gradient(change), ()), start * 0, (), evaluations, 2e-3)
-    return start + solution.position * UNITS, solution.cost, solution.outcome
+    return _cost_and_gradient(target, _Points._make(field[:, :SEARCH_POINTS] for field in points), matrix)[0]

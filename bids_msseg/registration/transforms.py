@@ -1,11 +1,12 @@
 """Small pieces of geometry that both registrations use."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from bids_msseg.images.grid import Grid
+from bids_msseg.model.mesh import dot
 from bids_msseg.model.subsampling import STEPS
 
 # A turn of one radian moves the typical brain voxel this far, which puts angles and shifts on one scale.
@@ -20,6 +21,10 @@ def shift(offset: Float[np.ndarray, "3"]) -> Float[np.ndarray, "4 4"]:
 def turn(degrees: tuple[float, float, float]) -> Float[np.ndarray, "4 4"]:
     """Pitch, roll and yaw about the origin."""
     return from_matvec(Rotation.from_euler("xyz", degrees, degrees=True).as_matrix())
+
+
+def transformed(matrix: Float[Array, "3 4"], points: Float[Array, "3 point"]) -> Float[Array, "3 point"]:
+    return dot(matrix.T[:3, :, None], points) + matrix[:, 3:]
 
 
 def foreground(data: Float[np.ndarray, "x y z"]) -> Bool[np.ndarray, "x y z"]:
@@ -45,3 +50,8 @@ def draw_voxels(
     drawn = np.resize(np.argsort(chances[:, 0], kind="stable"), count)
     repeats = np.arange(count)[:, None] // len(chances)
     return np.argwhere(mask)[drawn], (chances[drawn, 1:] + repeats * STEPS) % 1 - 0.5
+
+
+def in_reading_order(voxels: Float[np.ndarray, "count 3"], kept: int) -> Float[np.ndarray, "count 3"]:
+    """The first `kept` stay a random sample. The others take the image's own order, in which they are read faster."""
+    return np.vstack([voxels[:kept], voxels[kept:][np.lexsort(voxels[kept:].astype(np.int16).T[::-1])]])

@@ -4,11 +4,10 @@ import base64
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
-import pandas as pd
 from PIL import Image
 
 from bids_msseg.atlas.labels import LESION, labels_of
@@ -16,6 +15,9 @@ from bids_msseg.derivatives.saved import SavedScan, corrected_suffix
 from bids_msseg.files import atomic_write
 from bids_msseg.reports.slices import AXIAL, CORONAL, Frame, cut, edges
 from bids_msseg.reports.viewer import Backdrop
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SIDE = 224
 # The page holds this many pictures, and so can be sent on. It links to the others, which are the least doubtful.
@@ -70,16 +72,14 @@ def save_picture(scan: SavedScan, frame: Frame, contrasts: dict[str, Backdrop]) 
     atomic_write(picture_path(scan), draw_picture(frame, contrasts))
 
 
-def cards(saved: Sequence[SavedScan], scans: pd.DataFrame) -> list[dict[str, Any]]:
+def cards(saved: Sequence[SavedScan], scans: "pd.DataFrame") -> list[dict[str, Any]]:
     """The scans with a result: failed ones, then by their number of warnings, then the most unusual."""
     measures = np.log1p(scans[list(_JUDGED)].astype(float))
     distances = (measures - measures.median()).abs()
-    doubt = pd.DataFrame(
-        {
-            "failed": scans["qc_status"] == "fail",
-            "flags": scans["qc_reason_count"] + scans["outlier_in"].notna(),
-            "unusual": (distances / distances.mean().replace(0, np.nan)).max(axis=1).fillna(0),
-        }
+    doubt = scans[[]].assign(
+        failed=scans["qc_status"] == "fail",
+        flags=scans["qc_reason_count"] + scans["outlier_in"].notna(),
+        unusual=(distances / distances.mean().replace(0, np.nan)).max(axis=1).fillna(0),
     )
     order = (
         doubt[~scans["qc_status"].isin(["missing", "damaged"])]

@@ -18,6 +18,11 @@ _SAVED_MEASURE = re.compile(r"(\(|(?<=\d and ))((?:[A-Z][a-z]+)+(?:T1w|T2w|PDw|F
 _SAVED_ACQUISITION = re.compile(rf"(?<='s )({'|'.join(words.ACQUISITION)})(?= changed)")
 
 
+def load(*templates: str) -> None:
+    for template in templates:
+        _environment().get_template(template)
+
+
 def render(template: str, drawn: datetime, **values: Any) -> str:
     """`drawn` is from before the results were read, so that any that were saved meanwhile count as later."""
     return _environment().get_template(template).render(version=__version__, drawn=drawn, **values)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +25,14 @@ from bids_msseg.reports.summary import summarise
 from bids_msseg.reports.surface import paint_surface
 from bids_msseg.reports.trouble import draw_trouble
 from bids_msseg.reports.viewer import Backdrop, draw_planes
+from bids_msseg.threads import each, together
 
 logger = logging.getLogger(__name__)
+
+
+def load_templates() -> None:
+    """Compile them ahead of the first report."""
+    page.load("base.html", "parts.html", "participant.html", "scan.html")
 
 
 def write_participant_report(output_dir: Path, participant: str) -> Path:
@@ -36,7 +42,7 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
         raise InputError(f"{output_dir} has no results for sub-{participant}. Run the participant level first.")
     described, files = [_describe(scan) for scan in scans], ChangeFiles(Path(output_dir), participant)
     change_damage = files.damage()
-    damage = [" ".join(each["quality"]["Reasons"]) for each in described if each["quality"]["Status"] == "damaged"]
+    damage = [" ".join(own["quality"]["Reasons"]) for own in described if own["quality"]["Status"] == "damaged"]
     damage += [" ".join([*change_damage, REMEASURE])] if change_damage else []
     for sentences in damage:
         logger.warning("%s", sentences)
@@ -121,28 +127,29 @@ def _figures(
         return None
     saved = scan.fit()
     fit, trouble = saved.parameters, saved.trouble
-    # Decompressing, compiling and encoding all release the interpreter, so a second thread saves time.
-    with ThreadPoolExecutor(1) as pool:
-        images = pool.map(scan.image, suffixes.values())
-        frame = Frame.around(scan.image("dseg.nii.gz"))
-        contrasts = {name: Backdrop.within(frame, image) for name, image in zip(suffixes, images, strict=True)}
-        backdrops = dict(contrasts)
-        if scan.has(POST_CONTRAST_IMAGE):
-            backdrops["Post-contrast"] = Backdrop.within(frame, scan.image(POST_CONTRAST_IMAGE))
-        planes = pool.submit(draw_planes, frame, backdrops, lesions or [])
-        bias = model_checks.draw_bias(frame, contrasts, fit, scan.transform("atlas"))
+    shown = suffixes | ({"Post-contrast": POST_CONTRAST_IMAGE} if scan.has(POST_CONTRAST_IMAGE) else {})
+    frame, *images = together(
+        lambda: Frame.around(scan.image("dseg.nii.gz")), *(partial(scan.image, suffix) for suffix in shown.values())
+    )
+    backdrops = dict(zip(shown, each(partial(Backdrop.within, frame), images), strict=True))
+    contrasts = {name: backdrops[name] for name in suffixes}
+    planes, bias, alignment = together(
+        lambda: draw_planes(frame, backdrops, lesions or []),
+        lambda: model_checks.draw_bias(frame, contrasts, fit, scan.transform("atlas")),
+        lambda: model_checks.draw_alignment(frame, contrasts) if len(contrasts) > 1 else None,
+    )
     exclusion_sheet.save_picture(scan, frame, contrasts)
     histograms, histogram_keys = model_checks.draw_histograms(contrasts, fit)
     colours = {label.structure: label.color for label in label_table().values()}
     return {
-        "planes": planes.result(),
+        "planes": planes,
         "lesions": lesions,
         "backdrops": list(backdrops),
         "largest": max(range(len(lesions)), key=lambda row: lesions[row]["volume_mm3"]) if lesions else None,
         "lesion_contrast": next(name for name in ("FLAIR", "T2w", provenance["Reference"]) if name in contrasts),
         "lesion_colour": label_table()[LESION].color,
         "colours": {name: colours[name] for name in (*MAIN_STRUCTURES, "VentralDC", "choroid-plexus", "CSF")},
-        "alignment": model_checks.draw_alignment(frame, contrasts) if len(contrasts) > 1 else None,
+        "alignment": alignment,
         "trouble": [] if trouble is None else draw_trouble(frame, contrasts[provenance["Reference"]], trouble),
         "bias": bias,
         "histograms": histograms,

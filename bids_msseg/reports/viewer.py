@@ -21,6 +21,7 @@ from bids_msseg.reports.slices import (
     label_strip,
     outline_strip,
 )
+from bids_msseg.threads import each
 
 # Greyscale pictures in each plane, shared among the contrasts, unless the lesions need more.
 PICTURES_PER_PLANE = 36
@@ -56,8 +57,9 @@ def draw_planes(frame: Frame, contrasts: dict[str, Backdrop], rows: Sequence[dic
     lesions = lesion_marks.voxels_of_rows(frame, rows)
     # The midline shows few structures, so the sagittal slice goes through one thalamus.
     thalamus, inside = frame.centre_of(labels_of("Thalamus")[:1]), is_intracranial(frame.labels)
-    count, planes = min(MOST_SLICES, PICTURES_PER_PLANE // len(contrasts)), []
-    for plane in PLANES:
+    count = min(MOST_SLICES, PICTURES_PER_PLANE // len(contrasts))
+
+    def draw(plane: Plane) -> dict:
         needed = lesion_marks.slices_showing_all(lesion_marks.cross_sections(frame, plane, lesions))
         brain = inside.sum(axis=tuple(axis for axis in range(3) if axis != plane.axis))
         indices = choose_slices(brain, [thalamus[plane.axis], *needed], count)
@@ -65,8 +67,9 @@ def draw_planes(frame: Frame, contrasts: dict[str, Backdrop], rows: Sequence[dic
             "anatomy": indices.index(thalamus[plane.axis]),
             "rings": [lesion_marks.ring_around(frame, plane, lesion, indices) for lesion in lesions],
         }
-        planes.append(_draw_plane(frame, contrasts, plane, indices) | places)
-    return planes
+        return _draw_plane(frame, contrasts, plane, indices) | places
+
+    return each(draw, PLANES)
 
 
 def choose_slices(brain: Int[np.ndarray, " slices"], needed: Sequence[int], count: int) -> list[int]:

@@ -3,6 +3,8 @@
 Here the lesion probability is thresholded (the paper's gamma), and every other voxel keeps its most probable structure.
 """
 
+from collections.abc import Callable
+
 import jax
 import nibabel as nb
 import numpy as np
@@ -10,7 +12,6 @@ from jaxtyping import Float, Int
 from nibabel.affines import apply_affine
 
 from bids_msseg.atlas.labels import LESION, label_table, labels_of
-from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.resampling import resample, resample_labels
 from bids_msseg.images.volume import as_nifti
 from bids_msseg.model import bias, queries
@@ -23,11 +24,10 @@ from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.refinement import carry_candidates
 from bids_msseg.segmentation.voxels import in_reference
 from bids_msseg.settings import Settings
+from bids_msseg.threads import together
 
 # The bias field is smooth enough to be computed on this many knots an axis, and interpolated.
 BIAS_KNOTS = 50
-
-_all_gaussians = cached_jit(static=1)(all_gaussians)
 
 
 def structure_volumes(scan: Prepared, fit: Fit, labelling: Labelling, lesions: np.ndarray | None) -> dict[int, float]:
@@ -48,20 +48,25 @@ def assemble(
     lesions: Float[np.ndarray, " voxel"] | None,
     real: Float[np.ndarray, " voxel"] | None,
     volumes: dict[int, float],
-    quality: Quality,
-    trouble: TroubleCells,
     settings: Settings,
-    stage_seconds: dict[str, float],
-) -> SegmentedScan:
+) -> Callable[[Quality, TroubleCells, dict[str, float]], SegmentedScan]:
+    """Make the images. The function returned adds the verdict, the trouble and the stages' times, found meanwhile."""
     voxels, native = scan.voxels, scan.native_grid
-    confidence = np.where(voxels.mask, voxels.image(labelling.confidence), np.float32(1))
-    labels = resample_labels(voxels.image(labelling.labels), confidence, voxels.grid, native)
-    probability = None if lesions is None else _native_lesions(scan, lesions)
+    parameters = _parameters(scan, fit)
+
+    def native_labels() -> Int[np.ndarray, "x y z"]:
+        confidence = np.where(voxels.mask, voxels.image(labelling.confidence), np.float32(1))
+        return resample_labels(voxels.image(labelling.labels), confidence, voxels.grid, native)
+
+    corrected, labels, probability = together(
+        lambda: _corrected(scan, parameters.bias_coefficients),
+        native_labels,
+        lambda: None if lesions is None else _native_lesions(scan, lesions),
+    )
     candidates = _lesion_voxels(scan, fit, labels, probability)
     if real is not None:
         on_native = carry_candidates(voxels.image(real), lambda image: resample(image, voxels.grid, native))
         candidates = candidates._replace(real=on_native.flat[candidates.voxels])
-    saved = SavedFit(_parameters(scan, fit), candidates, trouble=trouble)
     if probability is not None:
         labels[probability > settings.threshold] = LESION
 
@@ -69,7 +74,7 @@ def assemble(
     is_brain[[label.number for label in label_table().values() if label.intracranial]] = 1
     is_brain[labels_of("CSF")] = 0
     stack = _probability_stack(scan, fit, labelling, lesions, list(volumes)) if settings.save_probabilities else None
-    return SegmentedScan(
+    return lambda quality, trouble, stage_seconds: SegmentedScan(
         reference=scan.reference,
         labels=_image(labels, scan),
         lesion_probability=None if probability is None else _image(probability, scan),
@@ -77,9 +82,9 @@ def assemble(
         brain_mask=_image(is_brain[labels], scan),
         volumes=volumes,
         intracranial_volume=sum(volume for label, volume in volumes.items() if label_table()[label].intracranial),
-        corrected=_corrected(scan, saved.parameters.bias_coefficients),
+        corrected=corrected,
         transforms={name: matrix for name, matrix in scan.transforms.items() if name != scan.reference},
-        fit=saved.arrays(),
+        fit=SavedFit(parameters, candidates, trouble=trouble).arrays(),
         quality=quality,
         stage_seconds=stage_seconds,
     )
@@ -100,7 +105,7 @@ def _native_lesions(scan: Prepared, lesions: Float[np.ndarray, " voxel"]) -> Flo
 def _parameters(scan: Prepared, fit: Fit) -> Parameters:
     """The fitted parameters, with the bias field averaging zero over the head so that correction keeps the scale."""
     layout, intensities = scan.problem.layout, jax.device_get(fit.intensities)
-    linear = jax.device_get(_all_gaussians(layout, fit.intensities)[1])
+    linear = jax.tree.map(lambda field: np.asarray(field)[layout.pure_csf :], all_gaussians(layout, fit.intensities))
     # The linear Gaussians are stored as those of logs, to first order. The wide one is not fitted, and is left out.
     relative = linear.covariances / (linear.means[:, :, None] * linear.means[:, None, :])
     means = np.concatenate([intensities.gaussians.means, np.log(linear.means)])
@@ -176,10 +181,10 @@ def _probability_stack(
     voxels = scan.voxels
     table = np.empty((len(scan.classes.labels), len(labelling.labels)), np.float16)
 
-    def keep(chunk: slice, shares: Float[np.ndarray, "voxel label"]) -> None:
-        table[:, chunk] = shares.T * (1 if lesions is None else 1 - lesions[chunk])
+    def keep(chunk: slice, shares: Float[np.ndarray, "label voxel"]) -> None:
+        table[:, chunk] = shares * (1 if lesions is None else 1 - lesions[chunk])
 
-    label_shares(scan, fit, labelling, slice(None), keep)
+    label_shares(scan, fit, labelling, keep)
     rows = dict(zip(scan.classes.labels, table, strict=True)) | ({} if lesions is None else {LESION: lesions})
     stack = np.zeros((*scan.native_grid.shape, len(labels)), np.float32, order="F")
     for index, label in enumerate(labels):

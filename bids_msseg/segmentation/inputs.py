@@ -54,7 +54,9 @@ def read_contrasts(images: Mapping[str, Source]) -> dict[str, Contrast]:
     return dict(zip(names, each(lambda name: read_contrast(name, images[name]), names), strict=True))
 
 
-def read_contrast(name: str, source: Source) -> Contrast:
+def read_contrast(name: str, source: Source | Contrast) -> Contrast:
+    if isinstance(source, Contrast):
+        return source
     native = load_volume(source, f"the {name} image" if isinstance(source, SpatialImage) else None)
     stored_grid, native = native.grid, around_head(native)
     native = shift_ratio_image(native) if name == "UNIT1" else restore_zero(native)

@@ -15,7 +15,7 @@ from bids_msseg.atlas.classes import class_priors, label_hosts, label_priors
 from bids_msseg.atlas.labels import CSF, labels_of
 from bids_msseg.model.csf_spaces import joined_ventricles, open_to
 from bids_msseg.model.fit import Fit
-from bids_msseg.model.likelihood import VoxelSample, all_priors
+from bids_msseg.model.likelihood import VoxelSample, all_gaussians, all_priors, quadratics
 from bids_msseg.model.mesh import Location
 from bids_msseg.model.posterior import Anatomy, Posterior, classify
 from bids_msseg.model.queries import Located, locations, padded
@@ -41,45 +41,54 @@ class Labelling(NamedTuple):
     csf_share: Float[np.ndarray, " voxel"]
     outlier: Float[np.ndarray, " voxel"]
     parenchyma_prior: Float[np.ndarray, " voxel"]
+    outer_csf: Float[np.ndarray, " voxel"]
     located: Located
+    anatomy: Anatomy
 
 
 def _anatomy(scan: Prepared) -> Anatomy:
     atlas, classes = scan.trained.atlas, scan.classes
     of_classes = all_priors(classes.layout, class_priors(atlas, atlas.fine, classes))
-    tables = (label_priors(atlas, atlas.fine, classes), of_classes, label_hosts(classes))
+    tables = (np.hstack([label_priors(atlas, atlas.fine, classes), of_classes]), label_hosts(classes))
     return Anatomy(scan.trained.fine.tetrahedra, *jax.device_put(tables))
 
 
 def _by_chunks(
-    scan: Prepared, fit: Fit, chosen: np.ndarray | slice, located: Located, use: Callable[[slice, Posterior], Part]
-) -> list[Part]:
-    problem, anatomy = scan.problem, _anatomy(scan)
-    fields = [np.asarray(field)[..., chosen] for field in scan.voxels.sample]
+    scan: Prepared,
+    fit: Fit,
+    anatomy: Anatomy,
+    voxels: VoxelSample,
+    located: Located,
+    use: Callable[[slice, Posterior], Part],
+) -> tuple[list[Part], Float[np.ndarray, " label"]]:
+    """What `use` takes from each chunk's posterior, which is on the device and padded. Also each label's volume."""
+    layout = scan.problem.layout
+    coefficients = quadratics(all_gaussians(layout, fit.intensities))
 
-    def part(found: tuple[slice, Location]) -> Part:
+    def part(found: tuple[slice, Location]) -> tuple[Part, np.ndarray]:
         chunk, location = found
-        voxels = VoxelSample._make(padded(field[..., chunk]) for field in fields)
-        posterior = classify(problem.layout, anatomy, fit.intensities, voxels, location)
-        return use(chunk, Posterior._make(np.asarray(field)[: chunk.stop - chunk.start] for field in posterior))
+        own = VoxelSample._make(padded(np.asarray(field)[..., chunk]) for field in voxels)
+        posterior, volumes = classify(
+            layout, anatomy, fit.intensities, coefficients, own, location, chunk.stop - chunk.start
+        )
+        return use(chunk, posterior), np.asarray(volumes, float)
 
-    return each(part, located)
+    parts = each(part, located)
+    return [own for own, _ in parts], sum((volumes for _, volumes in parts), np.zeros(len(scan.classes.labels)))
 
 
 def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
-    numbers, csf = np.array(scan.classes.labels, np.int16), scan.classes.labels.index(CSF)
+    numbers, sample = np.array(scan.classes.labels, np.int16), scan.voxels.sample
 
-    def summary(_: slice, posterior: Posterior) -> tuple:
-        shares = np.asarray(posterior.probabilities)
-        # On a CPU, NumPy's argmax is several times faster than XLA's.
-        best = shares.argmax(axis=1).astype(np.uint8)
-        sums = np.einsum("vl->l", shares, dtype=float)[None]
-        return sums, shares[:, csf].copy(), best, shares[np.arange(len(best)), best], *posterior[1:]
+    def without_shares(chunk: slice, posterior: Posterior) -> list[np.ndarray]:
+        return [np.asarray(field)[..., : chunk.stop - chunk.start] for field in posterior[1:]]
 
-    located = locations(scan.trained.fine, fit.positions, np.asarray(scan.voxels.sample.points))
-    parts = _by_chunks(scan, fit, slice(None), located, summary)
-    counts, outer_csf, best, confidence, *rest = (np.concatenate(field) for field in zip(*parts, strict=True))
-    fields = dict(zip(Posterior._fields[1:], rest, strict=True))
+    located, anatomy = locations(scan.trained.fine, fit.positions, np.asarray(sample.points)), _anatomy(scan)
+    parts, volumes = _by_chunks(scan, fit, anatomy, sample, located, without_shares)
+    fields = dict(
+        zip(Posterior._fields[1:], (np.concatenate(own, -1) for own in zip(*parts, strict=True)), strict=True)
+    )
+    best, fields["corrected"] = fields.pop("best"), fields["corrected"].T
     labels = numbers[best]
     image = scan.voxels.image
 
@@ -92,26 +101,33 @@ def label_voxels(scan: Prepared, fit: Fit) -> Labelling:
     inner = image(np.isin(labels, VENTRICLES, kind="table"))
     if (pooled := open_to(inner, image(labels == CSF), scan.voxels.grid.spacing)).any():
         join(pooled)
-    own = np.isin(labels, VENTRICLES, kind="table")
+    counts = volumes / scan.voxels.grid.voxel_mm3 + _into_ventricles(scan, labels, fields["outer_csf"])
+    return Labelling(labels, counts, located=located, anatomy=anatomy, **fields)
+
+
+def _into_ventricles(
+    scan: Prepared, labels: Int[np.ndarray, " voxel"], outer_csf: Float[np.ndarray, " voxel"]
+) -> Float[np.ndarray, " label"]:
+    """How each label's sum changes when the ventricles' voxels take over their share of the label CSF."""
+    own, numbers = np.isin(labels, VENTRICLES, kind="table"), scan.classes.labels
     moved = np.bincount(np.searchsorted(numbers, labels[own]), outer_csf[own], len(numbers))
-    moved[csf] -= moved.sum()
-    return Labelling(labels, counts.sum(axis=0) + moved, confidence, located=located, **fields)
+    moved[numbers.index(CSF)] -= moved.sum()
+    return moved
 
 
 def label_shares(
-    scan: Prepared, fit: Fit, labelling: Labelling, chosen: np.ndarray | slice, use: Callable[[slice, np.ndarray], Part]
-) -> list[Part]:
-    """Apply `use` to each label's share of the chosen voxels, a chunk at a time."""
-    labels, csf = labelling.labels[chosen], scan.classes.labels.index(CSF)
+    scan: Prepared, fit: Fit, labelling: Labelling, use: Callable[[slice, Float[np.ndarray, "label voxel"]], None]
+) -> None:
+    """Hand each label's share of the voxels to `use`, a chunk at a time."""
+    labels, csf = labelling.labels, scan.classes.labels.index(CSF)
 
-    def part(chunk: slice, posterior: Posterior) -> Part:
-        shares, rows = np.array(posterior.probabilities), np.flatnonzero(np.isin(labels[chunk], VENTRICLES))
-        shares[rows, np.searchsorted(scan.classes.labels, labels[chunk][rows])] += shares[rows, csf]
-        shares[rows, csf] = 0
-        return use(chunk, shares)
+    def part(chunk: slice, posterior: Posterior) -> None:
+        shares, own = np.array(posterior.shares), np.flatnonzero(np.isin(labels[chunk], VENTRICLES))
+        shares[np.searchsorted(scan.classes.labels, labels[chunk][own]), own] += shares[csf, own]
+        shares[csf, own] = 0
+        use(chunk, shares[:, : chunk.stop - chunk.start])
 
-    located = locations(scan.trained.fine, fit.positions, np.asarray(scan.voxels.sample.points)[:, chosen])
-    return _by_chunks(scan, fit, chosen, located, part)
+    _by_chunks(scan, fit, labelling.anatomy, scan.voxels.sample, labelling.located, part)
 
 
 def displaced_counts(
@@ -119,7 +135,7 @@ def displaced_counts(
 ) -> Float[np.ndarray, " label"]:
     """How many voxels' worth of each structure is lesion instead."""
     chosen = np.flatnonzero(lesions)
-    parts = label_shares(
-        scan, fit, labelling, chosen, lambda chunk, shares: lesions[chosen[chunk]].astype(float) @ shares
-    )
-    return sum(parts, np.zeros(len(scan.classes.labels)))
+    voxels = VoxelSample._make(np.asarray(field)[..., chosen] for field in (*scan.voxels.sample[:3], lesions))
+    located = locations(scan.trained.fine, fit.positions, np.asarray(voxels.points))
+    _, counts = _by_chunks(scan, fit, labelling.anatomy, voxels, located, lambda *_: None)
+    return counts + _into_ventricles(scan, labelling.labels[chosen], labelling.outer_csf[chosen] * lesions[chosen])

@@ -8,12 +8,15 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, UInt32
+from jaxtyping import Bool, Float
 from scipy.special import logit
 
+from bids_msseg.atlas.store import LESION_NETWORK, Atlas, ensemble_weights
+from bids_msseg.atlas.vae_layers import CODE_SHAPE, GRID
 from bids_msseg.images.resampling import resample
-from bids_msseg.lesions.sampler import Candidates, NIWPrior, ShapeModel, run_chain
-from bids_msseg.lesions.sparse_plan import make_plan
+from bids_msseg.lesions.sampler import Candidates, NIWPrior, ShapeModel, run_chain, shape_factors
+from bids_msseg.lesions.sparse_plan import USUAL_CAPACITIES, make_plan
+from bids_msseg.lesions.tiles import predict, tabulate
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.lesion_tie import PSEUDO_VOLUME_MM3
 from bids_msseg.model.queries import padded
@@ -36,9 +39,19 @@ def lesion_probabilities(scan: Prepared, fit: Fit, labelling: Labelling, setting
     voxels = scan.voxels
     if scan.given_lesions is not None:
         return Lesions((resample(*scan.given_lesions, voxels.grid)[voxels.mask] > 0.5).astype(np.float32))
-    sampled = sample_lesions(scan, fit, labelling, settings)
-    found = refine_lesions(scan, fit, labelling, sampled) if settings.lesion_model == "refined" else Lesions(sampled)
+    sample = partial(sample_lesions, scan, fit, labelling, settings)
+    found = refine_lesions(scan, fit, labelling, sample) if settings.lesion_model == "refined" else Lesions(sample())
     return found._replace(probability=np.where(found.probability < LEAST_PROBABILITY, np.float32(0), found.probability))
+
+
+def warm_up(atlas: Atlas, settings: Settings) -> None:
+    """Run the two networks on a single voxel, which loads or compiles them. They are the same for any scan."""
+    for capacity in USUAL_CAPACITIES if settings.shape_model else ():
+        shape = ShapeModel(atlas.vae, make_plan(np.array([GRID]) // 2, np.eye(4), least=capacity))
+        shape_factors(shape, np.zeros(shape.plan.from_vae.index.shape[1], bool), np.zeros(CODE_SHAPE, np.float32))
+    if settings.lesion_model == "refined":
+        (weights, *_), one = ensemble_weights(atlas, LESION_NETWORK), np.ones((1, 1, 1), bool)
+        predict([weights], tabulate(lambda at: np.zeros((*at[0].shape, weights["mix/kernel"].shape[2])), one))
 
 
 def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
@@ -57,7 +70,7 @@ def sample_lesions(scan: Prepared, fit: Fit, labelling: Labelling, settings: Set
     log_odds = labelling.log_lesion - labelling.log_healthy + logit(labelling.lesion_prior)
     possible = bright_enough(scan, fit, labelling) & (log_odds > logit(LEAST_CANDIDATE))
     chain = partial(_run_chain, scan, fit, labelling, settings)
-    seed, scouting_seed = np.array([[0, settings.random_seed], [1, settings.random_seed]], np.uint32)
+    seed, scouting_seed = (0, settings.random_seed), (1, settings.random_seed)
     if settings.shape_model and settings.burn_in is None and settings.samples is None:
         scouted = chain(scouting_seed, possible, log_odds > 0, SCOUTING)
         return chain(seed, scouted > LEAST_PROBABILITY, scouted > 0.5, QUICK_CHAIN)
@@ -70,7 +83,7 @@ def _run_chain(
     fit: Fit,
     labelling: Labelling,
     settings: Settings,
-    seed: UInt32[np.ndarray, "2"],
+    seed: tuple[int, int],
     possible: Bool[np.ndarray, " voxel"],
     start: Bool[np.ndarray, " voxel"],
     sweeps: tuple[int, int],
@@ -83,7 +96,7 @@ def _run_chain(
     shape, room = None, 1 << max(len(chosen).bit_length(), 16)
     if settings.shape_model:
         voxel_to_vae = np.linalg.solve(atlas.vae_affine, voxels.to_atlas @ voxels.grid.affine)
-        shape = ShapeModel(jax.device_put(atlas.vae), make_plan(voxels.indices[:, chosen].T.astype(int), voxel_to_vae))
+        shape = ShapeModel(atlas.vae, make_plan(voxels.indices[:, chosen].T.astype(int), voxel_to_vae))
         room = shape.plan.from_vae.index.shape[1]
     fields = (labelling.corrected.T, np.asarray(voxels.sample.patterns), labelling.lesion_prior, labelling.log_healthy)
     candidates = Candidates._make(padded(field[..., chosen], room) for field in fields)
@@ -94,5 +107,5 @@ def _run_chain(
     nu = max(PSEUDO_VOLUME_MM3 / voxels.grid.voxel_mm3, 2.0 * len(voxels.contrasts) + 4)
     tie = NIWPrior(means[white], covariances[white], float(nu), scan.problem.diagonal)
     mean = run_chain(seed, tie, candidates, shape, padded(start[chosen], room), *sweeps)
-    probabilities[chosen] = np.asarray(mean)[: len(chosen)]
+    probabilities[chosen] = np.minimum(np.asarray(mean)[: len(chosen)], 1)
     return probabilities

@@ -1,6 +1,6 @@
 """A fitted scan as the input of the U-Nets, on a grid of its own, and their answer back at the scan's voxels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from bids_msseg.atlas.labels import label_table, labels_of
 from bids_msseg.images.grid import Grid
-from bids_msseg.images.resampling import resample
+from bids_msseg.images.resampling import is_aligned, resample
 from bids_msseg.lesions.network_input import INPUT_CONTRASTS, PRIOR_CHANNELS, NetworkInput
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.queries import values_at, values_where
@@ -17,7 +17,6 @@ from bids_msseg.registration.standard import atlas_to_standard, standard_to_atla
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.voxels import Voxels
-from bids_msseg.threads import each
 
 CHANNEL_STRUCTURES = {
     "white": ("Cerebral-White-Matter", "Cerebellum-White-Matter", "Brain-Stem", "VentralDC", "WM-hypointensities"),
@@ -39,7 +38,7 @@ def in_cranium(labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
 
 def input_grid(voxels: Voxels, chosen: Bool[np.ndarray, " voxel"]) -> Grid:
     """The working grid around the chosen voxels, with its thickest axis first, or else the axial slices."""
-    indices, spacing = voxels.indices[:, chosen], voxels.grid.spacing
+    indices, spacing = voxels.indices.compress(chosen, axis=1), voxels.grid.spacing
     low, high = indices.min(axis=1), indices.max(axis=1) + 1
     thickest = int(np.argmax(spacing * [1, 1, 1.25]))
     order = [thickest, *(axis for axis in range(3) if axis != thickest)]
@@ -61,6 +60,26 @@ def from_input_grid(image: Float[np.ndarray, "slice x y"], grid: Grid, voxels: V
     return resample(image, grid, voxels.grid)[voxels.mask]
 
 
+def placer(voxels: Voxels, grid: Grid, chosen: Bool[np.ndarray, " voxel"] | None = None) -> Callable[..., np.ndarray]:
+    """A function that resamples values at the chosen voxels onto the grid. It takes the `gaps` of `resample`."""
+    mask = voxels.mask if chosen is None else voxels.image(chosen)
+    # Where the two grids share their voxels, one look-up serves every channel. Number 0 is no voxel.
+    numbers = None
+    if is_aligned(voxels.grid, grid):
+        numbers = np.zeros(mask.shape, np.int32)
+        numbers[mask] = np.arange(1, 1 + np.count_nonzero(mask), dtype=np.int32)
+        numbers = resample(numbers, voxels.grid, grid).astype(np.intp)
+
+    def placed(values: Float[np.ndarray, " chosen"], gaps: bool = False) -> Float[np.ndarray, "slice x y"]:
+        if numbers is not None:
+            return np.concatenate([[0], values], dtype=np.float32).take(numbers, mode="clip")
+        image = np.zeros(mask.shape, np.float32)
+        image[mask] = values
+        return resample(image, voxels.grid, grid, gaps=gaps)
+
+    return placed
+
+
 def network_input_of(
     scan: Prepared,
     fit: Fit,
@@ -69,31 +88,25 @@ def network_input_of(
     sources: Sequence[str | None] = (),
 ) -> tuple[NetworkInput, Grid]:
     voxels, atlas, inside = scan.voxels, scan.trained.atlas, in_cranium(labelling)
-    grid, mask = input_grid(voxels, inside), voxels.image(inside)
-
-    def placed(values: Float[np.ndarray, " inside"], gaps: bool = False) -> Float[np.ndarray, "slice x y"]:
-        image = np.zeros(mask.shape, np.float32)
-        image[mask] = values
-        return resample(image, voxels.grid, grid, gaps=gaps)
-
+    placed = placer(voxels, grid := input_grid(voxels, inside), inside)
     members = np.array(
         [np.isin(atlas.labels, labels_of(*CHANNEL_STRUCTURES[name])) for name in PRIOR_CHANNELS], np.float32
     )
     table = np.column_stack(
         [atlas.fine.probabilities @ members.T, atlas.fine.lesion_prior, atlas.fine.nodes / PLACE_MM]
     )
-    *priors, lesion, x, y, z = values_where(scan.trained.fine, table, labelling.located)[inside].T
+    *priors, lesion, x, y, z = values_where(scan.trained.fine, table, labelling.located).T.compress(inside, axis=1)
     images, (gray, csf) = np.zeros((len(INPUT_CONTRASTS), *grid.shape), np.float32), np.ones((2, len(INPUT_CONTRASTS)))
     means, layout = np.asarray(fit.intensities.gaussians.means), scan.problem.layout
-    relative = np.exp(labelling.corrected[inside] - means[layout.white])
+    relative = np.exp(labelling.corrected.T.compress(inside, axis=1) - means[layout.white, :, None])
     levels = np.array([np.exp(means[layout.gray] - means[layout.white]), fit.intensities.csf])
     for channel, name in enumerate(sources or sources_of(voxels.contrasts)):
         if name:
             column = voxels.contrasts.index(name)
-            images[channel] = placed(relative[:, column] * voxels.observed(name)[inside], gaps=True)
+            images[channel] = placed(relative[column] * voxels.observed(name)[inside], gaps=True)
             gray[channel], csf[channel] = levels[:, column]
 
-    anatomy = np.array(each(placed, (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)))
+    anatomy = np.array([placed(values) for values in (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)])
     hint = placed(sampled[inside])
     return NetworkInput(np.moveaxis(images, 0, -1), np.moveaxis(anatomy, 0, -1), hint, gray, csf, grid.spacing[0]), grid
 
@@ -112,11 +125,13 @@ def mirror_and_places(
     opposite += values_at(mesh, mesh.nodes, np.asarray(fit.positions) - nodes, opposite.T)
     table = np.column_stack([standard, apply_affine(np.linalg.inv(voxels.to_atlas @ grid.affine), opposite)])
     at_voxels = values_where(mesh, table, labelling.located).T
-    placed = np.array(each(lambda values: resample(voxels.image(values), voxels.grid, grid), at_voxels))
-    shown = network_input.images.any(axis=-1)
+    placed = np.array(list(map(placer(voxels, grid), at_voxels)))
+    images = np.moveaxis(network_input.images, -1, 0).reshape(len(INPUT_CONTRASTS), -1)
+    shown = np.flatnonzero(images.any(axis=0))
     # The nearest voxel keeps the noise and the sharpness of the scan's own side.
-    indices = np.rint(placed[3:, shown]).astype(np.int32)
+    indices = np.rint(placed[3:].reshape(3, -1).take(shown, axis=1)).astype(np.int32)
     within = ((indices >= 0) & (indices < np.array(grid.shape)[:, None])).all(axis=0)
-    mirrored = np.zeros_like(network_input.images)
-    mirrored[shown] = network_input.images[tuple(indices * within)] * within[:, None]
-    return mirrored, np.moveaxis(placed[:3], 0, -1)
+    mirrored, opposite = np.zeros_like(images), np.ravel_multi_index(tuple(indices), grid.shape, mode="clip")
+    for own, other in zip(images, mirrored, strict=True):
+        other[shown] = own.take(opposite) * within
+    return np.moveaxis(mirrored.reshape(-1, *grid.shape), 0, -1), np.moveaxis(placed[:3], 0, -1)

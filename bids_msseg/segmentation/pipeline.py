@@ -3,8 +3,7 @@
 `segment_scan` is the whole of it. The joint fit of sessions, in `longitudinal/sessions.py`, calls the same steps.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,13 +16,13 @@ from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
 from bids_msseg.model.outcome import Outcome
 from bids_msseg.result import SegmentedScan
-from bids_msseg.runtime import jax_device
 from bids_msseg.segmentation.alignment import align
 from bids_msseg.segmentation.assembly import assemble, structure_volumes
+from bids_msseg.segmentation.devices import computing
 from bids_msseg.segmentation.identity import identity_measures
 from bids_msseg.segmentation.inputs import Contrast, Source, read_contrasts
 from bids_msseg.segmentation.labelling import Labelling, label_voxels
-from bids_msseg.segmentation.lesion_sampling import lesion_probabilities
+from bids_msseg.segmentation.lesion_sampling import lesion_probabilities, warm_up
 from bids_msseg.segmentation.preparation import Prepared, prepare_scan, read_lesion_mask
 from bids_msseg.segmentation.quality import measure
 from bids_msseg.segmentation.stopwatch import Stopwatch
@@ -56,7 +55,11 @@ def fit_scan(
     with stage("read"):
         (contrasts,), (mask,), trained = read_scans([images], [lesion_mask], settings)
     with stage("align"):
-        scan = prepare_scan(contrasts, align(contrasts, trained), mask, trained, settings)
+        # The alignment leaves a core idle much of the time.
+        scan, _ = together(
+            lambda: prepare_scan(contrasts, align(contrasts, trained), mask, trained, settings),
+            lambda: warm_up(trained.atlas, settings) if settings.lesions and mask is None else None,
+        )
     with stage("coarse fit"):
         fit = jax.block_until_ready(fit_coarse(scan.problem, scan.levels))
     with stage("fine fit"):
@@ -104,8 +107,9 @@ def conclude(
         volumes = structure_volumes(scan, fit, labelling, lesions)
         warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]
         mask = np.zeros(len(labelling.labels), bool) if lesions is None else lesions > 0.5
-        fitted, trouble, identity = together(
+        fitted, finish, trouble, identity = together(
             lambda: measure(scan, fit, labelling, mask, volumes),
+            lambda: assemble(scan, fit, labelling, lesions, real, volumes, settings),
             lambda: find_trouble(scan, fit, labelling, mask),
             lambda: identity_measures(scan, fit, labelling),
         )
@@ -114,15 +118,4 @@ def conclude(
         measured = fitted | trouble_measures(trouble) | identity | dict(measures or {})
         quality = judge(measured, list(scan.contrasts), [*warnings, *trouble_warnings(trouble)])
         quality = replace(quality, unreliable_structures=unreliable_structures(trouble))
-        return assemble(scan, fit, labelling, lesions, real, volumes, quality, trouble.cells, settings, stage.seconds)
-
-
-@contextmanager
-def computing(settings: Settings) -> Iterator[None]:
-    """Full float32 on the chosen device. A GPU would otherwise multiply in TF32, too coarse for the moments."""
-    with (
-        jax.default_device(jax_device(settings.device)),
-        jax.default_matmul_precision("highest"),
-        jax.enable_x64(False),
-    ):
-        yield
+        return finish(quality, trouble.cells, stage.seconds)

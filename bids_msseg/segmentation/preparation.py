@@ -13,6 +13,7 @@ from bids_msseg.images.loading import load_volume
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Level, Problem
 from bids_msseg.model.likelihood import all_priors
+from bids_msseg.model.queries import padded
 from bids_msseg.segmentation.alignment import Transforms
 from bids_msseg.segmentation.coverage import coverage
 from bids_msseg.segmentation.inputs import Contrast, Source
@@ -51,12 +52,12 @@ class Prepared:
         return grid.moved(self.transforms["atlas"] @ np.linalg.inv(self.transforms[contrast]))
 
 
-def read_lesion_mask(source: Source | None, settings: Settings) -> Volume | None:
+def read_lesion_mask(source: Source | Volume | None, settings: Settings) -> Volume | None:
     if source is None:
         return None
     if not settings.lesions:
         raise InputError("A lesion mask was given, but lesions are turned off. Drop one of the two.")
-    mask = load_volume(source, mask=True)
+    mask = source if isinstance(source, Volume) else load_volume(source, mask=True)
     values = np.unique(mask.data[mask.data != 0])
     if len(values) > 1:
         raise InputError(
@@ -80,7 +81,10 @@ def prepare_scan(
         brain_only=all(shown[f"Scalp{name}"] < BRAIN_ONLY_SCALP for name in contrasts),
     )
     coarse, fine = (
-        Level(mesh, jax.device_put(all_priors(classes.layout, class_priors(atlas, level, classes))))
+        Level(
+            mesh,
+            jax.device_put(padded(all_priors(classes.layout, class_priors(atlas, level, classes)).T, len(mesh.nodes))),
+        )
         for mesh, level in ((trained.coarse, atlas.coarse), (trained.fine, atlas.fine))
     )
     problem = pose_problem(voxels, trained, classes, settings.covariance)

@@ -52,8 +52,8 @@ def measure(
 def _atlas_fit(scan: Prepared, fit: Fit) -> float:
     """What knowing a voxel's place in the atlas tells about its intensity, in nats per voxel of the cranium."""
     sample = scan.problem.sparse
-    priors = priors_at(scan.levels[1], fit.positions, sample).T
-    likelihood = np.asarray(likelihoods(scan.problem.layout, fit.intensities, sample))
+    priors = np.asarray(priors_at(scan.levels[1], fit.positions, sample)).T
+    likelihood = np.asarray(likelihoods(scan.problem.layout, fit.intensities, sample)).T
     outside = priors[:, list(scan.problem.layout.outside)].sum(axis=1)
     weights = np.asarray(sample.volumes) * (outside < 0.5) + 1e-12
     anywhere = np.average(priors, axis=0, weights=weights)

@@ -8,14 +8,20 @@ import numpy as np
 from jaxtyping import Float
 
 from bids_msseg.atlas.store import LESION_NETWORK, ensemble_weights, network_extras
-from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.calibration import calibrate
 from bids_msseg.lesions.network import MOST_CSF, LesionNetwork, calibrated_as
 from bids_msseg.lesions.uncalibrated import refine_uncalibrated
 from bids_msseg.model.fit import Fit
 from bids_msseg.segmentation.labelling import Labelling
-from bids_msseg.segmentation.network_input import from_input_grid, in_cranium, mirror_and_places, network_input_of
+from bids_msseg.segmentation.network_input import (
+    from_input_grid,
+    in_cranium,
+    mirror_and_places,
+    network_input_of,
+    placer,
+)
 from bids_msseg.segmentation.preparation import Prepared
+from bids_msseg.threads import together
 
 
 class Lesions(NamedTuple):
@@ -28,21 +34,29 @@ class Lesions(NamedTuple):
     real: Float[np.ndarray, " voxel"] | None = None
 
 
-def refine_lesions(scan: Prepared, fit: Fit, labelling: Labelling, sampled: Float[np.ndarray, " voxel"]) -> Lesions:
-    """Where a voxel has none of the network's contrasts, the paper's probability stands."""
+def refine_lesions(
+    scan: Prepared, fit: Fit, labelling: Labelling, sample: Callable[[], Float[np.ndarray, " voxel"]]
+) -> Lesions:
+    """`sample` gives the paper's probability, which stands where a voxel has none of the network's contrasts."""
     if not (inside := in_cranium(labelling)).any():
-        return Lesions(sampled)
+        return Lesions(sample())
     voxels, atlas = scan.voxels, scan.trained.atlas
-    network_input, grid = network_input_of(scan, fit, labelling, sampled)
-    at_voxels, shown = partial(from_input_grid, grid=grid, voxels=voxels), network_input.images.any(axis=-1)
     ensemble, extras, real = ensemble_weights(atlas, LESION_NETWORK), network_extras(atlas, LESION_NETWORK), None
+
+    def prepare() -> tuple:
+        unsampled, grid = network_input_of(scan, fit, labelling, np.zeros(len(inside), np.float32))
+        mirror = mirror_and_places(scan, fit, labelling, unsampled, grid) if extras else ()
+        return unsampled, grid, (*mirror, placer(voxels, grid)(labelling.csf_share))
+
+    # The sampler keeps only one core busy.
+    sampled, (network_input, grid, surroundings) = together(sample, prepare)
+    network_input = network_input._replace(sampled=placer(voxels, grid, inside)(sampled[inside]))
+    at_voxels, shown = partial(from_input_grid, grid=grid, voxels=voxels), network_input.images.any(axis=-1)
     if not extras:
         refined = refine_uncalibrated(ensemble, network_input)
     elif shown.any():
         network = LesionNetwork.from_arrays(ensemble, extras)
-        csf_share = resample(voxels.image(labelling.csf_share), voxels.grid, grid)
-        mirrored, places = mirror_and_places(scan, fit, labelling, network_input, grid)
-        prediction = network.predict(network_input, mirrored, places, csf_share)
+        prediction = network.predict(network_input, *surroundings)
         refined, real = calibrate(prediction, network.calibrations[calibrated_as(network_input)], grid.spacing)
         real = carry_candidates(real, at_voxels)
     else:

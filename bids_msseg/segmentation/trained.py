@@ -48,7 +48,7 @@ def _cached(folder: Path, identity: str, device: object) -> Trained:
 
 
 def make_ready(atlas: Atlas) -> Trained:
-    coarse = atlas.coarse.mesh()
+    coarse = atlas.coarse.mesh(like=atlas.fine)
     low, high = atlas.coarse.nodes.min(axis=0), atlas.coarse.nodes.max(axis=0)
     shape = tuple(int(size) + 1 for size in (high - low) // RASTER_MM)
     grid = Grid(shape, from_matvec(RASTER_MM * np.eye(3), low.astype(float)))

@@ -19,7 +19,7 @@ from bids_msseg.images.resampling import resample, resample_sharp, shrink
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import FitSettings, Problem
 from bids_msseg.model.likelihood import VoxelSample
-from bids_msseg.model.queries import CHUNK
+from bids_msseg.model.queries import CHUNK, chunks
 from bids_msseg.model.subsampling import even_ranks, subsample
 from bids_msseg.segmentation.alignment import Transforms
 from bids_msseg.segmentation.inputs import Contrast
@@ -128,6 +128,11 @@ def pose_problem(voxels: Voxels, trained: Trained, classes: Classes, covariance:
     importance = resample(trained.importance, trained.template.grid, voxels.grid.moved(voxels.to_atlas))[voxels.mask]
     sparse = jax.device_put(subsample(voxels.sample, ranks, importance, SPARSE_POINTS))
     few = len(ranks) < 1.5 * SPARSE_POINTS
-    dense = sparse if few else jax.device_put(subsample(voxels.sample, ranks, importance, DENSE_POINTS))
+    dense = [sparse] if few else jax.device_put(_in_chunks(subsample(voxels.sample, ranks, importance, DENSE_POINTS)))
     atlas_to_head = np.linalg.inv(voxels.to_atlas[:3, :3]).astype(np.float32)
     return Problem(classes.layout, covariance == "diagonal", atlas_to_head, sparse, dense, FitSettings())
+
+
+def _in_chunks(sample: VoxelSample) -> list[VoxelSample]:
+    parts = (VoxelSample._make(field[..., chunk] for field in sample) for chunk in chunks(len(sample.volumes)))
+    return [part for part in parts if part.volumes.any()]

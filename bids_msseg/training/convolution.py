@@ -4,14 +4,13 @@ The gradient of a strided convolution is a dilated one, so those run on cells of
 convolution also copies its input once for each of 27 taps, which here is done to whichever side has fewer channels.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bids_msseg.atlas.vae_layers import Layer
 from bids_msseg.lesions.vae import Weights, convolve, convolve_transposed, split_phases
+from bids_msseg.model.blocks import on_cpu
 
 Activations = Float[Array, "batch x y z channel"]
 
@@ -39,8 +38,7 @@ def decoder_sums(weights: Weights, layer: Layer, values: Activations) -> Activat
 
 
 def _convolve_cells(values: Activations, taps: Float[Array, "3 3 3 inputs outputs"], pad: int) -> Activations:
-    on_cpu, elsewhere = partial(_as_product, pad=pad), partial(convolve, stride=1, pad=pad)
-    return jax.lax.platform_dependent(values, taps, cpu=on_cpu, default=elsewhere)
+    return _as_product(values, taps, pad) if on_cpu() else convolve(values, taps, 1, pad)
 
 
 def _as_product(values: Activations, taps: Float[Array, "3 3 3 inputs outputs"], pad: int) -> Activations:

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from bids_msseg.compilation.jit import KEEP_BARRIERS
 from bids_msseg.errors import InputError
 from bids_msseg.lesions.unet import Activations, Weights, log_odds
 from bids_msseg.training.checkpoint import CHECKPOINT_SECONDS, Run, load_checkpoint, save_checkpoint
@@ -55,7 +57,7 @@ def loss(weights: Weights, inputs: Activations, truth: Float[Array, "batch slice
     )
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=KEEP_BARRIERS)
 def _descend(
     state: tuple[Weights, Any], inputs: Activations, truth: Array, rate: float
 ) -> tuple[tuple[Weights, Any], Array]:

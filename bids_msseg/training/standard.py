@@ -14,7 +14,8 @@ from bids_msseg.atlas.standard_cache import standard_file
 from bids_msseg.images.volume import as_nifti
 from bids_msseg.model.queries import values_at
 from bids_msseg.registration.standard import OFFSET_MM, TEMPLATE_GRID, centres
-from bids_msseg.segmentation.pipeline import computing, fit_scan
+from bids_msseg.segmentation.devices import computing
+from bids_msseg.segmentation.pipeline import fit_scan
 from bids_msseg.settings import Settings
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bids_msseg.lesions.unet import convolve_planes
-from bids_msseg.model.mesh import materialize
+from bids_msseg.model.blocks import materialize
 
 Planes = Float[Array, "plane x y channel"]
 Kernel = Float[Array, "3 3 inputs outputs"]
@@ -26,8 +26,7 @@ def _forward(planes: Planes, kernel: Kernel) -> tuple[Planes, tuple[Planes, Kern
 
 def _backward(saved: tuple[Planes, Kernel], gradient: Planes) -> tuple[Planes, Kernel]:
     planes, kernel = saved
-    never_negative = (planes[0, 0, 0] > 0).astype(jnp.int32)
-    product = materialize(lambda: _shifts(planes, 2).T @ _shifts(gradient, 1), never_negative)
+    product = materialize(_shifts(planes, 2).T @ _shifts(gradient, 1))
     product = product.reshape(3, kernel.shape[2], 3, kernel.shape[3])
     return convolve_planes(gradient, kernel[::-1, ::-1].swapaxes(2, 3)), product.transpose(2, 0, 1, 3)[::-1]
 

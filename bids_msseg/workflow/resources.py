@@ -1,11 +1,14 @@
 """How many cores and how much memory a run may use, and holding it to those cores."""
 
+import atexit
 import contextlib
+import gc
 import logging
 import math
 import os
 import random
 import re
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +20,7 @@ from bids_msseg.runtime import core_count, has_gpu, keep_freed_memory, system_te
 
 # One scan cannot keep two cores busy while it reads, writes and draws. Two scans can.
 CORES_PER_WORKER = 1
+MOST_BESIDE_GPU = 4
 BYTES_PER_WORKER, LEAST_BYTES = 3e9, 2e9
 # A joint fit holds all its sessions at once.
 BYTES_PER_SESSION = 1e9
@@ -36,9 +40,8 @@ class Limits(NamedTuple):
 
 def usable_cores(requested: int | None) -> int:
     """`requested`, or else Slurm's allocation, within what the system allows."""
-    slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
     allowed = _allowed_cores()
-    return min(allowed, requested or (int(slurm) if slurm.isdigit() else 0) or allowed)
+    return min(allowed, requested or _slurm_number("CPUS_PER_TASK") or _slurm_number("CPUS_ON_NODE") or allowed)
 
 
 def worker_bytes(sessions: int) -> float:
@@ -46,25 +49,45 @@ def worker_bytes(sessions: int) -> float:
     return BYTES_PER_WORKER + BYTES_PER_SESSION * max(sessions - 2, 0)
 
 
-def plan_workers(limits: Limits, participants: int, device: str, sessions: int = 1) -> tuple[int, int]:
-    """How many participants to process side by side, and on how many cores each. One GPU serves one at a time."""
+class Workers(NamedTuple):
+    """How many participants are processed side by side, and on how many cores each.
+
+    With a GPU, one more process on `gpu_cores` does all their fits.
+    """
+
+    side_by_side: int
+    cores: int
+    gpu_cores: int = 0
+
+
+def plan_workers(limits: Limits, participants: int, device: str, sessions: int = 1) -> Workers:
     memory = min(_available_bytes(), 1e6 * (limits.memory_mb or math.inf))
     if memory < LEAST_BYTES:
         logger.warning(
             "There are %.1f GB of memory to use, and one scan can need %.0f GB.", memory / 1e9, LEAST_BYTES / 1e9
         )
-    each = worker_bytes(sessions)
-    count = max(1, int(min(limits.cores // (limits.cores_each or CORES_PER_WORKER), participants, memory / each)))
+    room, cores_each = memory / worker_bytes(sessions), limits.cores_each or limits.cores
     if device != "cpu" and has_gpu():
-        count = 1
-    return count, min(limits.cores // count, limits.cores_each or limits.cores)
+        # While one worker's scan is on the GPU, another must be reading or writing, however few the cores.
+        gpu_cores = min(max(limits.cores // 2, 1), cores_each)
+        wanted = min(max(limits.cores - gpu_cores, 2), MOST_BESIDE_GPU)
+        return Workers(max(1, int(min(wanted, participants, room - 1))), CORES_PER_WORKER, gpu_cores)
+    count = max(1, int(min(limits.cores // (limits.cores_each or CORES_PER_WORKER), participants, room)))
+    return Workers(count, min(limits.cores // count, cores_each))
 
 
 def set_up_process(cores: int) -> None:
     """Tune the allocator, and hold this process to `cores`. Call it before NumPy and JAX size their thread pools."""
     keep_freed_memory()
+    # The libraries make so many objects that looking through them slows both the imports and the exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # Calls from several threads then run side by side, and not in one queue.
     os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
+    # A thread that calls many short compiled functions must not wait long for one that runs Python.
+    sys.setswitchinterval(5e-4)
+    # The package's own threads share out the work, and those of BLAS would spin while they wait.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if cores >= core_count():
         return
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(cores)))
@@ -105,9 +128,16 @@ def _available_bytes() -> float:
         limit = (system_text(folder / "memory.max") or system_text(folder / "memory.limit_in_bytes")).strip()
         if limit.isdigit():
             limits.append(int(limit))
-    if (slurm_mb := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(slurm_mb):
-        limits.append(int(slurm_mb) * 2**20)
+    cpus = _slurm_number("CPUS_PER_TASK") or _slurm_number("CPUS_ON_NODE") or 1
+    if slurm_mb := _slurm_number("MEM_PER_NODE") or _slurm_number("MEM_PER_CPU") * cpus:
+        limits.append(slurm_mb * 2**20)
     return min(limits)
+
+
+def _slurm_number(name: str) -> int:
+    """Zero where Slurm has not set it."""
+    text = os.environ.get(f"SLURM_{name}", "")
+    return int(text) if text.isdecimal() else 0
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:

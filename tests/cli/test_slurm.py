@@ -153,8 +153,16 @@ def test_an_image_gets_absolute_mounts_and_the_gpu(cluster, monkeypatch):
 
 def test_inside_an_image_the_jobs_run_that_image(cluster, monkeypatch):
     monkeypatch.setenv("APPTAINER_CONTAINER", "/images/app.sif")
+    monkeypatch.setenv("BIDS_MSSEG_BAKED_DIR", "/opt/bids-msseg/programs")
     _, group = cluster.submit(command="singularity")
     assert "/images/app.sif" in group and "--nv" not in group
+
+
+def test_inside_someone_elses_image_the_jobs_run_the_installed_command_and_leave_the_gpus_alone(cluster, monkeypatch):
+    monkeypatch.setenv("APPTAINER_CONTAINER", "/images/python.sif")
+    tasks, group = cluster.submit()
+    assert "/images/python.sif" not in group
+    assert tasks and all("--device=cpu" in task for task in tasks)
 
 
 def test_log_paths_are_safe_from_slurms_patterns(cluster, capsys):

@@ -1,11 +1,13 @@
 import json
 import os
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
 from bids_msseg.dataset.discovery import Query, find_scans
+from bids_msseg.dataset.filters import entities_of
 from bids_msseg.errors import InputError
 from tests.workflow.fakes import make_dataset, write_image
 
@@ -340,3 +342,15 @@ def test_each_visit_gets_the_same_kind_of_distortion_correction(tmp_path, on, of
             (tmp_path / f"sub-01/ses-{session}/anat/{name}.json").write_text(json.dumps(on if corrected else off))
     scans = [*find(tmp_path), *find(tmp_path, sessions=["1"])]
     assert [scan.images["T1w"].scanner["DistortionCorrection"] for scan in scans] == [chosen] * 3
+
+
+@pytest.mark.parametrize(
+    "name", ["sub-1_T1w.nii", "sub-1_ses-2_task-a_acq-3D+x_ce-gad_rec-n_run-02_echo-1_part-mag_chunk-1_FLAIR.nii.gz"]
+)
+def test_a_name_has_the_entities_that_pybids_finds(name):
+    from bids.layout import parse_file_entities
+
+    expected = parse_file_entities(f"/anat/{name}", config="bids")
+    assert entities_of(Path(name)) == {
+        key: value for key, value in expected.items() if key not in ("subject", "session")
+    }

@@ -41,8 +41,10 @@ def start(sample, priors):
 
 def objective(intensities, sample, priors):
     """From the likelihoods that the mesh is fitted to."""
-    likelihoods, scale = likelihood.class_likelihoods(LAYOUT, intensities, sample)
-    evidence = jnp.log((priors * likelihoods).sum(axis=0)) + scale
+    corrected = sample.values - bias.at_knots(intensities.bias, bias.nearest_knots(sample.points))
+    coefficients = likelihood.quadratics(likelihood.all_gaussians(LAYOUT, intensities))
+    densities = likelihood.densities_of(LAYOUT, coefficients, corrected, sample.patterns)
+    evidence = jnp.log((priors * (intensities.weights @ densities.relative)).sum(axis=0)) + densities.best
     return gem.parameter_cost(LAYOUT, intensities) - sample.volumes @ evidence
 
 

@@ -43,19 +43,21 @@ def fit_and_label(sample, priors, layout=LAYOUT):
         intensities = csf_level.measure(layout, fitted.intensities, sample, classes.T)
     # Each voxel lies at a node of its own.
     hosts = hosts_of(layout, np.eye(4, 5), np.array([True, True, False, False]), csf=3)
-    anatomy = Anatomy(jnp.arange(COUNT)[:, None].repeat(4, axis=1), priors[:, :4], classes, hosts)
+    anatomy = Anatomy(jnp.arange(COUNT)[:, None].repeat(4, axis=1), np.hstack([priors[:, :4], classes]), hosts)
     location = Location(jnp.arange(COUNT), jnp.full((COUNT, 4), 0.25))
-    return fitted, classify(layout, anatomy, fitted.intensities, sample, location), classes
+    coefficients = likelihood.quadratics(likelihood.all_gaussians(layout, fitted.intensities))
+    return fitted, *classify(layout, anatomy, fitted.intensities, coefficients, sample, location, COUNT)
 
 
 @pytest.mark.parametrize("names", [["T1w"], ["T2w"], ["T1w", "FLAIR"]], ids="+".join)
 @pytest.mark.parametrize("width", [1.5, 3, 6])
 def test_thin_and_thick_csf_get_their_true_volume_and_intensity(width, names):
     sample, priors, share, _ = slit(width, names)
-    fitted, posterior, _ = fit_and_label(sample, priors)
-    np.testing.assert_allclose(posterior.probabilities.sum(axis=1), 1, atol=1e-5)
+    fitted, posterior, volumes = fit_and_label(sample, priors)
+    np.testing.assert_allclose(posterior.shares.sum(axis=0), 1, atol=1e-5)
+    np.testing.assert_array_equal(posterior.best, posterior.shares.argmax(axis=0))
     np.testing.assert_allclose(fitted.intensities.csf, [LEVELS[name][2] for name in names], atol=0.04, rtol=0.05)
-    assert posterior.probabilities[:, 2].sum() == pytest.approx(share.sum(), rel=0.15 if width < 2 else 0.08)
+    assert volumes[2] == pytest.approx(share @ sample.volumes, rel=0.15 if width < 2 else 0.08)
 
 
 @pytest.mark.parametrize("names", [["FLAIR"], ["T1w", "FLAIR"]], ids="+".join)
@@ -64,7 +66,7 @@ def test_a_lesion_where_the_atlas_has_ventricle_is_no_ventricle(names):
     sample, priors, share, lesion = slit(1.5, names, lesion_width=4, atlas_width=8)
     fitted, posterior, _ = fit_and_label(sample, priors, LAYOUT._replace(has_flair=True))
     assert fitted.intensities.csf[-1] < 0.6
-    assert np.mean(posterior.probabilities.argmax(axis=1)[lesion & (share == 0)] == 2) < 0.01
+    assert np.mean(posterior.best[lesion & (share == 0)] == 2) < 0.01
 
 
 @pytest.mark.parametrize("names", [["FLAIR"], ["T1w", "FLAIR"]], ids="+".join)
@@ -94,7 +96,7 @@ def test_the_labelling_has_the_likelihood_of_the_fit():
     rho, weight = posterior.lesion_prior, fitted.intensities.weights[4, 2]
     evidence = np.logaddexp(posterior.log_healthy + np.log1p(-rho), posterior.log_lesion + jnp.log(rho * weight))
     cost = gem.parameter_cost(LAYOUT, fitted.intensities) - evidence.astype(float) @ sample.volumes
-    assert cost == pytest.approx(float(fitted.cost), rel=1e-4)
+    assert cost / sample.volumes.sum() == pytest.approx(float(fitted.cost), rel=1e-4)
 
 
 def test_blends_leave_each_class_its_expected_share():

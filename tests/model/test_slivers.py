@@ -4,6 +4,7 @@ import numpy as np
 
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.model import deformation, mesh_fit
+from bids_msseg.model.descent import Motion
 from bids_msseg.model.location import locate, prepare
 from bids_msseg.segmentation.trained import load_trained
 from tests.model.toy_mesh import volumes
@@ -25,10 +26,10 @@ def test_nearly_flat_tetrahedra_recover_and_drag_nothing_with_them():
     nodes = np.array(mesh.nodes)
     start = with_slivers(nodes, np.asarray(mesh.tetrahedra))
     # The data say nothing, so the mesh should return to rest.
-    points, ones = np.zeros((3, 64), "f4"), np.ones((64, 1), "f4")
-    data_term = mesh_fit.DataTerm(np.ones((len(nodes), 1), "f4"), points, ones[:, 0], ones)
-    rest = deformation.at_rest(mesh.nodes, mesh.tetrahedra, np.eye(3, dtype="f4"), deformation.STIFFNESS)
-    motion = mesh_fit.Motion(start, np.zeros_like(start), locate(mesh, prepare(mesh, start), points).tets)
-    positions = mesh_fit.deform(mesh, rest, data_term, motion, 30, 0.25).positions
+    points, ones = np.zeros((3, 64), "f4"), np.ones((1, 64), "f4")
+    data_term = mesh_fit.DataTerm(np.ones((1, len(nodes)), "f4"), points, ones[0], ones)
+    rest = deformation.at_rest(mesh, mesh.nodes, np.eye(3, dtype="f4"), deformation.STIFFNESS)
+    tets = locate(mesh, prepare(mesh, start), points, 64).tets
+    positions = mesh_fit.deform(mesh, rest, [data_term], Motion.still(start), [tets], 30, 0.25)[0].positions
     assert np.abs(positions - nodes)[(start == nodes).all(axis=1)].max() < 3
     assert (volumes(positions, mesh.tetrahedra) / volumes(nodes, mesh.tetrahedra)).min() > 0.1

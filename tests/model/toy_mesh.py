@@ -24,7 +24,9 @@ def cube_mesh(tets=4, seed=0):
     )
     mirrored = volumes(nodes, tetrahedra) < 0
     tetrahedra[mirrored] = tetrahedra[mirrored][:, [0, 1, 3, 2]]
-    return Mesh(*(jnp.asarray(part) for part in (nodes, tetrahedra, face_neighbors(tetrahedra), mobile)))
+    return Mesh(
+        *(jnp.asarray(part) for part in (nodes, tetrahedra, face_neighbors(tetrahedra), mobile, len(tetrahedra)))
+    )
 
 
 def volumes(nodes, tetrahedra):

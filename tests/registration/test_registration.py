@@ -5,6 +5,7 @@ from nibabel.affines import apply_affine
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample, shrink
+from bids_msseg.registration import rigid
 from bids_msseg.registration.affine import place_atlas
 from bids_msseg.registration.rigid import coregister
 from bids_msseg.registration.transforms import shift, turn
@@ -84,3 +85,15 @@ def test_the_placement_does_not_depend_on_how_the_head_was_scanned(head, templat
     elif kind == "noisy air":
         data = np.where(data < 90, np.random.default_rng(0).uniform(1, 1200, data.shape), data).astype("f4")
     assert mean_distance(place_atlas(data, grid.moved(motion), template) @ motion, placement, head) < 2.5
+
+
+def test_the_gradient_of_the_mutual_information_matches_finite_differences(head):
+    images, grid, brain = head
+    problem, _, _ = rigid._pose_problems((images["T1w"], grid), (images["FLAIR"], grid), (brain, grid))
+    pose, change = (
+        shift(np.array([2, -1, 1.5])) @ turn((2, 1, -2)),
+        shift(np.array([0.05, 0.03, -0.04])) @ turn((0.04, 0, 0.03)),
+    )
+    before, after = (rigid._evaluate(problem, own) for own in (pose, pose @ change))
+    expected = np.vdot((before[2] + after[2]) / 2, pose @ change - pose)
+    assert after[0] - before[0] == pytest.approx(expected, rel=0.02)

@@ -150,7 +150,8 @@ def install(monkeypatch):
     """Replace the model, the atlas and the report. Returns the list of the images or sessions of each fit."""
     calls = []
 
-    def fit_alone(scan, settings, announce):
+    def fit_alone(images, settings, announce):
+        scan = images.scan
         calls.append(scan.paths)
         return fake_segment(scan.paths, settings, lesion_mask=scan.lesion_mask, on_stage=announce)
 
@@ -192,7 +193,7 @@ def install(monkeypatch):
     monkeypatch.setattr("bids_msseg.runtime.release_memory", lambda: None)
     # Importing the real one would double the time that a process takes to start.
     reports = type(sys)("reports")
-    reports.write_participant_report = _fake_report
+    reports.write_participant_report, reports.load_templates = _fake_report, lambda: None
     monkeypatch.setitem(sys.modules, "bids_msseg.reports.participant", reports)
     return calls
 
@@ -206,7 +207,9 @@ class Study:
         monkeypatch.setattr(
             "bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *arguments: work(*arguments)
         )
-        monkeypatch.setattr("bids_msseg.workflow.participant.level.plan_workers", lambda limits, *_: (1, limits.cores))
+        monkeypatch.setattr(
+            "bids_msseg.workflow.participant.level.plan_workers", lambda limits, *_: (1, limits.cores, 0)
+        )
         monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
 
     @property

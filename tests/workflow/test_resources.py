@@ -10,7 +10,7 @@ def system(monkeypatch):
     monkeypatch.setattr(resources, "system_text", lambda path: files.get(str(path), ""))
     monkeypatch.setattr(resources, "core_count", lambda: 16)
     monkeypatch.setattr(resources, "has_gpu", lambda: False)
-    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "SLURM_MEM_PER_NODE"):
+    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU"):
         monkeypatch.delenv(name, raising=False)
     return files
 
@@ -38,7 +38,7 @@ def test_slurms_allocation_is_the_default(system, monkeypatch):
 
 
 def plan(*limits, participants=99, device="auto"):
-    return resources.plan_workers(resources.Limits(*limits), participants, device)
+    return resources.plan_workers(resources.Limits(*limits), participants, device)[:2]
 
 
 def test_workers_are_bounded_by_cores_participants_and_memory(system):
@@ -46,9 +46,17 @@ def test_workers_are_bounded_by_cores_participants_and_memory(system):
     assert [plan(16, 4), plan(16, 4, participants=1), plan(16, None, 9500)] == [(4, 4), (1, 4), (3, 5)]
     system["/sys/fs/cgroup/job/memory.max"] = "7000000000\n"
     assert plan(16) == (2, 8)
-    assert resources.plan_workers(resources.Limits(16), 99, "auto", sessions=3) == (1, 16)
+    assert resources.plan_workers(resources.Limits(16), 99, "auto", sessions=3) == (1, 16, 0)
 
 
-def test_a_gpu_gets_one_worker(system, monkeypatch):
+def test_slurms_memory_for_each_core_counts(system, monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "8")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "1200")
+    assert plan(8) == (3, 2)
+
+
+def test_a_gpu_gets_one_worker_and_at_least_two_that_read_and_write(system, monkeypatch):
     monkeypatch.setattr(resources, "has_gpu", lambda: True)
-    assert [plan(16, device=device)[0] for device in ("auto", "cpu")] == [1, 16]
+    plans = [resources.plan_workers(resources.Limits(cores), 99, "auto") for cores in (1, 2, 16)]
+    assert plans == [(2, 1, 1), (2, 1, 1), (4, 1, 8)]
+    assert resources.plan_workers(resources.Limits(16), 99, "cpu") == (16, 1, 0)

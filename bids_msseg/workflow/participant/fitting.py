@@ -1,10 +1,13 @@
 """One fit, of a scan or of sessions together: doing what `rerun.py` decides, and leaving a record if that fails."""
 
+import importlib
 import logging
 import time
 import traceback
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, wait
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from bids_msseg import runtime
 from bids_msseg.corrections.masks import keep_edits
@@ -12,23 +15,31 @@ from bids_msseg.corrections.replacing import restore_automatic
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives.change_files import ChangeFiles
+from bids_msseg.derivatives.formats import itk_transform
 from bids_msseg.derivatives.integrity import CHECKSUMS, checksums
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.staging import ScanFiles, ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
 from bids_msseg.errors import InputError, explain
 from bids_msseg.files import atomic_write
+from bids_msseg.images.loading import load_volume
 from bids_msseg.settings import Settings
 from bids_msseg.stopping import halt_if_stopping
+from bids_msseg.threads import in_background
 from bids_msseg.workflow.participant.freezing import is_frozen, references_of, restore, saved_as
+from bids_msseg.workflow.participant.gpu_worker import Fitting, fit_somewhere
 from bids_msseg.workflow.participant.job import Job, report_path
 from bids_msseg.workflow.participant.provenance import THRESHOLD, Record, notes_of, with_t1_of
 from bids_msseg.workflow.participant.rerun import Action, Plan, decide, frozen_fault, requests_of, unheeded
+from bids_msseg.workflow.participant.workers import parent_serves
 
 if TYPE_CHECKING:
+    from bids_msseg.longitudinal.sessions import FrozenSession
     from bids_msseg.result import SegmentedScan
 
 logger = logging.getLogger(__name__)
+
+Announce = Callable[[str], None]
 
 
 class ScanOutcome(NamedTuple):
@@ -143,9 +154,6 @@ def _segment(
     stores: Sequence[ScanStore],
     requests: Sequence[Record],
 ) -> None:
-    def announce(stage: str) -> None:
-        logger.info("%s: %s", _name(scans), stage, extra={"scan": scans[0].name, "stage": stage})
-
     for scan in scans:
         for contrast, choice in scan.images.items():
             logger.info("%s: %s is %s (%s)", scan.name, contrast, choice.path.name, choice.reason)
@@ -153,23 +161,33 @@ def _segment(
             logger.info("%s: the post-contrast T1w is %s", scan.name, scan.post_contrast.path.name)
         for path, reason in scan.skipped.items():
             logger.info("%s: %s is ruled out by %s", scan.name, path.name, reason)
-    from bids_msseg.compilation.jit import forget_executables, watch_compilation
-
-    # Many sizes of image pile up executables.
-    if runtime.release_memory():
-        forget_executables()
-    device = runtime.jax_device(job.settings.device)
-    with watch_compilation() as compilation:
-        results = _fit(scans, references, job, announce)
+    announce = partial(_announce, _name(scans), scans[0].name)
+    results, computed = fit_somewhere(_fitting(scans, references, job, announce), job.settings)
     announce("writing")
-    runtime.release_memory()
+    # Any error there comes up again where it matters.
+    wait([_writers()])
     for scan, store, request, result in zip(scans, stores, requests, results, strict=True):
-        record = request | {
-            "Device": device.device_kind,
-            "CompileSeconds": round(compilation.seconds, 2),
-            "CompilationCacheMisses": compilation.cache_misses,
-        }
-        save_result(scan, store, result, record, job)
+        save_result(scan, store, result, request | computed, job)
+
+
+def _announce(name: str, first_scan: str, stage: str) -> None:
+    logger.info("%s: %s", name, stage, extra={"scan": first_scan, "stage": stage})
+    # During the fit, a core is often idle.
+    if stage == "coarse fit":
+        _writers()
+
+
+@cache
+def _writers() -> Future:
+    """Import what writes the results and the report, in the background."""
+
+    def load() -> None:
+        for name in ("workflow.participant.outputs", "workflow.participant.mapped_outputs"):
+            importlib.import_module(f"bids_msseg.{name}")
+        importlib.import_module("bids_msseg.reports.participant").load_templates()
+        itk_transform()
+
+    return in_background(load)
 
 
 def save_result(scan: Scan, store: ScanStore, result: "SegmentedScan", record: Record, job: Job) -> None:
@@ -180,44 +198,67 @@ def save_result(scan: Scan, store: ScanStore, result: "SegmentedScan", record: R
         _finish(files, scan, job, record)
 
 
-def _fit_alone(scan: Scan, settings: Settings, announce: Callable[[str], None]) -> "SegmentedScan":
+class _Images(NamedTuple):
+    """A scan's images and its lesion mask: their paths, or what they hold if another process is to fit them."""
+
+    scan: Scan
+    contrasts: Mapping[str, Any]
+    lesion_mask: Any
+
+
+def _contrasts(paths: Mapping[str, Any]) -> Mapping[str, Any]:
+    from bids_msseg.segmentation.inputs import read_contrasts
+
+    return read_contrasts(paths) if parent_serves() else paths
+
+
+def _images(scan: Scan) -> _Images:
+    mask = load_volume(scan.lesion_mask, mask=True) if scan.lesion_mask and parent_serves() else scan.lesion_mask
+    return _Images(scan, _contrasts(scan.paths), mask)
+
+
+def _fitting(scans: Sequence[Scan], references: Sequence[SavedScan], job: Job, announce: Announce) -> Fitting:
+    frozen = {each.name: restore(each, job) for each in references}
+    if references:
+        sessions = " and ".join(f"ses-{each.session}" for each in references)
+        logger.info("%s: fitting against %s", scans[0].name, sessions)
+    elif len(scans) > 1:
+        logger.info("%s: fitting together %s", _name(scans), ", ".join(f"ses-{scan.session}" for scan in scans))
+    frozen = {name: own._replace(images=_contrasts(own.images)) for name, own in frozen.items()}
+    return partial(_fit, list(map(_images, scans)), frozen, announce)
+
+
+def _fit_alone(images: _Images, settings: Settings, announce: Announce) -> "SegmentedScan":
     from bids_msseg.segmentation.pipeline import segment_scan
 
-    return segment_scan(scan.paths, settings, lesion_mask=scan.lesion_mask, on_stage=announce)
+    return segment_scan(images.contrasts, settings, lesion_mask=images.lesion_mask, on_stage=announce)
 
 
 def _fit(
-    scans: Sequence[Scan], references: Sequence[SavedScan], job: Job, announce: Callable[[str], None]
+    sessions: Sequence[_Images], frozen: Mapping[str, "FrozenSession"], announce: Announce, settings: Settings
 ) -> "list[SegmentedScan]":
-    settings = job.settings
-    if references:
-        from bids_msseg.longitudinal.sessions import segment_against
+    if len(sessions) == 1 and not frozen:
+        return [_fit_alone(sessions[0], settings, announce)]
+    from bids_msseg.longitudinal.sessions import segment_against, segment_sessions
 
-        (scan,), frozen = scans, {each.name: restore(each, job) for each in references}
-        logger.info("%s: fitting against %s", scan.name, " and ".join(f"ses-{each.session}" for each in references))
-        return [
-            segment_against(frozen, scan.name, scan.paths, settings, lesion_mask=scan.lesion_mask, on_stage=announce)
-        ]
-    if len(scans) == 1:
-        return [_fit_alone(scans[0], settings, announce)]
-    from bids_msseg.longitudinal.sessions import segment_sessions
-
-    logger.info("%s: fitting together %s", _name(scans), ", ".join(f"ses-{scan.session}" for scan in scans))
-    masks = {scan.name: scan.lesion_mask for scan in scans if scan.lesion_mask}
-    sessions = {scan.name: scan.paths for scan in scans}
-    results = segment_sessions(sessions, settings, lesion_masks=masks, on_stage=announce)
-    return [results[name] for name in sessions]
+    if frozen:
+        ((scan, contrasts, mask),) = sessions
+        return [segment_against(frozen, scan.name, contrasts, settings, lesion_mask=mask, on_stage=announce)]
+    images = {own.scan.name: own.contrasts for own in sessions}
+    masks = {own.scan.name: own.lesion_mask for own in sessions if own.lesion_mask is not None}
+    return list(segment_sessions(images, settings, lesion_masks=masks, on_stage=announce).values())
 
 
 def _write(files: ScanFiles, scan: Scan, result: "SegmentedScan", record: Record, job: Job) -> None:
     started = time.perf_counter()
     from bids_msseg.workflow.participant.outputs import OutputWriter, describe_grid
 
-    OutputWriter(files, scan, record, job.settings).write(result)
+    record["StageSeconds"] = {stage: round(value, 2) for stage, value in result.stage_seconds.items()} | {"writing": 0}
+    OutputWriter(files, scan, record, job.settings).write(result, then=partial(_map, files, job, record))
     for contrast, choice in scan.images.items():
         record["Inputs"][contrast] |= describe_grid(choice.path)
-    seconds = result.stage_seconds | {"writing": time.perf_counter() - started}
-    record["StageSeconds"] = {stage: round(value, 2) for stage, value in seconds.items()}
+    seconds = record["StageSeconds"]
+    seconds["writing"] = round(time.perf_counter() - started - seconds.get("standard space", 0), 2)
     record["PeakMemoryMB"] = runtime.peak_memory_mb()
 
 
@@ -232,17 +273,21 @@ def _rewrite(scan: Scan, job: Job, store: ScanStore, request: Record) -> None:
             atomic_write(files.folder / name, (store.files.folder / name).read_bytes())
         if record != earlier:
             OutputWriter(files, scan, record, job.settings).rewrite_lesions(saved_as(scan, job))
+        _map(files, job, record)
         _finish(files, scan, job, record)
 
 
-def _finish(files: ScanFiles, scan: Scan, job: Job, record: Record) -> None:
-    _update_notes(files, notes_of(scan, record))
+def _map(files: ScanFiles, job: Job, record: Record) -> None:
     if job.mapped.standard:
         from bids_msseg.workflow.participant.mapped_outputs import write_mapped
 
         started = time.perf_counter()
         write_mapped(files, record, job.mapped, job.settings)
         record["StageSeconds"]["standard space"] = round(time.perf_counter() - started, 2)
+
+
+def _finish(files: ScanFiles, scan: Scan, job: Job, record: Record) -> None:
+    _update_notes(files, notes_of(scan, record))
     record = record | {"Mapped": job.mapped.describe()}
     names = sorted(path.name for path in files.folder.iterdir())
     write_json(files / "dseg.json", record | {"Outputs": names, CHECKSUMS: checksums(files.folder, names)})

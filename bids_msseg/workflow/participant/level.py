@@ -29,6 +29,7 @@ from bids_msseg.workflow.participant.freezing import (
     saved_as,
     warn_of_sessions_apart,
 )
+from bids_msseg.workflow.participant.gpu_worker import GpuWorker
 from bids_msseg.workflow.participant.job import Job, describe_job, report_path
 from bids_msseg.workflow.participant.joining import in_order, joinable, sessions_held, split_into_fits
 from bids_msseg.workflow.participant.rerun import changes_are_due, report_is_due
@@ -56,15 +57,22 @@ def run_participants(scans: Sequence[Scan], job: Job, limits: Limits) -> bool:
     """Process the scans, which are sorted by participant. Returns whether all is done and none failed."""
     participants = {label: list(own) for label, own in groupby(scans, lambda scan: scan.participant)}
     together = max((sessions_held(own, job) for own in participants.values()), default=1)
-    count, cores = plan_workers(limits, len(participants), job.settings.device, together)
+    count, cores, gpu_cores = plan_workers(limits, len(participants), job.settings.device, together)
+    used = min(count * cores + gpu_cores, limits.cores)
+    # With no other scan to protect from a crash, a worker would only cost time.
+    alone = len(scans) == 1 and (limits.cores_each or limits.cores) >= limits.cores
     logger.info(
-        "Scans: %d. Cores: %d. Side by side: %d.", len(scans), count * cores, count, extra={"total": len(scans)}
+        "Scans: %d. Cores: %d. Side by side: %d.",
+        len(scans),
+        limits.cores if alone else used,
+        count,
+        extra={"total": len(scans)},
     )
-    if len(scans) == 1 and cores == limits.cores:
-        # With no other scan to protect from a crash, a worker would only cost time.
+    if alone:
         outcomes = list(process_participant(scans[0].participant, scans, job))
     else:
-        results = map_on_workers(partial(_on_worker, job), participants.values(), count=count, cores=cores)
+        gpu = GpuWorker(gpu_cores) if gpu_cores else None
+        results = map_on_workers(partial(_on_worker, job), participants.values(), count=count, cores=cores, server=gpu)
         outcomes = [outcome for result in results for outcome in result]
     unreported = [label for label in participants if report_is_due(label, job)]
     warn_of_odd_contrasts(scans)

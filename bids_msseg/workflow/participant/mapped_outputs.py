@@ -23,8 +23,8 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.images.volume import as_nifti, stored_grid
 from bids_msseg.registration.standard import TEMPLATE_GRID, Warp
 from bids_msseg.saved_fit import SavedFit
+from bids_msseg.segmentation.devices import computing, on_the_cpu
 from bids_msseg.segmentation.parcellation import Parcellator
-from bids_msseg.segmentation.pipeline import computing
 from bids_msseg.segmentation.standard_space import onto_template, over_scan, over_template
 from bids_msseg.segmentation.trained import load_trained
 from bids_msseg.settings import Settings
@@ -56,7 +56,7 @@ def write_mapped(files: ScanFiles, record: Mapping[str, Any], mapped: Mapped, se
         sidecar = {"Description": description, "Sources": record["Sources"], **(columns or {})}
         write_image(files / f"seg-{name}_dseg.nii.gz", as_nifti(regions, grid.affine), sidecar)
 
-    with computing(settings):
+    with computing(on_the_cpu(settings)):
         parcellator = parcellator_of(image, fit, to_atlas, settings)
         parcels, rows = cortical_parcels(parcellator, standard, fit, read_volumes(files / "volumes.tsv"))
         write(PARCELS, parcels, f"The Desikan-Killiany parcels of the cortex. {tables.NOT_THICKNESS}")

@@ -45,7 +45,8 @@ class OutputWriter:
         self.threshold = record["Settings"]["lesion_threshold"]
         self.source_of = dict(zip(record["Contrasts"], record["Sources"], strict=False))
 
-    def write(self, result: SegmentedScan) -> None:
+    def write(self, result: SegmentedScan, then: Callable[[], None]) -> None:
+        """`then` is called once the labels, the fit and the corrected images are there, beside the lesions' files."""
         write_json(self.files / "qc.json", _quality_record(result.quality))
         for moving, matrix in result.transforms.items():
             write_transform(self.files / self._transform_name(moving), matrix)
@@ -61,13 +62,18 @@ class OutputWriter:
             names = [label_table()[number].name for number in result.volumes]
             tasks.append(partial(self._write_image, "desc-structures_probseg", result.probabilities, LabelMap=names))
         stripped = result.quality.skull_stripped
-        together(
-            *tasks,
-            *(partial(self._write_corrected, name, image, stripped[name]) for name, image in result.corrected.items()),
-            partial(self._write_labels, result.labels, result.volumes, result.intracranial_volume),
-            partial(self._write_image, "desc-brain_mask", result.brain_mask, Type="Brain"),
-            partial(write_arrays, self.files / "fit.npz", result.fit),
-        )
+
+        def write_anatomy() -> None:
+            together(
+                *(partial(self._write_corrected, name, own, stripped[name]) for name, own in result.corrected.items()),
+                partial(self._write_labels, result.labels, result.volumes, result.intracranial_volume),
+                partial(write_arrays, self.files / "fit.npz", result.fit),
+            )
+            then()
+
+        # The longest tasks come first.
+        brain_mask = partial(self._write_image, "desc-brain_mask", result.brain_mask, Type="Brain")
+        together(*tasks[:1], write_anatomy, *tasks[1:], brain_mask)
 
     def rewrite_lesions(self, earlier: SavedScan) -> None:
         """Write what a new fit would, from the earlier one."""

@@ -37,12 +37,12 @@ def write_post_contrast(
             (files / ending).unlink(missing_ok=True)
     if scan.post_contrast is None or POST_CONTRAST not in record:
         return None
-    from bids_msseg.segmentation.pipeline import computing
+    from bids_msseg.segmentation.devices import computing, on_the_cpu
     from bids_msseg.segmentation.post_contrast import align_post_contrast, unmeasured
 
     path = scan.post_contrast.path
     try:
-        with computing(settings):
+        with computing(on_the_cpu(settings)):
             found = align_post_contrast(path, native, labels)
     except InputError as error:
         record[POST_CONTRAST][PROBLEM] = unmeasured(error, path)

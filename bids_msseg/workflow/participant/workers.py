@@ -12,8 +12,9 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+from bids_msseg.runtime import hide_unused_gpus
 from bids_msseg.stopping import on_stop, stop
 from bids_msseg.workflow.resources import set_up_process
 
@@ -29,11 +30,26 @@ class WorkerDied(Exception):
     """The worker process ended in the middle of its work."""
 
 
-class Worker:
-    """One process, started when first needed and again after a crash. Its log records join this process's."""
+class Server(Protocol):
+    """Something in the parent that answers the workers' requests, and ends with them."""
 
-    def __init__(self, cores: int) -> None:
-        self._cores = cores
+    def serve(self, request: bytes) -> bytes: ...
+    def dismiss(self) -> None: ...
+    def close(self) -> None: ...
+
+
+class _Request(NamedTuple):
+    content: bytes
+
+
+class Worker:
+    """One process, started when first needed and again after a crash. Its log records join this process's.
+
+    With a `server`, the process leaves the GPU to that.
+    """
+
+    def __init__(self, cores: int, server: Server | None = None) -> None:
+        self._cores, self._server = cores, server
         self._process: BaseProcess | None = None
         self._closed = False
         self._starting = threading.Lock()
@@ -46,6 +62,8 @@ class Worker:
             while (message := self._pipe.recv()) is not StopIteration:
                 if isinstance(message, logging.LogRecord):
                     logging.getLogger(message.name).handle(message)
+                elif isinstance(message, _Request) and self._server:
+                    self._pipe.send_bytes(self._server.serve(message.content))
                 else:
                     yield message
         except (EOFError, OSError):
@@ -77,7 +95,7 @@ class Worker:
                 context = multiprocessing.get_context("spawn")
                 self._pipe, far_end = context.Pipe()
                 far_lifeline, self._lifeline = context.Pipe(duplex=False)
-                process = context.Process(target=_serve, args=(far_end, far_lifeline, self._cores))
+                process = context.Process(target=_serve, args=(far_end, far_lifeline, self._cores, bool(self._server)))
                 with _signals_blocked():
                     process.start()
                 self._process = process
@@ -99,10 +117,15 @@ def _signals_blocked() -> Iterator[None]:
 
 
 def map_on_workers(
-    function: Callable[[Worker, Task], Result], tasks: Iterable[Task], *, count: int, cores: int
+    function: Callable[[Worker, Task], Result],
+    tasks: Iterable[Task],
+    *,
+    count: int,
+    cores: int,
+    server: Server | None = None,
 ) -> list[Result]:
     """Call `function` for each task with a worker of its own, on `count` workers of `cores` cores each."""
-    workers = [Worker(cores) for _ in range(count)]
+    workers = [Worker(cores, server) for _ in range(count)]
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
     for worker in workers:
         idle.put(worker)
@@ -115,10 +138,11 @@ def map_on_workers(
             idle.put(worker)
 
     def close_all() -> None:
-        for worker in workers:
-            worker.dismiss()
-        for worker in workers:
-            worker.close()
+        processes: list[Worker | Server] = [*workers, *filter(None, [server])]
+        for process in processes:
+            process.dismiss()
+        for process in processes:
+            process.close()
 
     with on_stop(close_all), ThreadPoolExecutor(count) as threads:
         try:
@@ -142,8 +166,26 @@ class _Sender(logging.handlers.QueueHandler):
         with self.lock:  # type: ignore[union-attr]
             self._pipe.send(record)
 
+    def ask(self, request: bytes) -> bytes:
+        self.enqueue(_Request(request))
+        return self._pipe.recv_bytes()
 
-def _serve(pipe: Connection, lifeline: Connection, cores: int) -> None:
+
+# In a worker whose parent has a server.
+_parent: _Sender | None = None
+
+
+def parent_serves() -> bool:
+    return _parent is not None
+
+
+def ask_parent(request: bytes) -> bytes:
+    assert _parent is not None
+    return _parent.ask(request)
+
+
+def _serve(pipe: Connection, lifeline: Connection, cores: int, served: bool) -> None:
+    global _parent
     # A terminal or a scheduler signals every process. The parent alone decides, so a stop is not taken for a crash.
     for number in _SIGNALS:
         signal.signal(number, signal.SIG_IGN)
@@ -151,6 +193,9 @@ def _serve(pipe: Connection, lifeline: Connection, cores: int) -> None:
     set_up_process(cores)
     threading.Thread(target=_stop_with, args=(lifeline,), daemon=True).start()
     sender = _Sender(pipe)
+    if served:
+        hide_unused_gpus("cpu")
+        _parent = sender
     logger = logging.getLogger("bids_msseg")
     logger.setLevel(logging.DEBUG)
     logger.addHandler(sender)
