@@ -7,7 +7,10 @@ DATA ?= ../shared/data
 OUT ?= build/figures
 ONLY ?=
 
-.PHONY: demo test lint figures
+# For `make gpu-compile`: XLA's description of an A100, as text.
+GPU_DESCRIPTION ?= ../shared/reference/a100.txt
+
+.PHONY: demo test lint figures gpu-compile
 
 demo: .venv/app-installed
 	$(BIN)/bids-msseg-tools demo demo
@@ -26,6 +29,17 @@ lint: .venv/dev-installed
 
 figures: .venv/figures-installed
 	$(BIN)/python -m benchmarks.figures "$(DATA)" "$(OUT)" $(if $(ONLY),--only $(ONLY))
+
+gpu-compile: build/cuda/installed
+	build/cuda/bin/bids-msseg-tools atlas
+	build/cuda/bin/python -m benchmarks.gpu_compile "$(GPU_DESCRIPTION)"
+
+# CUDA's libraries take gigabytes, so they get an environment of their own.
+build/cuda/installed: pyproject.toml constraints.txt containers/constraints-cuda12.txt
+	$(PYTHON) -m venv build/cuda
+	build/cuda/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
+		--constraint containers/constraints-cuda12.txt --editable '.[cuda12]'
+	touch $@
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'

@@ -13,7 +13,7 @@ from bids_msseg.atlas.labels import LESION
 from bids_msseg.lesions.lesion_input import tissue_levels
 from bids_msseg.lesions.network_input import INPUT_CONTRASTS
 from bids_msseg.lesions.normal_template import look_up
-from bids_msseg.segmentation.pipeline import computing
+from bids_msseg.segmentation.devices import computing
 from bids_msseg.simulation.healthy import healthy_images
 from bids_msseg.simulation.implants import Kind
 from bids_msseg.training.lesion_network import Start, template_of

@@ -24,7 +24,7 @@ from bids_msseg.lesions.description import at_centres, candidate_voxels, lesion_
 from bids_msseg.lesions.kinds import T1Images, lesion_kinds
 from bids_msseg.registration.transforms import turn
 from bids_msseg.saved_fit import SavedFit
-from bids_msseg.segmentation.pipeline import computing
+from bids_msseg.segmentation.devices import computing
 from bids_msseg.segmentation.post_contrast import align_post_contrast
 from bids_msseg.threads import together
 

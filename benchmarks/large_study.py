@@ -2,25 +2,19 @@
 
 import json
 import shutil
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.reuse import Bench
+from benchmarks.speed import timed
 from bids_msseg.cli import app
 from bids_msseg.derivatives.integrity import CHECKSUMS, checksums, typed_rows
 from bids_msseg.derivatives.writing import table_text
 
 PARTICIPANTS, SITES, ORIGINAL = 2000, 20, "sub-14"
 OPTIONS = ("--predictors", "edss", "sdmt", "--covariates", "age", "sex", "icv", "site")
-# A process inherits the peak memory of the one that started it, so a small one has to stand between.
-_LAUNCHER = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
 
 
 def copy_participant(source: Path, out: Path, name: str, random: np.random.Generator) -> None:
@@ -71,9 +65,7 @@ def measure(bench: Bench) -> dict:
     shutil.rmtree(trial, ignore_errors=True)
     build_trial(original, trial)
     command = [Path(sys.executable).with_name("bids-msseg"), trial / "bids", trial / "out", "group", *OPTIONS]
-    started = time.perf_counter()
-    run = subprocess.run([sys.executable, "-c", _LAUNCHER, *command], stdout=subprocess.PIPE, check=True)
-    seconds, gb = time.perf_counter() - started, int(run.stdout.split()[-1]) * 1024 / 1e9
+    seconds, _, gb = timed(command, {})
     report_mb = (trial / "out/group/report.html").stat().st_size / 1e6
     shutil.rmtree(trial)
     return {"participants": PARTICIPANTS, "seconds": seconds, "gb": gb, "report_mb": report_mb}

@@ -16,7 +16,7 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
 from bids_msseg.lesions.calibration import calibrate
 from bids_msseg.lesions.description import candidate_voxels, describe_lesions, lesion_voxels, possible_voxels
-from bids_msseg.segmentation.pipeline import computing
+from bids_msseg.segmentation.devices import computing
 from bids_msseg.segmentation.refinement import carry_candidates
 from bids_msseg.statistics.agreement import DETECTED_SHARE, SMALLEST_LESION_MM3, lesion_agreement
 

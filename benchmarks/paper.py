@@ -16,9 +16,10 @@ from benchmarks.scoring import dice, lesion_scores, region_dice
 from bids_msseg import Settings, segment
 from bids_msseg.atlas.labels import LESION
 from bids_msseg.images.resampling import resample, resample_labels
+from bids_msseg.segmentation.devices import computing
 from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.lesion_sampling import sample_lesions
-from bids_msseg.segmentation.pipeline import computing, fit_scan
+from bids_msseg.segmentation.pipeline import fit_scan
 
 DEFAULT = Settings(lesion_model="paper")
 

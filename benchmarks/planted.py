@@ -15,7 +15,7 @@ from bids_msseg import Settings
 from bids_msseg.atlas.labels import LESION
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample
-from bids_msseg.segmentation.pipeline import computing
+from bids_msseg.segmentation.devices import computing
 from bids_msseg.statistics.agreement import DETECTED_SHARE
 
 FLAIR_CONTRASTS = (0.6, 0.3)

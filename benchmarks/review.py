@@ -16,7 +16,7 @@ from benchmarks.reviewer import Reviewer
 from benchmarks.scans import HOSPITALS, Patient, patients
 from bids_msseg import Settings
 from bids_msseg.derivatives.saved import SavedScan, find_scans
-from bids_msseg.segmentation.pipeline import computing
+from bids_msseg.segmentation.devices import computing
 from bids_msseg.workflow.participant.correcting import apply_corrections
 
 COMMANDS, LISTED_SCANS, STEPS = Path(sys.executable).parent, 1000, 20

@@ -1,7 +1,7 @@
 """Whole processes, timed from their start to their last file. Run it on an idle machine.
 
-Machines drift, so what is compared is timed in turns. `SAMSEG_PYTHON` names the Python of an environment that has
-samseg 0.4a0, and `DEVICE=gpu` times a GPU.
+Machines drift, so what is compared is timed in turns. `SAMSEG_PYTHON` and `RELEASE_PYTHON` name the Python of an
+environment that has samseg 0.4a0, and of one that has an earlier release. `DEVICE=gpu` times a GPU.
 """
 
 import os
@@ -19,13 +19,13 @@ from nibabel.processing import resample_to_output
 
 from benchmarks.reuse import Bench, kept
 from bids_msseg.atlas.cache import ATLAS_VARIABLE, atlas_folder
-from bids_msseg.cli import app
 from bids_msseg.compilation import store
 from bids_msseg.derivatives.saved import find_scans
 from bids_msseg.runtime import system_text
 
 CORES, TURNS = 2, 3
 DEVICE, SAMSEG_PYTHON = os.environ.get("DEVICE") or "cpu", os.environ.get("SAMSEG_PYTHON")
+RELEASE_PYTHON = os.environ.get("RELEASE_PYTHON")
 # `upsampled` is the head with ten times the voxels, and `oasis` is a cohort.
 CASES = {
     "ljubljana": ["--participant-label", "26", "--contrasts", "T1w", "FLAIR"],
@@ -33,41 +33,54 @@ CASES = {
     "upsampled": ["--no-lesions"],
     "oasis": ["--no-lesions"],
 }
-# Runs the command, and prints the share of the scan's time in which no compiled function was running.
+# Runs the command twice in one process. It prints the share of the first scan's time in which no compiled function was
+# running, and the same for the second scan's steps from the alignment to the results, which a GPU's worker does.
 PROBE = """
 import sys, time
 from bids_msseg.workflow.resources import set_up_process
 set_up_process(int(sys.argv[sys.argv.index("--nprocs") + 1]))
 import jax
+from bids_msseg import runtime
 from bids_msseg.cli.app import main
 from bids_msseg.compilation.jit import Compilation
+from bids_msseg.segmentation import pipeline
 from bids_msseg.workflow.participant import level
 
-running, whole = Compilation(), Compilation()
+spans = {}
 
-def watched(function, seen):
-    def call(*arguments):
-        start, result = time.monotonic(), jax.block_until_ready(function(*arguments))
-        seen.spans.append((start, time.monotonic()))
+def watch(owner, name):
+    function, seen = getattr(owner, name), spans.setdefault(name, [])
+    def call(*arguments, **keywords):
+        start, result = time.monotonic(), jax.block_until_ready(function(*arguments, **keywords))
+        seen.append((start, time.monotonic()))
         return result
-    return call
+    setattr(owner, name, call)
 
-jax.stages.Compiled.__call__ = watched(jax.stages.Compiled.__call__, running)
-level.run_participants = watched(level.run_participants, whole)
-status = main(sys.argv[1:])
-print(1 - running.seconds / whole.seconds)
+def host_share(start, end):
+    return 1 - Compilation([span for span in spans["__call__"] if start <= span[0] < end]).seconds / (end - start)
+
+watch(jax.stages.Compiled, "__call__"), watch(level, "run_participants")
+watch(pipeline, "read_scans"), watch(pipeline, "segment_scan")
+runtime._IDLE_BYTES_LIMIT = float("inf")
+status = main(sys.argv[1:]) or main([*sys.argv[1:], "--overwrite"])
+print(host_share(*spans["run_participants"][0]), host_share(spans["read_scans"][1][1], spans["segment_scan"][1][1]))
 sys.exit(status)
 """
+# A process inherits the peak memory of the one that started it, so a small one has to stand between.
+LAUNCHER = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); "
+    "usage = resource.getrusage(resource.RUSAGE_CHILDREN); print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)"
+)
 
 
 def timed(command: list, environment: dict[str, str]) -> tuple[float, float, float]:
     """Wall seconds, processor seconds and peak memory in GB."""
+    # This process's own limits on threads are not the command's.
+    inherited = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     start = time.monotonic()
-    process = subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"This failed: {' '.join(map(str, command))}")
-    return time.monotonic() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+    printed = subprocess.check_output([sys.executable, "-c", LAUNCHER, *command], env=inherited | environment)
+    processor, peak_kb = map(float, printed.split())
+    return time.monotonic() - start, processor, peak_kb * 1024 / 1e9
 
 
 def call(dataset: Path, out: Path, cache: Path, variable: str = store.KEPT_VARIABLE) -> tuple[list, dict[str, str]]:
@@ -79,17 +92,19 @@ def call(dataset: Path, out: Path, cache: Path, variable: str = store.KEPT_VARIA
     return arguments, environment | {variable: str(cache)}
 
 
-def run_ours(dataset: Path, out: Path, cache: Path, variable: str = store.KEPT_VARIABLE) -> dict:
+def run_ours(
+    dataset: Path, out: Path, cache: Path, variable: str = store.KEPT_VARIABLE, python: str = sys.executable
+) -> dict:
     arguments, environment = call(dataset, out, cache, variable)
-    program = f"import sys, {app.__name__} as app; sys.exit(app.main())"
-    seconds, processor, memory = timed([sys.executable, "-c", program, *arguments], environment)
+    seconds, processor, memory = timed([Path(python).with_name("bids-msseg"), *arguments], environment)
     stages = find_scans(out)[0].provenance()["StageSeconds"]
     return {"seconds": seconds, "busy": processor / seconds / CORES, "memory": memory, "stages": stages}
 
 
-def host_share(dataset: Path, out: Path, cache: Path) -> float:
+def host_share(dataset: Path, out: Path, cache: Path) -> list[float]:
     arguments, environment = call(dataset, out, cache)
-    return float(subprocess.check_output([sys.executable, "-c", PROBE, *arguments], env=os.environ | environment))
+    printed = subprocess.check_output([sys.executable, "-c", PROBE, *arguments], env=os.environ | environment)
+    return list(map(float, printed.split()))
 
 
 def run_samseg(anat: Path, out: Path) -> float:
@@ -131,14 +146,32 @@ def compare_caches(bench: Bench, scratch: Path) -> dict:
     return dict(zip(("ours", "jax"), zip(*turns, strict=True), strict=True))
 
 
+def cold_and_warm(bench: Bench, scratch: Path) -> dict:
+    shutil.rmtree(cache := scratch / "fresh", ignore_errors=True)
+    run = partial(run_ours, bench.data / "ljubljana", scratch / "out", cache)
+    return {"cold": run(), "warm": run()}
+
+
+def compare_release(bench: Bench, scratch: Path) -> dict:
+    """Each turn has a cold and a warm run of both. They alternate, so that those compared are next to each other."""
+    pythons, turns = {"release": RELEASE_PYTHON, "ours": sys.executable}, []
+    for _ in range(TURNS):
+        for name in pythons:
+            shutil.rmtree(scratch / name, ignore_errors=True)
+        run = partial(run_ours, bench.data / "ljubljana", scratch / "out")
+        states = ("cold", "warm")
+        turns.append(
+            {state: {name: run(scratch / name, python=own) for name, own in pythons.items()} for state in states}
+        )
+    version = subprocess.check_output([Path(RELEASE_PYTHON).with_name("bids-msseg"), "--version"], text=True)
+    return {"version": version.split()[-1], "turns": turns}
+
+
 def compare_samseg(bench: Bench, scratch: Path) -> dict:
-    """SAMSEG between two of our warm runs."""
-    ours = partial(run_ours, bench.data / "ljubljana", scratch / "out", scratch / "ljubljana")
-    if not (scratch / "ljubljana").exists():
-        ours()
-    before = ours()["seconds"]
+    """SAMSEG between runs of ours."""
+    before = cold_and_warm(bench, scratch)
     samseg = run_samseg(bench.data / "ljubljana/sub-26/anat", scratch / "samseg")
-    return {"samseg": samseg, "ours": [before, ours()["seconds"]]}
+    return {"samseg": samseg, "ours": [before, cold_and_warm(bench, scratch)]}
 
 
 def machine() -> str:
@@ -147,7 +180,7 @@ def machine() -> str:
 
 def results_name() -> str:
     """Times belong to one kind of machine."""
-    return f"results-{machine()}{'-samseg' * bool(SAMSEG_PYTHON)}.json"
+    return f"results-{machine()}{'-samseg' * bool(SAMSEG_PYTHON)}{'-release' * bool(RELEASE_PYTHON)}.json"
 
 
 def measure(bench: Bench) -> dict:
@@ -157,6 +190,7 @@ def measure(bench: Bench) -> dict:
         scratch = Path(temporary)
         parts = {name: partial(run_case, bench, name, scratch) for name in CASES}
         parts["caches"] = partial(compare_caches, bench, scratch)
+        parts |= {"release": partial(compare_release, bench, scratch)} if RELEASE_PYTHON else {}
         parts |= {"samseg": partial(compare_samseg, bench, scratch)} if SAMSEG_PYTHON else {}
         for name, part in parts.items():
             results[name] = kept(bench.folder(__name__) / f"{name}-{machine()}.json", part)

@@ -6,6 +6,11 @@ from benchmarks.manual import Table
 from benchmarks.tables.cells import Figures, headline
 
 
+def _compared(name: str, cache: str, theirs: list[float], ours: list[float]) -> list[str]:
+    listed = (", ".join(f"{seconds:.1f}" for seconds in own) for own in (theirs, ours))
+    return [name, {"cold": "empty"}.get(cache, cache), *listed, f"{np.mean(theirs) / np.mean(ours):.2f}"]
+
+
 def speed(results: dict) -> Figures:
     cases = {name: results[name] for name in ("ljubljana", "head", "upsampled")}
     warm = {name: case["warm"] for name, case in cases.items()}
@@ -18,7 +23,7 @@ def speed(results: dict) -> Figures:
             name,
             *(f"{case[state]['seconds']:.1f} s" for state in ("warm", "cold")),
             f"{case['warm']['memory']:.1f} and {case['cold']['memory']:.1f} GB",
-            f"{case['host']:.0%}",
+            *(f"{share:.0%}" for share in case["host"]),
         ]
         for name, case in cases.items()
     ]
@@ -27,8 +32,7 @@ def speed(results: dict) -> Figures:
             "Ten oasis scans in one run",
             "",
             f"{cohort['seconds']:.0f} s, with the cores {cohort['busy']:.0%} busy",
-            "",
-            "",
+            *[""] * 3,
         ]
     )
     stages = [
@@ -36,33 +40,37 @@ def speed(results: dict) -> Figures:
         for stage in dict.fromkeys(stage for run in warm.values() for stage in run["stages"])
     ]
     stages.append(["the rest", *(f"{run['seconds'] - sum(run['stages'].values()):.1f}" for run in warm.values())])
-    in_turns = [
-        [
-            "With JAX's own cache in place of ours",
-            f"{np.median(jax):.1f} s",
-            f"{np.median(ours):.1f} s",
-            f"{np.median(jax / ours):.2f}",
-        ]
-    ]
+    in_turns = [_compared("With JAX's own cache in place of ours", "warm", jax, ours)]
+    if release := results.get("release"):
+        for state in ("warm", "cold"):
+            theirs, own = ([turn[state][name]["seconds"] for turn in release["turns"]] for name in ("release", "ours"))
+            in_turns.append(_compared(f"Release {release['version']}", state, theirs, own))
     against = ""
     if peer := results.get("samseg"):
-        ratio = peer["samseg"] / np.mean(peer["ours"])
-        in_turns.append(["SAMSEG 0.4a0", f"{peer['samseg']:.0f} s", f"{np.mean(peer['ours']):.1f} s", f"{ratio:.0f}"])
-        against = f", {ratio:.0f} times faster than SAMSEG"
+        around = {state: [run[state]["seconds"] for run in peer["ours"]] for state in ("warm", "cold")}
+        in_turns += [_compared("SAMSEG 0.4a0", state, [peer["samseg"]], own) for state, own in around.items()]
+        against = f", {peer['samseg'] / np.mean(around['warm']):.0f} times faster than SAMSEG"
     return {
         "cases": Table(
-            ["Case", "Warm cache", "Empty cache", "Peak memory, warm and empty", "Host code"],
+            [
+                "Case",
+                "Warm cache",
+                "Empty cache",
+                "Peak memory, warm and empty",
+                "Host code",
+                "Of a GPU worker's steps",
+            ],
             rows,
             tuned,
             f"each was timed once, on {machine}. A virtual machine's speed can drift twofold within an hour.",
         ),
         "stages": Table(["Stage, warm (s)", *cases], stages, "as in the table above.", "as in the table above."),
         "in-turns": Table(
-            ["Ljubljana 26, timed in turns", "That", "bids-msseg, warm", "Ratio"],
+            ["Ljubljana 26, timed in turns with", "Cache", "Its times (s)", "Ours (s)", "Ratio of the means"],
             in_turns,
             "as in the table above.",
-            f"the caches took {len(ours)} turns each, with ratios of {min(jax / ours):.2f} to {max(jax / ours):.2f}."
-            + " SAMSEG ran once, between two runs of ours." * bool(peer),
+            "every run is listed, since the machine's speed drifts."
+            + " SAMSEG ran once, between runs of ours." * bool(peer),
         ),
         "headline": headline(
             f"**Speed:** {np.median(ours):.0f} s for a T1w and a FLAIR on {results['cores']} cores{device}{against}. "

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bids_msseg.images.volume import Volume
+from bids_msseg.threads import each
 
 # Slices are acquired in two or three interleaved packs.
 PERIODS = (2, 3)
@@ -18,8 +19,8 @@ FEWEST_CYCLES, EXPLAINED, LEAST_DEPTH = 4, 0.6, 0.02
 
 def level_slices(volume: Volume) -> tuple[Volume, float]:
     """The levelled volume, and how much darker its darkest slices were than its brightest, as a share."""
-    found = [_periodic_gains(np.moveaxis(volume.data, axis, 0)) for axis in range(3)]
-    gains, axis = max(zip(found, range(3), strict=True), key=lambda each: np.ptp(each[0]))
+    found = each(lambda axis: _periodic_gains(np.moveaxis(volume.data, axis, 0)), range(3))
+    gains, axis = max(zip(found, range(3), strict=True), key=lambda own: np.ptp(own[0]))
     if np.ptp(gains) < LEAST_DEPTH:
         return volume, 0.0
     factors = np.resize(np.exp(-gains), volume.data.shape[axis]).astype(np.float32)
@@ -29,7 +30,7 @@ def level_slices(volume: Volume) -> tuple[Volume, float]:
 
 def _periodic_gains(slices: Float[np.ndarray, "slice x y"]) -> Float[np.ndarray, " phase"]:
     """The log gain of each slice in a cycle, or a single zero if there is no cycle."""
-    sparse = slices[:, ::4, ::4]
+    sparse = np.ascontiguousarray(slices[:, ::4, ::4])
     tissue = sparse > np.mean(sparse.clip(0))
     both = tissue[1:] & tissue[:-1]
     counts = both.sum(axis=(1, 2))

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import mesh as meshes
-from bids_msseg.model.location import locate, prepare
+from bids_msseg.model.location import Locator, locate, prepare
 from bids_msseg.model.mesh import Location, Mesh
 from bids_msseg.threads import each
 
@@ -39,8 +39,10 @@ def padded(values: Shaped[np.ndarray, "... point"], size: int = CHUNK) -> Shaped
 
 def locations(mesh: Mesh, positions: Array, points: Float[np.ndarray, "3 point"]) -> Located:
     """Each chunk of the points, with where it lies in the mesh whose nodes are at `positions`."""
-    locator = prepare(mesh, positions)
+    return located_by(mesh, prepare(mesh, positions), points)
 
+
+def located_by(mesh: Mesh, locator: Locator, points: Float[np.ndarray, "3 point"]) -> Located:
     def find(chunk: slice) -> tuple[slice, Location]:
         own = padded(points[:, chunk].astype(np.float32, copy=False))
         return chunk, locate(mesh, locator, own, chunk.stop - chunk.start)
@@ -56,11 +58,18 @@ def values_at(
 
 
 def values_where(
-    mesh: Mesh, values: Float[np.ndarray, "node channel"], located: Located
+    mesh: Mesh,
+    values: Float[np.ndarray, "node channel"],
+    located: Located,
+    chosen: Bool[np.ndarray, " point"] | None = None,
 ) -> Float[np.ndarray, "point channel"]:
-    """Likewise, for points that `locations` has already found."""
-    result = np.empty((located[-1][0].stop if located else 0, values.shape[1]), np.float32)
-    table = jax.device_put(values.astype(np.float32))
+    """Likewise, for points that `locations` has already found, or for the `chosen` among those."""
+    table, parts = jax.device_put(values.astype(np.float32)), [np.empty((values.shape[1], 0), np.float32)]
     for chunk, location in located:
-        result[chunk] = np.asarray(interpolate(table, mesh.tetrahedra, location))[: chunk.stop - chunk.start]
-    return result
+        if chosen is None or chosen[chunk].any():
+            found = np.asarray(interpolate(table, mesh.tetrahedra, location))[: chunk.stop - chunk.start]
+            parts.append((found if chosen is None else found.compress(chosen[chunk], axis=0)).T)
+    # Each channel is contiguous, since most callers go on with one at a time.
+    return np.concatenate(
+        parts, axis=1, out=np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), np.float32)
+    ).T

@@ -4,6 +4,7 @@ No new registration is needed for a scan. Its fitted mesh takes each point to th
 field, from one fit of the atlas to the template, takes it on from there.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -14,8 +15,9 @@ from scipy import ndimage
 
 from bids_msseg.atlas.labels import packaged_file
 from bids_msseg.images.grid import Grid
+from bids_msseg.model.location import prepare
 from bids_msseg.model.mesh import Mesh
-from bids_msseg.model.queries import values_at
+from bids_msseg.model.queries import located_by, values_at, values_where
 
 TEMPLATE_GRID = Grid((197, 233, 189), from_matvec(np.eye(3), [-98, -134, -72]))
 # Where each place of the atlas lies in the template, as displacements on a lattice, in these steps.
@@ -72,8 +74,17 @@ class Warp(NamedTuple):
     to_atlas: Float[np.ndarray, "4 4"]
 
     def to_standard(self, points: Points) -> Points:
-        placed = apply_affine(self.to_atlas, points)
-        return placed + values_at(self.mesh, self.positions, self._standard_nodes() - self.positions, placed.T)  # type: ignore[arg-type]
+        return self.mapping()(points)
+
+    def mapping(self) -> Callable[[Points], Points]:
+        """`to_standard`, made ready for many calls."""
+        offsets, locator = self._standard_nodes() - self.positions, prepare(self.mesh, self.positions)
+
+        def mapped(points: Points) -> Points:
+            placed = apply_affine(self.to_atlas, points)
+            return placed + values_where(self.mesh, offsets, located_by(self.mesh, locator, placed.T))
+
+        return mapped
 
     def from_standard(self) -> Points:
         """The scan's place for each node of the lattice over the template."""

@@ -74,12 +74,13 @@ def assemble(
     is_brain[[label.number for label in label_table().values() if label.intracranial]] = 1
     is_brain[labels_of("CSF")] = 0
     stack = _probability_stack(scan, fit, labelling, lesions, list(volumes)) if settings.save_probabilities else None
+    brain = is_brain[labels]
     return lambda quality, trouble, stage_seconds: SegmentedScan(
         reference=scan.reference,
         labels=_image(labels, scan),
         lesion_probability=None if probability is None else _image(probability, scan),
         probabilities=None if stack is None else _image(stack, scan),
-        brain_mask=_image(is_brain[labels], scan),
+        brain_mask=_image(brain, scan),
         volumes=volumes,
         intracranial_volume=sum(volume for label, volume in volumes.items() if label_table()[label].intracranial),
         corrected=corrected,

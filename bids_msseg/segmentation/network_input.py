@@ -95,7 +95,7 @@ def network_input_of(
     table = np.column_stack(
         [atlas.fine.probabilities @ members.T, atlas.fine.lesion_prior, atlas.fine.nodes / PLACE_MM]
     )
-    *priors, lesion, x, y, z = values_where(scan.trained.fine, table, labelling.located).T.compress(inside, axis=1)
+    *priors, lesion, x, y, z = values_where(scan.trained.fine, table, labelling.located, inside).T
     images, (gray, csf) = np.zeros((len(INPUT_CONTRASTS), *grid.shape), np.float32), np.ones((2, len(INPUT_CONTRASTS)))
     means, layout = np.asarray(fit.intensities.gaussians.means), scan.problem.layout
     relative = np.exp(labelling.corrected.T.compress(inside, axis=1) - means[layout.white, :, None])
@@ -112,11 +112,12 @@ def network_input_of(
 
 
 def mirror_and_places(
-    scan: Prepared, fit: Fit, labelling: Labelling, network_input: NetworkInput, grid: Grid
+    scan: Prepared, fit: Fit, labelling: Labelling, network_input: NetworkInput, grid: Grid, beyond: bool = True
 ) -> tuple[Float[np.ndarray, "slice x y 3"], Float[np.ndarray, "slice x y 3"]]:
     """The images at the same anatomy in the other hemisphere, and each voxel's place in standard space.
 
     The atlas is not symmetric, but standard space is. So each node of the mesh is mirrored there, and brought back.
+    Places `beyond` the cranium are needed only where the box is resampled, as in training.
     """
     voxels, mesh = scan.voxels, scan.trained.fine
     nodes = np.asarray(mesh.nodes)
@@ -124,8 +125,8 @@ def mirror_and_places(
     opposite = standard_to_atlas(standard * [-1, 1, 1])
     opposite += values_at(mesh, mesh.nodes, np.asarray(fit.positions) - nodes, opposite.T)
     table = np.column_stack([standard, apply_affine(np.linalg.inv(voxels.to_atlas @ grid.affine), opposite)])
-    at_voxels = values_where(mesh, table, labelling.located).T
-    placed = np.array(list(map(placer(voxels, grid), at_voxels)))
+    chosen = None if beyond or not is_aligned(voxels.grid, grid) else in_cranium(labelling)
+    placed = np.array(list(map(placer(voxels, grid, chosen), values_where(mesh, table, labelling.located, chosen).T)))
     images = np.moveaxis(network_input.images, -1, 0).reshape(len(INPUT_CONTRASTS), -1)
     shown = np.flatnonzero(images.any(axis=0))
     # The nearest voxel keeps the noise and the sharpness of the scan's own side.

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_msseg.images.resampling import smooth
@@ -26,8 +25,11 @@ class Averager:
 
     def __init__(self, scan: Prepared) -> None:
         self.grid, voxels = scan.trained.template.grid, scan.voxels
-        cells = apply_affine(np.linalg.inv(self.grid.affine), np.asarray(voxels.sample.points).T)
-        self.cells = np.ravel_multi_index(tuple(np.rint(cells).astype(np.int32).T), self.grid.shape, mode="clip")
+        to_cells = np.linalg.inv(self.grid.affine).astype(np.float32)
+        cells = to_cells[:3, :3] @ np.asarray(voxels.sample.points) + to_cells[:3, 3:]
+        self.cells = np.ravel_multi_index(
+            tuple(np.rint(cells, out=cells).astype(np.int32)), self.grid.shape, mode="clip"
+        )
         self.per_cell = self.grid.voxel_mm3 / voxels.grid.moved(voxels.to_atlas).voxel_mm3
 
     def __call__(self, values: Float[np.ndarray, " voxel"], sigma_mm: float) -> Float[np.ndarray, "x y z"]:

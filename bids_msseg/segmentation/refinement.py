@@ -45,7 +45,7 @@ def refine_lesions(
 
     def prepare() -> tuple:
         unsampled, grid = network_input_of(scan, fit, labelling, np.zeros(len(inside), np.float32))
-        mirror = mirror_and_places(scan, fit, labelling, unsampled, grid) if extras else ()
+        mirror = mirror_and_places(scan, fit, labelling, unsampled, grid, beyond=False) if extras else ()
         return unsampled, grid, (*mirror, placer(voxels, grid)(labelling.csf_share))
 
     # The sampler keeps only one core busy.

@@ -42,7 +42,7 @@ def cortical_parcels(
     """Their image, and the rows of their table."""
     parcels = parcellator.cortical_parcels(standard.parcels)
     troubled = parcellator.troubled_mm3(standard.parcels, fit.trouble)
-    return parcels, tables.parcel_rows(parcels[parcels > 0], parcellator.grid.voxel_mm3, volumes, troubled)
+    return parcels, tables.parcel_rows(parcels.T[parcels.T > 0], parcellator.grid.voxel_mm3, volumes, troubled)
 
 
 def write_mapped(files: ScanFiles, record: Mapping[str, Any], mapped: Mapped, settings: Settings) -> None:
@@ -67,8 +67,8 @@ def write_mapped(files: ScanFiles, record: Mapping[str, Any], mapped: Mapped, se
             write(
                 name, found, f"The regions of {path.name}. Their names are in seg-{name}_dseg.tsv.", tables.NAME_COLUMNS
             )
-            inside = found > 0
-            rows = tables.region_rows(found[inside], labels[inside], given.names, grid.voxel_mm3, settings.lesions)
+            inside = found.T > 0
+            rows = tables.region_rows(found.T[inside], labels.T[inside], given.names, grid.voxel_mm3, settings.lesions)
             write_table(files / f"seg-{name}_volumes.tsv", rows, tables.REGION_COLUMNS)
             # Without a table of its own, BIDS tools would look the numbers up in the dataset's.
             names = [{"index": index, "name": region} for index, region in given.names.items()]
