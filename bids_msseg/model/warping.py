@@ -14,8 +14,9 @@ from bids_msseg.model.deformation import Rest
 from bids_msseg.model.descent import Motion, Pace, descend
 from bids_msseg.model.mesh import Mesh
 
-# The distance far outweighs the deformation, so each node's own Newton step leads almost straight to the minimum.
-PACE = Pace(rate=1.0, momentum=0.0, smooth=0.0, longest_mm=100.0)
+# The distance outweighs the deformation, so smooth steps are not needed. A tetrahedron couples four nodes, and this
+# pace stays stable up to four times a node's own curvature.
+PACE = Pace(rate=0.4, momentum=0.3, smooth=0.0, longest_mm=100.0)
 
 
 def approach(

@@ -3,8 +3,9 @@
 import numpy as np
 
 from bids_msseg.atlas.cache import atlas_folder
-from bids_msseg.model import deformation, mesh_fit
+from bids_msseg.model import deformation, mesh_fit, warping
 from bids_msseg.model.descent import Motion
+from bids_msseg.model.fit import FitSettings
 from bids_msseg.model.location import locate, prepare
 from bids_msseg.segmentation.trained import load_trained
 from tests.model.toy_mesh import volumes
@@ -33,3 +34,14 @@ def test_nearly_flat_tetrahedra_recover_and_drag_nothing_with_them():
     positions = mesh_fit.deform(mesh, rest, [data_term], Motion.still(start), [tets], 30, 0.25)[0].positions
     assert np.abs(positions - nodes)[(start == nodes).all(axis=1)].max() < 3
     assert (volumes(positions, mesh.tetrahedra) / volumes(nodes, mesh.tetrahedra)).min() > 0.1
+
+
+def test_approaching_a_rough_target_settles_in_the_steps_that_a_fit_gives_it():
+    mesh, settings = load_trained(atlas_folder(None)).fine, FitSettings()
+    nodes = np.asarray(mesh.nodes)
+    moves = 4 * np.sin(nodes[:, ::-1] / 15) + np.random.default_rng(0).normal(0, 0.1, nodes.shape)
+    targets = (nodes + moves * mesh.mobile).astype("f4")
+    rest = deformation.at_rest(mesh, mesh.nodes, np.eye(3, dtype="f4"), settings.transfer_stiffness)
+    usual, longer = (warping.approach(mesh, rest, mesh.nodes, targets, settings.transfer_steps * n) for n in (1, 3))
+    assert np.percentile(np.abs(usual - longer), 99.9) < 0.03
+    assert np.median(np.abs(usual - targets)) < 0.03
