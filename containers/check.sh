@@ -1,6 +1,6 @@
 #!/bin/bash
 # Build a recipe from the last commit, then run both levels in it: as a user without a home, offline, with the dataset
-# and the root file system read-only. Needs root and git, and either buildah, or apptainer and fakeroot.
+# and the root file system read-only. Last, open its review page. Needs root, git and curl, and either buildah, or apptainer and fakeroot.
 #   check.sh Dockerfile|Singularity.def BIDS_DIR OUTPUT_DIR [OPTION...]     options go to the participant level
 # The base is $BASE_IMAGE or, where that is unset, a Debian made with debootstrap, so that nothing is pulled.
 set -euo pipefail
@@ -49,7 +49,8 @@ if [[ $recipe == Dockerfile ]]; then
     "${buildah[@]}" from --name app localhost/bids-msseg
     read -ra entry < <("${buildah[@]}" inspect --format '{{range .OCIv1.Config.Entrypoint}}{{.}} {{end}}' app; echo)
     image=$("${buildah[@]}" mount app)
-    inside=(unshare --net "${buildah[@]}" run --user "$user:$user" "${variables[@]/#/--env=}" "${mounts[@]/#/--volume=}" app --)
+    on_host_network=("${buildah[@]}" run --user "$user:$user" "${variables[@]/#/--env=}" "${mounts[@]/#/--volume=}" app --)
+    inside=(unshare --net "${on_host_network[@]}")
     app=("${inside[@]}" "${entry[@]}")
 else
     image=$work/bids-msseg.sif
@@ -66,10 +67,11 @@ else
     "${as_user[@]}" "HOME=$work" apptainer build "${certificates[@]/#/--bind=}" "${arguments[@]}" "$image" Singularity.def
     # Not every host lets a user mount an image.
     "${as_user[@]}" "HOME=$work" apptainer build --sandbox "$work/unpacked" "$image"
-    apptainer=(unshare --net "${as_user[@]}" "${variables[@]}" apptainer)
+    apptainer=("${as_user[@]}" "${variables[@]}" apptainer)
     options=(--no-home --no-mount "tmp,cwd" "${mounts[@]/#/--bind=}" "$work/unpacked")
-    inside=("${apptainer[@]}" exec "${options[@]}")
-    app=("${apptainer[@]}" run "${options[@]}")
+    on_host_network=("${apptainer[@]}" exec "${options[@]}")
+    inside=(unshare --net "${on_host_network[@]}")
+    app=(unshare --net "${apptainer[@]}" run "${options[@]}")
 fi
 
 writable=$("${inside[@]}" find / -xdev -type d ! -readable -prune -o -type d -writable ! -path /out ! -path /dev -print)
@@ -85,4 +87,16 @@ time "${app[@]}" /bids /out participant --overwrite "$@"
 "${app[@]}" /bids /out group
 ls "$output"/sub-*.html "$output/group/report.html"
 cut -f 1-6 "$output/group/volumes.tsv"
+
+# The server ends by itself, since not every engine passes a signal on.
+"${on_host_network[@]}" timeout 15 bids-msseg-tools review /out --port 0 > "$work/review.txt" &
+until address=$(grep -o 'http://127.0.0.1[^ ]*' "$work/review.txt"); do
+    kill -0 $!
+    sleep 0.5
+done
+for page in "$address" "${address/\?/api/scans?}"; do
+    curl --fail --silent --show-error --noproxy '*' --output /dev/null "$page"
+done
+echo "The review page and its list of scans open from the host."
+wait $! || true
 echo "$recipe passed. It takes $(du -s --apparent-size -BMB "$image" | cut -f 1)."

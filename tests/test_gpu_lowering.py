@@ -53,10 +53,11 @@ def test_no_trick_for_the_cpu_reaches_a_gpus_code(used, gpu_code):
     for function, signature in used.items():
         with signature.context.entered():
             module = jax.export.export(function.jitted, platforms=["cuda"])(*signature.arguments).mlir_module()
+            traced = str(function.jitted.trace(*signature.arguments).jaxpr)
         for unwanted in ("callback", "precision = [DEFAULT", "stablehlo.if", "barrier", "Layout"):
             assert unwanted not in module, function.__name__
-        # JAX's own choices between platforms are cases on a constant.
-        assert not re.search(r'stablehlo.case"\(%(?!c)', module), function.__name__
+        # JAX's own choices between platforms are made when it compiles.
+        assert len(re.findall(r"\bcond\[", traced)) == traced.count("branches_platforms="), function.__name__
 
 
 def test_from_the_coarse_fit_to_the_fine_one_no_large_array_visits_the_host(simulated, hasty, monkeypatch):

@@ -12,7 +12,7 @@ These depart from the paper:
     subsampling.py                      the fit reads a subset of the voxels
     mixture.py                          a voxel may lack some contrasts, and variances have a floor
     bias.py                             the bias field has a weak prior
-    mesh_fit.py, lattices.py            the mesh descends with momentum, and not by L-BFGS
+    descent.py, lattices.py             the mesh descends with momentum, and not by L-BFGS
     partial_volume.py, csf_level.py     CSF has one intensity, and a voxel may be part CSF
     likelihood.py, csf_spaces.py        a voxel may be an outlier, and CSF may lie beyond the mesh's ventricles
 
@@ -32,5 +32,6 @@ The paper's symbols have these names:
 A label is one structure, such as the left thalamus. A class is a group of labels that share their Gaussians, such as
 white matter (section 2.3). `atlas/classes.py` groups them and builds alpha-tilde. A `tet` is a tetrahedron.
 
-`@cached_jit(static=n)` is `jax.jit` with the first n arguments static, and with a cache on disk.
+`@cached_jit(static=n)` is `jax.jit` with the first n arguments static, and with a cache on disk. What differs
+between a CPU and a GPU is in `blocks.py`: read `materialize(x)` as `x`.
 """

@@ -2,7 +2,6 @@
 
 A step over many voxels makes dozens of intermediate arrays. A CPU is fastest if it works on blocks so small that those
 stay in its cache. A GPU wants the opposite: few launches, on whole arrays, and no branch that the host must decide.
-All that differs between the two is in this module.
 """
 
 from collections.abc import Callable

@@ -61,7 +61,7 @@ class FitSettings:
     gem_tolerance: float = 1e-5
     # For `transfer`. The mesh is all but free to follow.
     transfer_stiffness: float = 0.001
-    transfer_steps: int = 10
+    transfer_steps: int = 12
 
 
 class Level(NamedTuple):

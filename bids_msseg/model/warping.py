@@ -15,8 +15,9 @@ from bids_msseg.model.descent import Motion, Pace, descend
 from bids_msseg.model.mesh import Mesh
 
 # The distance outweighs the deformation, so smooth steps are not needed. A tetrahedron couples four nodes, and this
-# pace stays stable up to four times a node's own curvature.
-PACE = Pace(rate=0.4, momentum=0.3, smooth=0.0, longest_mm=100.0)
+# pace stays stable up to four times a node's own curvature. With longer steps, a node that is held back is in the
+# way of its neighbours, until the whole mesh stands still.
+PACE = Pace(rate=0.4, momentum=0.3, smooth=0.0, longest_mm=1.5)
 
 
 def approach(

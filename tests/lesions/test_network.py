@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from bids_msseg.atlas.store import LESION_NETWORK, ensemble_weights, network_extras
-from bids_msseg.lesions import planes
+from bids_msseg.lesions import planes, tiles
 from bids_msseg.lesions.calibration import calibrate
-from bids_msseg.lesions.lesion_input import LESION_CHANNELS, lesion_channels, lesion_input_of
+from bids_msseg.lesions.lesion_input import LESION_CHANNELS, compressed, lesion_channels, lesion_input_of
 from bids_msseg.lesions.network import LesionNetwork, calibrated_as
 from bids_msseg.lesions.normal_template import look_up, mean_template, pattern_strength, totals_of
 from tests.lesions.boxes import BLANK_TEMPLATE, distance_from, places, white_matter
@@ -66,12 +66,13 @@ def test_each_model_takes_a_plane_and_its_answer_is_turned_back(thickness_mm, mo
     scan, seen = white_matter((6, 8, 10))._replace(thickness_mm=thickness_mm), []
     lesion_input = lesion_input_of(scan, scan.images, places((6, 8, 10)), BLANK_TEMPLATE)
 
-    def echo(weights, own):
-        seen.append(own.scores[0].tobytes())
-        return weights * own.scores[0]
+    def echo(weights, table, part):
+        seen.append(part.rows.tobytes())
+        return float(weights) * np.asarray(table)[part.rows, 0]
 
-    monkeypatch.setattr(planes, "_predict", echo)
-    np.testing.assert_allclose(planes.mean_log_odds([1, 2, 6], lesion_input), 3 * lesion_input.scores[0], rtol=1e-5)
+    monkeypatch.setattr(tiles, "_log_odds", echo)
+    expected = 3 * compressed(lesion_input.scores[0])
+    np.testing.assert_allclose(planes.mean_log_odds([1, 2, 6], lesion_input), expected, rtol=1e-5)
     assert len(set(seen)) == 3
 
 

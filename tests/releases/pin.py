@@ -99,7 +99,7 @@ def _save(path, data, affine):
 
 def on_lattice(atlas):
     """The atlas with few nodes, since one fit of the published mesh is a third of what a pinned study may weigh."""
-    nodes, *rest = map(np.asarray, cube_mesh(LATTICE_CELLS))
+    nodes, *rest = map(np.asarray, cube_mesh(LATTICE_CELLS)[:4])
     low, high = atlas.fine.nodes.min(axis=0), atlas.fine.nodes.max(axis=0)
     nodes, mesh = (low + nodes / SIDE * (high - low)).astype("f4"), atlas.fine.mesh()
     table = values_at(mesh, mesh.nodes, np.column_stack([atlas.fine.probabilities, atlas.fine.lesion_prior]), nodes.T)

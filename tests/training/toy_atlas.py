@@ -17,7 +17,7 @@ FIRST_VOXEL = np.array([84, 100, 80])
 def toy_atlas():
     levels = []
     for seed in (0, 1):
-        nodes, *rest = map(np.asarray, cube_mesh(seed=seed))
+        nodes, *rest = map(np.asarray, cube_mesh(seed=seed)[:4])
         probabilities = np.tile(np.float32(PROBABILITIES), (len(nodes), 1))
         levels.append(AtlasLevel(2.5 * nodes - 3, *rest, probabilities, np.full(len(nodes), LESION_PRIOR, np.float32)))
     network = random_weights(np.random.default_rng(7), 0.01)
