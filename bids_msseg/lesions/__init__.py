@@ -9,6 +9,7 @@ The paper's model (section 3, and the third appendix):
 What is not in the paper:
 
     network.py, unet.py, planes.py    the U-Nets that refine the sampler's answer, unless --lesion-model is `paper`
+    tiles.py                          runs a U-Net on the parts of a scan that hold brain
     network_input.py, lesion_input.py their input, with the template of `normal_template.py`
     calibration.py                    from their log odds to probabilities of lesion
     uncalibrated.py                   the same for the networks that release 0.2.0 trained
