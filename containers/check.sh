@@ -1,11 +1,12 @@
 #!/bin/bash
 # Build a recipe from the last commit, then run both levels in it: as a user without a home, offline, with the dataset
-# and the root file system read-only. Last, open its review page. Needs root, git and curl, and either buildah, or apptainer and fakeroot.
+# and the root file system read-only. Last, open its review page.
+# Needs root, git and curl, and either buildah, or apptainer and fakeroot.
 #   check.sh Dockerfile|Singularity.def BIDS_DIR OUTPUT_DIR [OPTION...]     options go to the participant level
 # The base is $BASE_IMAGE or, where that is unset, a Debian made with debootstrap, so that nothing is pulled.
 set -euo pipefail
 if [[ $# -lt 3 || ! $1 =~ ^(Dockerfile|Singularity\.def)$ ]]; then
-    sed -n '2,5s/^# //p' "$0" >&2
+    sed -n '2,6s/^# //p' "$0" >&2
     exit 2
 fi
 recipe=$1 dataset=$(realpath -e "$2") output=$(realpath -m "$3")
@@ -89,9 +90,10 @@ ls "$output"/sub-*.html "$output/group/report.html"
 cut -f 1-6 "$output/group/volumes.tsv"
 
 # The server ends by itself, since not every engine passes a signal on.
-"${on_host_network[@]}" timeout 15 bids-msseg-tools review /out --port 0 > "$work/review.txt" &
+"${on_host_network[@]}" timeout 15 bids-msseg-tools review /out --port 0 > "$work/review.txt" 2>&1 &
+touch "$work/review.txt"
 until address=$(grep -o 'http://127.0.0.1[^ ]*' "$work/review.txt"); do
-    kill -0 $!
+    kill -0 $! || { cat "$work/review.txt" >&2; exit 1; }
     sleep 0.5
 done
 for page in "$address" "${address/\?/api/scans?}"; do

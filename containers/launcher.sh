@@ -13,5 +13,7 @@ for TMPDIR in "${TMPDIR:-/tmp}" /tmp /dev/shm; do
     [ -w "$TMPDIR" ] && break
 done
 export TMPDIR
+# Without a home, Matplotlib would warn on every run.
+[ -w "${HOME-}" ] || export MPLCONFIGDIR="${MPLCONFIGDIR:-$TMPDIR/bids-msseg-matplotlib-$(id -u)}"
 
 exec "/opt/bids-msseg/venv/bin/${0##*/}" "$@"

@@ -24,6 +24,8 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.model.queries import values_at
 from bids_msseg.registration.standard import look_up, standard_to_atlas
 from bids_msseg.reports.slices import Plane
+from bids_msseg.segmentation.devices import computing
+from bids_msseg.settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -88,8 +90,10 @@ def _template(folder: Path, _identity: str) -> Anatomy:
     healthy = atlas.fine.probabilities * ~np.isin(atlas.labels, HYPOINTENSITIES)
 
     def likeliest(points: Float[np.ndarray, "point 3"]) -> Int[np.ndarray, " point"]:
-        mesh = atlas.fine.mesh()
-        return np.array(atlas.labels, np.uint16)[values_at(mesh, mesh.nodes, healthy, points.T).argmax(axis=1)]
+        # Under a fit's settings, its compiled functions serve here too.
+        with computing(Settings(device="cpu")):
+            mesh = atlas.fine.mesh()
+            return np.array(atlas.labels, np.uint16)[values_at(mesh, mesh.nodes, healthy, points.T).argmax(axis=1)]
 
     return Anatomy(_slicer(likeliest), None)
 
