@@ -16,6 +16,7 @@ from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
 from bids_msseg.model.outcome import Outcome
 from bids_msseg.result import SegmentedScan
+from bids_msseg.runtime import thread_count
 from bids_msseg.segmentation.alignment import align
 from bids_msseg.segmentation.assembly import assemble, structure_volumes
 from bids_msseg.segmentation.devices import computing
@@ -55,10 +56,11 @@ def fit_scan(
     with stage("read"):
         (contrasts,), (mask,), trained = read_scans([images], [lesion_mask], settings)
     with stage("align"):
-        # The alignment leaves a core idle much of the time.
+        # The alignment leaves a second core idle much of the time.
+        spare = thread_count() > 1 and settings.lesions and mask is None
         scan, _ = together(
             lambda: prepare_scan(contrasts, align(contrasts, trained), mask, trained, settings),
-            lambda: warm_up(trained.atlas, settings) if settings.lesions and mask is None else None,
+            lambda: warm_up(trained.atlas, settings) if spare else None,
         )
     with stage("coarse fit"):
         fit = jax.block_until_ready(fit_coarse(scan.problem, scan.levels))
