@@ -33,11 +33,11 @@ from bids_msseg.segmentation.pipeline import segment_scan
 from bids_msseg.segmentation.post_contrast import align_post_contrast, unmeasured
 from bids_msseg.settings import Settings
 from bids_msseg.words import counted
-from bids_msseg.workflow.participant.fitting import save_result
 from bids_msseg.workflow.participant.job import report_path
 from bids_msseg.workflow.participant.level import prepare_job, process_participant
 from bids_msseg.workflow.participant.mapped_outputs import cortical_parcels, parcellator_of
 from bids_msseg.workflow.participant.provenance import describe_request
+from bids_msseg.workflow.participant.saving import save_result
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -52,7 +52,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "xla_cpu_multi_thread_eigen": False,
         "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     },
-    # The products here are small and in full float32, where Triton gains nothing, and it fails on some of them.
+    # Triton fails to compile some of the small products here. They go to cuBLAS instead.
     "gpu": {"xla_gpu_enable_triton_gemm": False},
 }
 # JAX keeps the traces of inner functions in memory. Under this context, it keeps them apart for each fingerprint.

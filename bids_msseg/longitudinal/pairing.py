@@ -20,7 +20,7 @@ from bids_msseg.longitudinal.intensity_matching import matched
 from bids_msseg.longitudinal.realignment import residual_shift
 from bids_msseg.longitudinal.sharpness import equally_sharp, excess_blur
 from bids_msseg.model.queries import values_at
-from bids_msseg.segmentation.network_input import from_input_grid, network_input_of, sources_of
+from bids_msseg.segmentation.network_input import Cranium, from_input_grid, in_cranium, network_input_of, sources_of
 from bids_msseg.segmentation.pipeline import FittedScan
 
 LEAST_SHARED_MM3 = 50_000
@@ -100,8 +100,8 @@ def side_of(session: FittedScan) -> Side:
     scan, fit, labelling = session.scan, session.fit, session.labelling
     sources = sources_of(scan.voxels.contrasts)
     sources[-1] = sources[-1] or ("PDw" if "PDw" in scan.contrasts else None)
-    lesions = np.zeros_like(labelling.confidence) if session.lesions is None else session.lesions
-    network_input, grid = network_input_of(scan, fit, labelling, lesions, sources)
+    cranium = Cranium.of(scan.voxels, in_cranium(labelling))
+    network_input, grid = network_input_of(scan, fit, labelling, cranium, session.lesions, sources), cranium.grid
     if scan.given_lesions is not None:
         # The atlas alone labels their voxels, and may have put some outside the cranium.
         network_input = network_input._replace(sampled=resample(*scan.given_lesions, grid))

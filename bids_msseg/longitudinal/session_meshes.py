@@ -24,7 +24,7 @@ from bids_msseg.longitudinal.drift import Drift, brain_stretch, scanner_drift, s
 from bids_msseg.longitudinal.records import tracking_record
 from bids_msseg.longitudinal.subject_mesh import fit_under, move_to
 from bids_msseg.model import bias, deformation
-from bids_msseg.model.blocks import parts_of
+from bids_msseg.model.descent import Motion, take_step
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.queries import values_at
@@ -119,11 +119,10 @@ def _register(
 
 
 def _moved(mesh: Mesh, positions: Float[Array, "node 3"], step: Float[np.ndarray, "node 3"]) -> Float[Array, "node 3"]:
-    """As far along the step as each node can go without a fold."""
-    step, spans = step.astype(np.float32), parts_of(int(mesh.used))
-    step *= np.asarray(deformation.restrained_share(mesh, spans, positions, step)[0])
-    share, safe = jax.device_get(deformation.restrained_share(mesh, spans, positions, step))
-    return jax.device_put(np.asarray(positions) + safe * share * step)
+    """As far along the step as each node can go without a fold. A step this long needs holding back twice."""
+    share, _ = deformation.restrained_share(mesh, positions, step.astype(np.float32))
+    shorter = jax.device_put(step.astype(np.float32) * np.asarray(share))
+    return take_step(mesh, Motion.still(positions), shorter, shorter).positions
 
 
 def _remove_differential_bias(

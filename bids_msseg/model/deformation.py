@@ -10,7 +10,6 @@ J and V are measured in the head's mm, after the atlas has been affinely placed.
 since the estimate of the curvature shares its terms.
 """
 
-from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from bids_msseg.compilation.jit import cached_jit
-from bids_msseg.model.blocks import Block, Span, fold_blocks, materialize, only_if
+from bids_msseg.model.blocks import Block, Span, fold_blocks, materialize, only_if, parts_of
 from bids_msseg.model.mesh import (
     Matrices,
     Mesh,
@@ -123,15 +122,16 @@ def _strain(
 
 
 def restrained_share(
-    mesh: Mesh, parts: Sequence[Span], positions: Float[Array, "node 3"], step: Float[ArrayLike, "node 3"]
+    mesh: Mesh, positions: Float[Array, "node 3"], step: Float[ArrayLike, "node 3"]
 ) -> tuple[Float[Array, "node 1"], Bool[Array, ""]]:
     """The share of its step that each node may take, from 0 to 1, and whether no tetrahedron is then squeezed.
 
     Only the corners of squeezed tetrahedra are held back, since one sliver would otherwise shorten the step of the
     whole mesh. That can squeeze their neighbours, so it is repeated up to `MOST_TURNS` times. The first look is the
-    slowest, so the `parts` of the mesh get it side by side.
+    slowest, so the parts of the mesh get it side by side.
     """
-    return _hold_back(mesh, positions, step, each(lambda span: _squeezing(mesh, positions, step, span, None), parts))
+    hits = each(lambda span: _squeezing(mesh, positions, step, span, None), parts_of(int(mesh.used)))
+    return _hold_back(mesh, positions, step, hits)
 
 
 @cached_jit()

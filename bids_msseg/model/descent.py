@@ -57,14 +57,18 @@ def descend(
     mesh: Mesh, rest: Rest, pulls: Sequence[Callable[[Vectors], Derivatives]], start: Motion, steps: int, pace: Pace
 ) -> Motion:
     """The `pulls` give the derivatives of parts of the other cost. They run side by side with the deformation's."""
-    grids, spans, motion = lattices(mesh.nodes), parts_of(int(mesh.used)), start
-    strains = [partial(_strain, mesh, rest, span) for span in spans]
+    grids, motion = lattices(mesh.nodes), start
+    strains = [partial(_strain, mesh, rest, span) for span in parts_of(int(mesh.used))]
     for _ in range(steps):
         parts = each(lambda term, positions=motion.positions: term(positions), [*pulls, *strains])  # type: ignore[misc]
         pull, strain = reduce(_add, parts[: len(pulls)]), reduce(_add, parts[len(pulls) :])
-        step, velocity = _propose(mesh, grids, rest.stiffness, pull, strain, motion, pace)
-        motion = _advance(motion, step, velocity, *deformation.restrained_share(mesh, spans, motion.positions, step))
+        motion = take_step(mesh, motion, *_propose(mesh, grids, rest.stiffness, pull, strain, motion, pace))
     return motion
+
+
+def take_step(mesh: Mesh, motion: Motion, step: Vectors, velocity: Vectors) -> Motion:
+    """Each node goes as far along its step as it can without squeezing a tetrahedron."""
+    return _advance(motion, step, velocity, *deformation.restrained_share(mesh, motion.positions, step))
 
 
 def _strain(mesh: Mesh, rest: Rest, span: tuple, positions: Vectors) -> Derivatives:

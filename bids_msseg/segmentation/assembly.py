@@ -3,7 +3,7 @@
 Here the lesion probability is thresholded (the paper's gamma), and every other voxel keeps its most probable structure.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import nibabel as nb
@@ -17,8 +17,7 @@ from bids_msseg.images.volume import as_nifti
 from bids_msseg.model import bias, queries
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.likelihood import all_gaussians
-from bids_msseg.result import Quality, SegmentedScan
-from bids_msseg.saved_fit import LesionVoxels, Parameters, SavedFit, TroubleCells
+from bids_msseg.saved_fit import LesionVoxels, Parameters
 from bids_msseg.segmentation.labelling import Labelling, displaced_counts, label_shares
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.refinement import carry_candidates
@@ -41,6 +40,18 @@ def structure_volumes(scan: Prepared, fit: Fit, labelling: Labelling, lesions: n
     return {label: float(by_label[label] * scan.voxels.grid.voxel_mm3) for label in sorted(by_label) if label}
 
 
+class Outputs(NamedTuple):
+    """A scan's images on the reference's own grid, and what is saved of its fit. Names are as in `SegmentedScan`."""
+
+    labels: nb.Nifti1Image
+    lesion_probability: nb.Nifti1Image | None
+    probabilities: nb.Nifti1Image | None
+    brain_mask: nb.Nifti1Image
+    corrected: dict[str, nb.Nifti1Image]
+    parameters: Parameters
+    candidates: LesionVoxels
+
+
 def assemble(
     scan: Prepared,
     fit: Fit,
@@ -49,8 +60,7 @@ def assemble(
     real: Float[np.ndarray, " voxel"] | None,
     volumes: dict[int, float],
     settings: Settings,
-) -> Callable[[Quality, TroubleCells, dict[str, float]], SegmentedScan]:
-    """Make the images. The function returned adds the verdict, the trouble and the stages' times, found meanwhile."""
+) -> Outputs:
     voxels, native = scan.voxels, scan.native_grid
     parameters = _parameters(scan, fit)
 
@@ -74,20 +84,14 @@ def assemble(
     is_brain[[label.number for label in label_table().values() if label.intracranial]] = 1
     is_brain[labels_of("CSF")] = 0
     stack = _probability_stack(scan, fit, labelling, lesions, list(volumes)) if settings.save_probabilities else None
-    brain = is_brain[labels]
-    return lambda quality, trouble, stage_seconds: SegmentedScan(
-        reference=scan.reference,
+    return Outputs(
         labels=_image(labels, scan),
         lesion_probability=None if probability is None else _image(probability, scan),
         probabilities=None if stack is None else _image(stack, scan),
-        brain_mask=_image(brain, scan),
-        volumes=volumes,
-        intracranial_volume=sum(volume for label, volume in volumes.items() if label_table()[label].intracranial),
+        brain_mask=_image(is_brain[labels], scan),
         corrected=corrected,
-        transforms={name: matrix for name, matrix in scan.transforms.items() if name != scan.reference},
-        fit=SavedFit(parameters, candidates, trouble=trouble).arrays(),
-        quality=quality,
-        stage_seconds=stage_seconds,
+        parameters=parameters,
+        candidates=candidates,
     )
 
 

@@ -1,6 +1,7 @@
 """A fitted scan as the input of the U-Nets, on a grid of its own, and their answer back at the scan's voxels."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -80,15 +81,28 @@ def placer(voxels: Voxels, grid: Grid, chosen: Bool[np.ndarray, " voxel"] | None
     return placed
 
 
+class Cranium(NamedTuple):
+    """The voxels that the networks look at, the grid around them, and their `placer`."""
+
+    inside: Bool[np.ndarray, " voxel"]
+    grid: Grid
+    placed: Callable[..., np.ndarray]
+
+    @classmethod
+    def of(cls, voxels: Voxels, inside: Bool[np.ndarray, " voxel"]) -> "Cranium":
+        return cls(inside, grid := input_grid(voxels, inside), placer(voxels, grid, inside))
+
+
 def network_input_of(
     scan: Prepared,
     fit: Fit,
     labelling: Labelling,
-    sampled: Float[np.ndarray, " voxel"],
+    cranium: Cranium,
+    sampled: Float[np.ndarray, " voxel"] | None = None,
     sources: Sequence[str | None] = (),
-) -> tuple[NetworkInput, Grid]:
-    voxels, atlas, inside = scan.voxels, scan.trained.atlas, in_cranium(labelling)
-    placed = placer(voxels, grid := input_grid(voxels, inside), inside)
+) -> NetworkInput:
+    """`sampled` is the paper's probability of lesion, or None if that is zero or still to come."""
+    voxels, atlas, (inside, grid, placed) = scan.voxels, scan.trained.atlas, cranium
     members = np.array(
         [np.isin(atlas.labels, labels_of(*CHANNEL_STRUCTURES[name])) for name in PRIOR_CHANNELS], np.float32
     )
@@ -107,26 +121,27 @@ def network_input_of(
             gray[channel], csf[channel] = levels[:, column]
 
     anatomy = np.array([placed(values) for values in (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)])
-    hint = placed(sampled[inside])
-    return NetworkInput(np.moveaxis(images, 0, -1), np.moveaxis(anatomy, 0, -1), hint, gray, csf, grid.spacing[0]), grid
+    hint = np.zeros(grid.shape, np.float32) if sampled is None else placed(sampled[inside])
+    return NetworkInput(np.moveaxis(images, 0, -1), np.moveaxis(anatomy, 0, -1), hint, gray, csf, grid.spacing[0])
 
 
 def mirror_and_places(
-    scan: Prepared, fit: Fit, labelling: Labelling, network_input: NetworkInput, grid: Grid, beyond: bool = True
+    scan: Prepared, fit: Fit, labelling: Labelling, network_input: NetworkInput, cranium: Cranium, beyond: bool = True
 ) -> tuple[Float[np.ndarray, "slice x y 3"], Float[np.ndarray, "slice x y 3"]]:
     """The images at the same anatomy in the other hemisphere, and each voxel's place in standard space.
 
     The atlas is not symmetric, but standard space is. So each node of the mesh is mirrored there, and brought back.
     Places `beyond` the cranium are needed only where the box is resampled, as in training.
     """
-    voxels, mesh = scan.voxels, scan.trained.fine
+    voxels, mesh, grid = scan.voxels, scan.trained.fine, cranium.grid
     nodes = np.asarray(mesh.nodes)
     standard = atlas_to_standard(nodes)
     opposite = standard_to_atlas(standard * [-1, 1, 1])
     opposite += values_at(mesh, mesh.nodes, np.asarray(fit.positions) - nodes, opposite.T)
     table = np.column_stack([standard, apply_affine(np.linalg.inv(voxels.to_atlas @ grid.affine), opposite)])
-    chosen = None if beyond or not is_aligned(voxels.grid, grid) else in_cranium(labelling)
-    placed = np.array(list(map(placer(voxels, grid, chosen), values_where(mesh, table, labelling.located, chosen).T)))
+    everywhere = beyond or not is_aligned(voxels.grid, grid)
+    chosen, place = (None, placer(voxels, grid)) if everywhere else (cranium.inside, cranium.placed)
+    placed = np.array([place(values) for values in values_where(mesh, table, labelling.located, chosen).T])
     images = np.moveaxis(network_input.images, -1, 0).reshape(len(INPUT_CONTRASTS), -1)
     shown = np.flatnonzero(images.any(axis=0))
     # The nearest voxel keeps the noise and the sharpness of the scan's own side.

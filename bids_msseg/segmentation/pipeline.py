@@ -12,11 +12,13 @@ import numpy as np
 from jaxtyping import Float
 
 from bids_msseg.atlas.cache import atlas_folder
+from bids_msseg.atlas.labels import label_table
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import Fit, fit_coarse, fit_fine
 from bids_msseg.model.outcome import Outcome
 from bids_msseg.result import SegmentedScan
 from bids_msseg.runtime import thread_count
+from bids_msseg.saved_fit import SavedFit
 from bids_msseg.segmentation.alignment import align
 from bids_msseg.segmentation.assembly import assemble, structure_volumes
 from bids_msseg.segmentation.devices import computing
@@ -109,7 +111,7 @@ def conclude(
         volumes = structure_volumes(scan, fit, labelling, lesions)
         warnings = [warning for contrast in scan.contrasts.values() for warning in contrast.warnings]
         mask = np.zeros(len(labelling.labels), bool) if lesions is None else lesions > 0.5
-        fitted, finish, trouble, identity = together(
+        fitted, outputs, trouble, identity = together(
             lambda: measure(scan, fit, labelling, mask, volumes),
             lambda: assemble(scan, fit, labelling, lesions, real, volumes, settings),
             lambda: find_trouble(scan, fit, labelling, mask),
@@ -120,4 +122,17 @@ def conclude(
         measured = fitted | trouble_measures(trouble) | identity | dict(measures or {})
         quality = judge(measured, list(scan.contrasts), [*warnings, *trouble_warnings(trouble)])
         quality = replace(quality, unreliable_structures=unreliable_structures(trouble))
-        return finish(quality, trouble.cells, stage.seconds)
+        return SegmentedScan(
+            reference=scan.reference,
+            labels=outputs.labels,
+            lesion_probability=outputs.lesion_probability,
+            probabilities=outputs.probabilities,
+            brain_mask=outputs.brain_mask,
+            volumes=volumes,
+            intracranial_volume=sum(mm3 for label, mm3 in volumes.items() if label_table()[label].intracranial),
+            corrected=outputs.corrected,
+            transforms={name: matrix for name, matrix in scan.transforms.items() if name != scan.reference},
+            fit=SavedFit(outputs.parameters, outputs.candidates, trouble=trouble.cells).arrays(),
+            quality=quality,
+            stage_seconds=stage.seconds,
+        )

@@ -14,6 +14,7 @@ from bids_msseg.lesions.uncalibrated import refine_uncalibrated
 from bids_msseg.model.fit import Fit
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.network_input import (
+    Cranium,
     from_input_grid,
     in_cranium,
     mirror_and_places,
@@ -44,13 +45,14 @@ def refine_lesions(
     ensemble, extras, real = ensemble_weights(atlas, LESION_NETWORK), network_extras(atlas, LESION_NETWORK), None
 
     def prepare() -> tuple:
-        unsampled, grid = network_input_of(scan, fit, labelling, np.zeros(len(inside), np.float32))
-        mirror = mirror_and_places(scan, fit, labelling, unsampled, grid, beyond=False) if extras else ()
-        return unsampled, grid, (*mirror, placer(voxels, grid)(labelling.csf_share))
+        cranium = Cranium.of(voxels, inside)
+        unsampled = network_input_of(scan, fit, labelling, cranium)
+        mirror = mirror_and_places(scan, fit, labelling, unsampled, cranium, beyond=False) if extras else ()
+        return cranium, unsampled, (*mirror, placer(voxels, cranium.grid)(labelling.csf_share))
 
     # The sampler keeps only one core busy.
-    sampled, (network_input, grid, surroundings) = together(sample, prepare)
-    network_input = network_input._replace(sampled=placer(voxels, grid, inside)(sampled[inside]))
+    sampled, ((_, grid, placed), network_input, surroundings) = together(sample, prepare)
+    network_input = network_input._replace(sampled=placed(sampled[inside]))
     at_voxels, shown = partial(from_input_grid, grid=grid, voxels=voxels), network_input.images.any(axis=-1)
     if not extras:
         refined = refine_uncalibrated(ensemble, network_input)

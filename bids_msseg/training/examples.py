@@ -22,7 +22,13 @@ from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkIn
 from bids_msseg.segmentation.inputs import Source
 from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.lesion_sampling import sample_lesions
-from bids_msseg.segmentation.network_input import CHANNEL_STRUCTURES, mirror_and_places, network_input_of
+from bids_msseg.segmentation.network_input import (
+    CHANNEL_STRUCTURES,
+    Cranium,
+    in_cranium,
+    mirror_and_places,
+    network_input_of,
+)
 from bids_msseg.segmentation.pipeline import fit_scan
 from bids_msseg.segmentation.voxels import mask_grid
 from bids_msseg.settings import Settings
@@ -63,8 +69,9 @@ def save_example(
     drawn = binary(mask).astype(np.float32) if mask else None
     scan, fit = fit_scan(images, settings)
     labelling, voxels = label_voxels(scan, fit), scan.voxels
-    network_input, grid = network_input_of(scan, fit, labelling, sample_lesions(scan, fit, labelling, settings))
-    truth, to_reference = network_input.sampled, np.eye(4)
+    cranium = Cranium.of(voxels, in_cranium(labelling))
+    network_input = network_input_of(scan, fit, labelling, cranium, sample_lesions(scan, fit, labelling, settings))
+    truth, to_reference, grid = network_input.sampled, np.eye(4), cranium.grid
     if mask and drawn is not None:
         own = mask_grid(mask, scan.contrasts, scan.transforms).affine @ np.linalg.inv(mask.affine)
         to_reference = whole.motions[scan.reference] if whole else own
@@ -81,7 +88,7 @@ def save_example(
     layers = [
         network_input.images,
         network_input.anatomy,
-        *mirror_and_places(scan, fit, labelling, network_input, grid),
+        *mirror_and_places(scan, fit, labelling, network_input, cranium),
     ]
     layers.append(np.stack([network_input.sampled, csf_share, truth, kinds], axis=-1))
     content = io.BytesIO()

@@ -20,7 +20,8 @@ from bids_msseg.runtime import core_count, has_gpu, keep_freed_memory, system_te
 
 # One scan cannot keep two cores busy while it reads, writes and draws. Two scans can.
 CORES_PER_WORKER = 1
-MOST_BESIDE_GPU = 4
+# While one worker's scan is on the GPU, another must be reading or writing, however few the cores.
+FEWEST_BESIDE_GPU, MOST_BESIDE_GPU = 2, 4
 BYTES_PER_WORKER, LEAST_BYTES = 3e9, 2e9
 # A joint fit holds all its sessions at once.
 BYTES_PER_SESSION = 1e9
@@ -68,9 +69,13 @@ def plan_workers(limits: Limits, participants: int, device: str, sessions: int =
         )
     room, cores_each = memory / worker_bytes(sessions), limits.cores_each or limits.cores
     if device != "cpu" and has_gpu():
-        # While one worker's scan is on the GPU, another must be reading or writing, however few the cores.
         gpu_cores = min(max(limits.cores // 2, 1), cores_each)
-        wanted = min(max(limits.cores - gpu_cores, 2), MOST_BESIDE_GPU)
+        wanted = min(max(limits.cores - gpu_cores, FEWEST_BESIDE_GPU), MOST_BESIDE_GPU)
+        if participants > 1 and room < 1 + FEWEST_BESIDE_GPU:
+            logger.warning(
+                "With %.0f GB of memory, the GPU has to wait while files are read and written. %.0f GB keep it busy.",
+                *(memory / 1e9, (1 + FEWEST_BESIDE_GPU) * worker_bytes(sessions) / 1e9),
+            )
         return Workers(max(1, int(min(wanted, participants, room - 1))), CORES_PER_WORKER, gpu_cores)
     count = max(1, int(min(limits.cores // (limits.cores_each or CORES_PER_WORKER), participants, room)))
     return Workers(count, min(limits.cores // count, cores_each))

@@ -19,7 +19,7 @@ from bids_msseg.files import atomic_write
 from bids_msseg.words import counted
 from bids_msseg.workflow.participant.job import Job
 from bids_msseg.workflow.participant.rerun import has_work
-from bids_msseg.workflow.resources import worker_bytes
+from bids_msseg.workflow.resources import FEWEST_BESIDE_GPU, worker_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -131,7 +131,8 @@ def _memory(resources: Resources) -> str | None:
         if resources.memory:
             raise InputError(f"--mem and {own[0]} both ask for memory, which sbatch refuses. Leave out one of them.")
         return None
-    largest = math.ceil(worker_bytes(resources.sessions) / 1e9)
+    processes = 1 + FEWEST_BESIDE_GPU if resources.gpu else 1
+    largest = math.ceil(processes * worker_bytes(resources.sessions) / 1e9)
     return resources.memory or f"{max(GB_PER_CORE * resources.cores, LEAST_GB, largest)}G"
 
 

@@ -18,7 +18,7 @@ TABLES = {"volumes": "volume_table", "lesions": "lesion_table", "possible_lesion
 
 
 def test_a_result_has_the_commands_tables_and_saves_the_commands_files(tmp_path, simulated, segmented, monkeypatch):
-    for name in ("bids_msseg.api.scan.segment_scan", "bids_msseg.workflow.participant.fitting._fit_alone"):
+    for name in ("bids_msseg.api.scan.segment_scan", "bids_msseg.workflow.participant.fit_inputs._fit_alone"):
         monkeypatch.setattr(name, lambda *_, **__: fitted)
     fitted = SegmentedScan(**{each.name: getattr(segmented, each.name) for each in fields(SegmentedScan)})
     native, largest = simulated.images["T1w"], segmented.lesion_table.iloc[0]

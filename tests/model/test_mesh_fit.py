@@ -59,6 +59,16 @@ def test_the_parts_of_the_deformation_gradient_add_up_to_that_of_the_cost(float6
     assert_matches_finite_differences(lambda moved: deformation_cost(mesh, moved), gradient[:, :3], positions)
 
 
+@pytest.mark.parametrize("scale", [0.8, 1.0, 1.3])
+def test_the_force_against_an_even_growth_has_its_closed_form(scale, float64):
+    mesh = cube_mesh()
+    rest = deformation.at_rest(mesh, mesh.nodes, METRIC, 0.1)
+    gradient = deformation.derivatives(mesh, rest, scale * mesh.nodes, (0, int(mesh.used)))[:, :3]
+    # The slope of K V (1 + s^3) (3 s^2 + 3 / s^2 - 6).
+    slope = 9 * scale**2 * (scale - 1 / scale) ** 2 + 6 * (1 + scale**3) * (scale - scale**-3)
+    assert np.vdot(gradient, mesh.nodes) == pytest.approx(0.1 * np.linalg.det(METRIC) * SIDE**3 * slope, abs=1e-6)
+
+
 def test_the_smooth_step_is_that_of_each_lattice_on_its_own(float64):
     nodes = np.asarray(cube_mesh().nodes)
     derivatives = np.random.default_rng(0).normal(size=(len(nodes), 4)) ** [1, 1, 1, 2]
@@ -144,7 +154,7 @@ def test_approaching_a_folded_target_never_folds():
 def test_a_safe_share_of_any_step_folds_nothing(size):
     mesh = cube_mesh()
     step = jiggled(mesh, size) - mesh.nodes
-    share, safe = deformation.restrained_share(mesh, blocks.parts_of(int(mesh.used)), mesh.nodes, step)
+    share, safe = deformation.restrained_share(mesh, mesh.nodes, step)
     assert safe
     assert volumes(mesh.nodes + share * step, mesh.tetrahedra).min() > 0
     assert size > 1 or share.min() == 1

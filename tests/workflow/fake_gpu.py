@@ -14,7 +14,7 @@ import pytest
 from bids_msseg.cli.app import main
 from bids_msseg.errors import GpuFailure
 from bids_msseg.images.loading import load_volume
-from bids_msseg.workflow.participant import fitting
+from bids_msseg.workflow.participant import fit_inputs, fitting
 from tests.workflow import fakes
 
 
@@ -44,9 +44,9 @@ def save_result(*arguments, real=fitting.save_result):
 
 def install(monkeypatch):
     fakes.install(monkeypatch)
-    monkeypatch.setattr(fitting, "_fit_alone", fit_alone)
+    monkeypatch.setattr(fit_inputs, "_fit_alone", fit_alone)
     monkeypatch.setattr(fitting, "save_result", save_result)
-    monkeypatch.setattr(fitting, "_contrasts", read_contrasts)
+    monkeypatch.setattr(fit_inputs, "_contrasts", read_contrasts)
     for module in ("runtime", "workflow.resources"):
         monkeypatch.setattr(f"bids_msseg.{module}.has_gpu", lambda: True)
     monkeypatch.setattr("bids_msseg.runtime.jax_device", lambda choice: SimpleNamespace(device_kind=choice))

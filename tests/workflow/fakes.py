@@ -184,7 +184,7 @@ def install(monkeypatch):
     monkeypatch.setattr(
         "bids_msseg.workflow.participant.joining._read", lambda scan, _: [*map(load_volume, scan.paths.values())]
     )
-    monkeypatch.setattr("bids_msseg.workflow.participant.fitting._fit_alone", fit_alone)
+    monkeypatch.setattr("bids_msseg.workflow.participant.fit_inputs._fit_alone", fit_alone)
     monkeypatch.setattr("bids_msseg.atlas.cache.atlas_folder", lambda folder: folder)
     monkeypatch.setattr("bids_msseg.atlas.store.atlas_identity", str)
     monkeypatch.setattr("bids_msseg.atlas.store.check_atlas", id)

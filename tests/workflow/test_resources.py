@@ -60,3 +60,11 @@ def test_a_gpu_gets_one_worker_and_at_least_two_that_read_and_write(system, monk
     plans = [resources.plan_workers(resources.Limits(cores), 99, "auto") for cores in (1, 2, 16)]
     assert plans == [(2, 1, 1), (2, 1, 1), (4, 1, 8)]
     assert resources.plan_workers(resources.Limits(16), 99, "cpu") == (16, 1, 0)
+
+
+@pytest.mark.parametrize(("memory_mb", "participants", "warned"), [(6000, 9, True), (9000, 9, False), (6000, 1, False)])
+def test_too_little_memory_to_keep_a_gpu_busy_is_reported(system, monkeypatch, caplog, memory_mb, participants, warned):
+    monkeypatch.setattr(resources, "has_gpu", lambda: True)
+    plan = resources.plan_workers(resources.Limits(2, memory_mb=memory_mb), participants, "gpu")
+    assert plan.side_by_side == (2 if memory_mb == 9000 else 1)
+    assert ("9 GB keep it busy" in caplog.text) == warned

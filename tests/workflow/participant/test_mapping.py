@@ -31,7 +31,7 @@ def run(tmp_path, simulated, segmented, monkeypatch):
     dataset, fits = make_dataset(tmp_path / "bids", "sub-01_T1w"), []
     for contrast, image in simulated.images.items():
         image.to_filename(dataset / f"sub-01/anat/sub-01_{contrast}.nii.gz")
-    monkeypatch.setattr("bids_msseg.workflow.participant.fitting._fit_alone", lambda *_: fits.append(1) or segmented)
+    monkeypatch.setattr("bids_msseg.workflow.participant.fit_inputs._fit_alone", lambda *_: fits.append(1) or segmented)
     return lambda *options: (main([str(dataset), str(tmp_path / "out"), "participant", *options]), len(fits))
 
 
