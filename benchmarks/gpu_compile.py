@@ -27,6 +27,7 @@ from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.store import Atlas, load_atlas
 from bids_msseg.atlas.vae_layers import GRID
 from bids_msseg.compilation import jit
+from bids_msseg.compilation.context import Context
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample_labels, warp
 from bids_msseg.lesions.lesion_input import LESION_CHANNELS
@@ -39,7 +40,6 @@ from bids_msseg.segmentation.devices import computing
 from bids_msseg.segmentation.pipeline import segment_scan
 from bids_msseg.settings import Settings
 from bids_msseg.simulation.heads import simulate_scan
-from bids_msseg.threads import Context
 from bids_msseg.training import ascent, descent, node_probabilities
 from bids_msseg.training.bound import Batch
 from bids_msseg.training.cutting import PATCH
@@ -81,6 +81,7 @@ def on_device(arguments: Any, device: jax.Device) -> Any:
 def for_gpu(signature: jit.Signature) -> Callable[[jax.Device], jax.stages.Compiled]:
     def lower(device: jax.Device) -> jax.stages.Compiled:
         moved, static = signature._replace(context=signature.context._replace(device=device)), signature.static
+        assert moved.options == jit._OPTIONS["gpu"], f"{device.platform} is not taken for a GPU."
         with moved.context.entered():
             traced = signature.function.jitted.trace(*static, *on_device(signature.arguments[len(static) :], device))
             return traced.lower().compile(moved.options)

@@ -18,7 +18,7 @@ from bids_msseg.atlas.labels import LESION
 from bids_msseg.images.resampling import resample, resample_labels
 from bids_msseg.segmentation.devices import computing
 from bids_msseg.segmentation.labelling import label_voxels
-from bids_msseg.segmentation.lesion_sampling import sample_lesions
+from bids_msseg.segmentation.lesion_sampling import lesion_probabilities, sample_lesions
 from bids_msseg.segmentation.pipeline import fit_scan
 
 DEFAULT = Settings(lesion_model="paper")
@@ -67,10 +67,17 @@ def compare(patient: Patient) -> dict:
 
 
 def chains(patient: Patient) -> dict:
+    """How well the default chain's mask agrees with a full chain's, and two full ones with each other."""
     case = Case(patient)
-    one, other = (case.sampled(burn_in=50, samples=50, random_seed=seed) > DEFAULT.threshold for seed in (1, 2))
-    quick = case.sampled() > DEFAULT.threshold
-    return {"full_with_full": dice(one, other), "default_with_full": (dice(quick, one) + dice(quick, other)) / 2}
+
+    def agreement(settings: Settings) -> tuple[float, float]:
+        full = (replace(settings, burn_in=50, samples=50, random_seed=seed) for seed in (1, 2))
+        quick, one, other = (
+            lesion_probabilities(*case.state, own, dict).probability > own.threshold for own in (settings, *full)
+        )
+        return (dice(quick, one) + dice(quick, other)) / 2, dice(one, other)
+
+    return {"paper_chains": agreement(DEFAULT), "refined_chains": agreement(Settings())}
 
 
 def measure(bench: Bench) -> dict:

@@ -33,8 +33,8 @@ CASES = {
     "upsampled": ["--no-lesions"],
     "oasis": ["--no-lesions"],
 }
-# Runs the command twice in one process. It prints the share of the first scan's time in which no compiled function was
-# running, and the same for the second scan's steps from the alignment to the results, which a GPU's worker does.
+# Runs the command twice in one process, and prints three shares of time in which no compiled function was running: of
+# the first scan, of that scan outside the segmentation, and of the second scan's segmentation alone.
 PROBE = """
 import sys, time
 from bids_msseg.workflow.resources import set_up_process
@@ -56,14 +56,18 @@ def watch(owner, name):
         return result
     setattr(owner, name, call)
 
-def host_share(start, end):
-    return 1 - Compilation([span for span in spans["__call__"] if start <= span[0] < end]).seconds / (end - start)
+def host_seconds(start, end):
+    return end - start - Compilation([span for span in spans["__call__"] if start <= span[0] < end]).seconds
 
 watch(jax.stages.Compiled, "__call__"), watch(level, "run_participants")
 watch(pipeline, "read_scans"), watch(pipeline, "segment_scan")
 runtime._IDLE_BYTES_LIMIT = float("inf")
 status = main(sys.argv[1:]) or main([*sys.argv[1:], "--overwrite"])
-print(host_share(*spans["run_participants"][0]), host_share(spans["read_scans"][1][1], spans["segment_scan"][1][1]))
+start, end = spans["run_participants"][0]
+first, second = ((read[1], whole[1]) for read, whole in zip(spans["read_scans"], spans["segment_scan"]))
+whole = host_seconds(start, end)
+files = whole - host_seconds(*first)
+print(whole / (end - start), files / (end - start), host_seconds(*second) / (second[1] - second[0]))
 sys.exit(status)
 """
 # A process inherits the peak memory of the one that started it, so a small one has to stand between.

@@ -1,11 +1,10 @@
 """Running independent work side by side. JAX's kernels and NumPy's loops both let other threads go on."""
 
 import contextlib
-import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from bids_msseg.runtime import thread_count
 
@@ -16,36 +15,20 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class Context(NamedTuple):
-    """The settings that JAX holds for each thread apart."""
-
-    device: Any
-    precision: str | None
-    x64: bool
-
-    @classmethod
-    def current(cls) -> "Context":
-        import jax
-
-        return cls(jax.default_device.value, jax.default_matmul_precision.value, jax.enable_x64.value)
-
-    @contextlib.contextmanager
-    def entered(self) -> Iterator[None]:
-        import jax
-
-        with jax.default_device(self.device), jax.default_matmul_precision(self.precision), jax.enable_x64(self.x64):
-            yield
+# Each of these captures some of a thread's settings. Its result puts them in force in another thread.
+inherited: list[Callable[[], contextlib.AbstractContextManager]] = []
 
 
 def in_background(task: Callable[[], Result]) -> Future[Result]:
-    """Start the task in a thread of its own, under this thread's settings of JAX."""
+    """Start the task in a thread of its own, under this thread's `inherited` settings."""
     future: Future[Result] = Future()
-    # Work that has no use for JAX does not pay for importing it.
-    settings = Context.current().entered() if "jax" in sys.modules else contextlib.nullcontext()
+    settings = [capture() for capture in inherited]
 
     def run() -> None:
         try:
-            with settings:
+            with contextlib.ExitStack() as stack:
+                for setting in settings:
+                    stack.enter_context(setting)
                 future.set_result(task())
         except BaseException as error:
             future.set_exception(error)

@@ -9,6 +9,7 @@ import os
 import shutil
 import sys
 import tempfile
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -21,6 +22,7 @@ from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.labels import label_table
 from bids_msseg.atlas.store import load_atlas
 from bids_msseg.compilation import store
+from bids_msseg.compilation.jit import loading_ahead
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import resample, resample_labels
 from bids_msseg.lesions.sparse_plan import USUAL_CAPACITIES, make_plan
@@ -40,7 +42,7 @@ IMAGE_WIDTHS = (64, 128, 200, 250)
 SETTINGS = Settings(device="cpu")
 
 
-def rehearse() -> None:
+def rehearse(first_scan: ExitStack) -> None:
     atlas = load_atlas(atlas_folder(None))
     intracranial = [label.number for label in label_table().values() if label.intracranial]
     for contrasts, stripped in SCANS:
@@ -51,6 +53,9 @@ def rehearse() -> None:
         for least in (0, *USUAL_CAPACITIES[1:], 2 * USUAL_CAPACITIES[-1]):
             with mock.patch.object(lesion_sampling, "make_plan", partial(make_plan, least=least)):
                 segment(images, SETTINGS)
+                # A new container then loads ahead what the most usual scan needs.
+                if least == USUAL_CAPACITIES[-1]:
+                    first_scan.close()
     with computing(SETTINGS):
         for width in IMAGE_WIDTHS:
             image = np.ones((width,) * 3, "f4")
@@ -63,7 +68,9 @@ def bake(folder: Path, scratch: Path) -> None:
     os.environ.update({store.BAKED_VARIABLE: str(folder), store.KEPT_VARIABLE: str(scratch), "PJRT_NPROC": "2"})
     runtime.hide_unused_gpus("cpu")
     runtime.keep_freed_memory()
-    rehearse()
+    with ExitStack() as first_scan:
+        first_scan.enter_context(loading_ahead(runtime.jax_device("cpu")))
+        rehearse(first_scan)
     baked = shutil.copytree(store.own_folder(), store.baked_folder())
     print(f"{len(list(baked.iterdir()))} compiled functions are in {baked}")
 

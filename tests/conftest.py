@@ -120,3 +120,4 @@ def hasty(monkeypatch):
     settings = FitSettings(coarse, fine, least_cost_drop=float("inf"), gem_steps=10, transfer_steps=3)
     monkeypatch.setattr(voxels, "FitSettings", lambda: settings)
     monkeypatch.setattr(lesion_sampling, "QUICK_CHAIN", (1, 2))
+    monkeypatch.setattr(lesion_sampling, "BRIEF_CHAIN", (1, 2))

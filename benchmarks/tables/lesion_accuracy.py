@@ -196,12 +196,14 @@ def paper(results: dict) -> Figures:
                 *agreement,
                 [
                     "Ljubljana 26: Dice of the default chain's mask with a full chain's",
-                    f"{results['default_with_full']:.3f}",
+                    f"{results['paper_chains'][0]:.3f}",
                     "",
                 ],
+                ["The same with the lesion network, whose chain is shorter", f"{results['refined_chains'][0]:.3f}", ""],
             ],
-            "nothing was trained on these scans, but the fit's settings were developed on them.",
+            "the fit's settings were developed on these scans. The network of the last row was trained on them.",
             f"a patient's Dice differs from SAMSEG's by {difference.min():+.2f} to {difference.max():+.2f}. Two seeds "
-            f"of the full chain agree at Dice {results['full_with_full']:.3f}.",
+            f"of the full chain agree at Dice {results['paper_chains'][1]:.3f}, and at "
+            f"{results['refined_chains'][1]:.3f} with the network.",
         )
     }

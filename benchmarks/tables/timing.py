@@ -8,7 +8,8 @@ from benchmarks.tables.cells import Figures, headline
 
 def _compared(name: str, cache: str, theirs: list[float], ours: list[float]) -> list[str]:
     listed = (", ".join(f"{seconds:.1f}" for seconds in own) for own in (theirs, ours))
-    return [name, {"cold": "empty"}.get(cache, cache), *listed, f"{np.mean(theirs) / np.mean(ours):.2f}"]
+    ratio = np.mean(theirs) / np.mean(ours)
+    return [name, {"cold": "empty"}.get(cache, cache), *listed, f"{ratio:.2f}" if ratio < 10 else f"{ratio:.0f}"]
 
 
 def speed(results: dict) -> Figures:
@@ -32,7 +33,7 @@ def speed(results: dict) -> Figures:
             "Ten oasis scans in one run",
             "",
             f"{cohort['seconds']:.0f} s, with the cores {cohort['busy']:.0%} busy",
-            *[""] * 3,
+            *[""] * 4,
         ]
     )
     stages = [
@@ -58,7 +59,8 @@ def speed(results: dict) -> Figures:
                 "Empty cache",
                 "Peak memory, warm and empty",
                 "Host code",
-                "Of a GPU worker's steps",
+                "Host code for files and the report",
+                "Host code within the segmentation",
             ],
             rows,
             tuned,

@@ -9,9 +9,7 @@ JAX's settings, XLA's flags and the versions of the libraries.
 import contextlib
 import functools
 import hashlib
-import logging
 import os
-import pickle
 import sys
 import threading
 import time
@@ -21,15 +19,12 @@ from importlib.metadata import version
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
-import numpy as np
-from jax.experimental import serialize_executable
 
-from bids_msseg.compilation import store
+from bids_msseg.compilation import executables
+from bids_msseg.compilation.context import Context
 from bids_msseg.compilation.fingerprint import fingerprint
-from bids_msseg.threads import Context
 
 Result = TypeVar("Result")
-logger = logging.getLogger(__name__)
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax")
 # These say where and when an executable runs. Any other setting of JAX is taken to change it.
@@ -151,6 +146,12 @@ def watch_compilation() -> Iterator[Compilation]:
         _watchers.pop()
 
 
+def loading_ahead(device: jax.Device) -> contextlib.AbstractContextManager[None]:
+    """Within the block, a spare core loads the executables that the last such block used. A process needs it once."""
+    described = repr((device.device_kind, _compiler()))
+    return executables.ahead(f"recent-{hashlib.sha256(described.encode()).hexdigest()[:32]}", device)
+
+
 def signatures_in_use() -> list[Signature]:
     return list(_ready)
 
@@ -188,28 +189,14 @@ def _load_or_compile(signature: Signature) -> tuple[jax.stages.Compiled, bool]:
     if jax.config.values["jax_compilation_cache_dir"]:
         return signature.compile(), False
     name = signature.file_name()
-    if loaded := _load(name, signature.device):
+    if loaded := executables.load(name, signature.device):
         return loaded, True
     with _traced_for(signature.fingerprint()):
         compiled = signature.compile()
     # Another thread may have changed a constant meanwhile, and then there is no telling which value was compiled.
     if signature.file_name() == name:
-        try:
-            store.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
-        except Exception as error:
-            logger.debug("%s cannot be kept: %s", name, error)
+        executables.keep(name, compiled)
     return compiled, False
-
-
-def _load(name: str, device: jax.Device) -> jax.stages.Compiled | None:
-    for content in store.read(name):
-        try:
-            _bind_linear_algebra(device)
-            binary, inputs, outputs = pickle.loads(content)
-            return serialize_executable.deserialize_and_load(binary, inputs, outputs, device.client, [device])
-        except Exception as error:
-            logger.debug("%s cannot be loaded: %s", name, error)
-    return None
 
 
 def _compiler() -> tuple:
@@ -221,9 +208,3 @@ def _compiler() -> tuple:
 @functools.cache
 def _versions() -> tuple[str, ...]:
     return sys.version, *map(version, _LIBRARIES)
-
-
-@functools.cache
-def _bind_linear_algebra(device: jax.Device) -> None:
-    """JAX finds LAPACK's routines when it first lowers a call to one. A loaded executable would crash without that."""
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))

@@ -61,30 +61,33 @@ def read(name: str) -> Iterator[bytes]:
             yield content
 
 
-def write(name: str, content: bytes) -> None:
-    """The file appears whole or not at all, so a killed job leaves no damaged one."""
+def write(name: str, content: bytes, *, quiet: bool = False) -> None:
+    """The file appears whole or not at all, so a killed job leaves no damaged one. `quiet` keeps a failure untold."""
     if (folder := own_folder()) is None:
-        _warn_once(f"There is no cache folder for compiled functions, so every run compiles them. Set {KEPT_VARIABLE}.")
-        return
-    with uninterrupted():
-        _write_private(folder / name, _checksum(name, content) + content)
+        fault = f"There is no cache folder for compiled functions, so every run compiles them. Set {KEPT_VARIABLE}."
+    else:
+        with uninterrupted():
+            fault = _write_private(folder / name, _checksum(name, content) + content)
+    if fault and not quiet:
+        _warn_once(fault)
 
 
-def _write_private(path: Path, content: bytes) -> None:
+def _write_private(path: Path, content: bytes) -> str:
+    """Returns why the file could not be written, if so."""
     folder, partial = path.parent, path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         partial.touch(0o644, exist_ok=False)
         partial.write_bytes(content)
         if not _is_private(partial.stat()):
-            _warn_once(f"Other users can change the compiled functions in {folder}, {_REMEDY}")
-            return
+            return f"Other users can change the compiled functions in {folder}, {_REMEDY}"
         partial.replace(path)
     except OSError as error:
-        _warn_once(f"Compiled functions cannot be kept in {folder} ({error.strerror}), {_REMEDY}")
+        return f"Compiled functions cannot be kept in {folder} ({error.strerror}), {_REMEDY}"
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+    return ""
 
 
 def own_folder() -> Path | None:

@@ -12,12 +12,12 @@ from nibabel.affines import apply_affine, obliquity
 from scipy import ndimage
 
 from bids_msseg.atlas.parcels import SPACE
+from bids_msseg.atlas.standard import TEMPLATE_GRID, look_up
 from bids_msseg.dataset.entities import listed
 from bids_msseg.dataset.tables import find_table, read_rows
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import load_volume
-from bids_msseg.registration.standard import TEMPLATE_GRID, look_up
 
 logger = logging.getLogger(__name__)
 

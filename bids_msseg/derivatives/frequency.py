@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from nibabel.affines import apply_affine
 
 from bids_msseg.atlas.parcels import SPACE
+from bids_msseg.atlas.standard import TEMPLATE_GRID
 from bids_msseg.derivatives.automatic import STANDARD_MASK, TEMPLATE_LESIONS, AutomaticResult, read_revision
 from bids_msseg.derivatives.formats import array_bytes, write_image
 from bids_msseg.derivatives.saved import DamagedFile, SavedScan, reading
@@ -18,7 +19,7 @@ from bids_msseg.images.grid import Grid
 from bids_msseg.images.loading import read_grid
 from bids_msseg.images.volume import as_nifti
 from bids_msseg.longitudinal.revised import deformed_like
-from bids_msseg.registration.standard import TEMPLATE_GRID, atlas_to_standard
+from bids_msseg.registration.standard import atlas_to_standard
 from bids_msseg.saved_fit import LesionVoxels
 
 logger = logging.getLogger(__name__)

@@ -5,7 +5,6 @@ import itertools
 import math
 import mmap
 from collections.abc import Callable, Iterator
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from nibabel.affines import apply_affine, from_matvec
 
 from bids_msseg.compilation.jit import cached_jit
-from bids_msseg.images.blurring import blur
 from bids_msseg.images.grid import Grid
 from bids_msseg.model.blocks import materialize
 from bids_msseg.model.mesh import take
@@ -144,27 +142,6 @@ def warp(
     return _by_tiles(
         _warped_tile, (as_raster(data.astype(np.float32)), as_raster(voxels), nearest), lattice, target, np.float32
     )
-
-
-def shrink(data: Float[np.ndarray, "x y z"], grid: Grid, spacing_mm: Any) -> tuple[Float[np.ndarray, "u v w"], Grid]:
-    """Means over whole blocks of about `spacing_mm`. A block that is mostly zeros, and so missing, stays zero."""
-    factors = np.clip(np.floor(spacing_mm / grid.spacing + 0.25), 1, np.array(grid.shape) // 2).astype(int)
-    if (factors == 1).all():
-        return data, grid
-    shape = tuple(int(size) for size in np.array(grid.shape) // factors)
-    sums, counts = data, (data != 0).view(np.uint8)
-    # The slowest axis goes first, since its slices are contiguous.
-    for axis in np.argsort(np.abs(data.strides))[::-1]:
-        step = factors[axis]
-        parts = [(slice(None),) * axis + (slice(first, shape[axis] * step, step),) for first in range(step)]
-        sums = reduce(np.add, [sums[part] for part in parts])
-        counts = reduce(np.add, [counts[part].astype(np.uint16) for part in parts])
-    means = np.where(2 * counts >= factors.prod(), sums / np.maximum(counts, 1), 0).astype(np.float32)
-    return means, Grid(shape, grid.affine @ from_matvec(np.diag(factors).astype(float), (factors - 1) / 2))
-
-
-def smooth(data: Float[np.ndarray, "x y z ..."], grid: Grid, sigma_mm: Any) -> Float[np.ndarray, "x y z ..."]:
-    return blur(data, np.broadcast_to(sigma_mm / grid.spacing, 3), "nearest")
 
 
 def _tile_voxels(matrix: Float[Array, "3 4"]) -> Float[Array, "3 tile tile tile"]:

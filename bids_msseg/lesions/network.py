@@ -4,14 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from bids_msseg.lesions.calibration import CALIBRATED_AS, Calibration, Prediction, Slices
 from bids_msseg.lesions.lesion_input import LARGEST_Z, LesionInput, lesion_input_of
 from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
 from bids_msseg.lesions.normal_template import Places, Template
-from bids_msseg.lesions.planes import mean_log_odds
+from bids_msseg.lesions.planes import mean_log_odds, tabulate_channels
+from bids_msseg.lesions.tiles import Inputs
 from bids_msseg.threads import together
 
 # The template is stored in bytes, in steps of this z-score.
@@ -20,6 +21,19 @@ TEMPLATE_STEP = 1 / 25
 MOST_CSF = 0.5
 # The hemispheres match to about this distance.
 MIRROR_MM = 2.0
+
+
+class Tabulated(NamedTuple):
+    """All that a prediction needs of a scan. It takes a third of the memory of the boxes that it is made from.
+
+    possible: where a contrast shows the voxel, and it is not CSF. The last two are as in `Prediction`.
+    """
+
+    inputs: Inputs
+    thickness_mm: float
+    possible: Bool[np.ndarray, "slice x y"]
+    deep: Slices
+    asymmetry: Slices
 
 
 class LesionNetwork(NamedTuple):
@@ -43,19 +57,21 @@ class LesionNetwork(NamedTuple):
         calibrations = dict(zip(CALIBRATED_AS, map(Calibration._make, arrays["calibration"].tolist()), strict=True))
         return cls(ensemble, arrays["template"] * np.float32(TEMPLATE_STEP), calibrations)
 
-    def predict(
+    def tabulate(
         self, scan: NetworkInput, mirrored: Float[np.ndarray, "slice x y 3"], places: Places, csf_share: Slices
-    ) -> Prediction:
-        """The log odds are minus infinity in CSF, and where no contrast shows the voxel."""
+    ) -> Tabulated:
         lesion_input = lesion_input_of(scan, mirrored, places, self.template)
-        odds, asymmetry = together(
-            lambda: mean_log_odds(self.ensemble, lesion_input), lambda: _asymmetry(lesion_input, calibrated_as(scan))
+        inputs, asymmetry = together(
+            lambda: tabulate_channels(lesion_input), lambda: _asymmetry(lesion_input, calibrated_as(scan))
         )
-        return Prediction(
-            np.where(scan.images.any(axis=-1) & (csf_share < MOST_CSF), odds, np.float32(-np.inf)),
-            scan.anatomy[..., ANATOMY.index("white")] + scan.anatomy[..., ANATOMY.index("nuclei")],
-            asymmetry,
-        )
+        possible = scan.images.any(axis=-1) & (csf_share < MOST_CSF)
+        deep = scan.anatomy[..., ANATOMY.index("white")] + scan.anatomy[..., ANATOMY.index("nuclei")]
+        return Tabulated(inputs, scan.thickness_mm, possible, deep, asymmetry)
+
+    def predict(self, scan: Tabulated) -> Prediction:
+        """The log odds are minus infinity where no lesion is possible."""
+        odds = mean_log_odds(self.ensemble, scan.inputs, scan.thickness_mm)
+        return Prediction(np.where(scan.possible, odds, np.float32(-np.inf)), scan.deep, scan.asymmetry)
 
 
 def _asymmetry(lesion_input: LesionInput, contrast: str) -> Slices:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bids_msseg.lesions.lesion_input import LesionInput, lesion_channels
-from bids_msseg.lesions.tiles import at_voxels, predict, tabulate
+from bids_msseg.lesions.tiles import Inputs, at_voxels, predict, tabulate
 from bids_msseg.lesions.unet import Weights
 
 PLANES = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
@@ -23,12 +23,15 @@ def is_isotropic(thickness_mm: float) -> bool:
     return thickness_mm <= THICKEST_CUBIC_MM
 
 
-def mean_log_odds(ensemble: Sequence[Weights], lesion_input: LesionInput) -> Float[np.ndarray, "slice x y"]:
-    """The mean over the planes. The models take them in turn, so a single model takes all."""
+def tabulate_channels(lesion_input: LesionInput) -> Inputs:
     filled = ~np.isnan(lesion_input.scores).all(axis=0) | lesion_input.anatomy.any(axis=0) | (lesion_input.sampled > 0)
-    inputs = tabulate(lambda voxels: lesion_channels(lesion_input.boxes(partial(at_voxels, voxels=voxels))), filled)
+    return tabulate(lambda voxels: lesion_channels(lesion_input.boxes(partial(at_voxels, voxels=voxels))), filled)
+
+
+def mean_log_odds(ensemble: Sequence[Weights], inputs: Inputs, thickness_mm: float) -> Float[np.ndarray, "slice x y"]:
+    """The mean over the planes. The models take them in turn, so a single model takes all."""
     planes = range(len(PLANES))
-    views = [partial(_view, plane=plane, thickness_mm=lesion_input.thickness_mm) for plane in planes]
+    views = [partial(_view, plane=plane, thickness_mm=thickness_mm) for plane in planes]
     return predict([ensemble[plane % len(ensemble)] for plane in planes], inputs, views)
 
 

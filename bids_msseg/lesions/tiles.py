@@ -158,13 +158,13 @@ def _log_odds(weights: Weights, table: Float[Array, "row channel"], part: _Part)
                 return materialize(take(table, block.of(part.rows))) if values is table else block.of(values)
 
             def convolve(name: str, values: Tiles) -> Tiles:
-                kernel, bias = kernels[name], weights[f"{name}/bias"]
-                if len(kernel) == 1:
-                    return materialize(read(values) @ kernel[0, 0]) + bias
                 rimmed = _with_rim(values, block.of(part.neighbors), LAYERS[name][1])
-                return _convolved(rimmed, kernel) + bias
+                return _convolved(rimmed, kernels[name]) + weights[f"{name}/bias"]
 
-            result = compute(unet.Reader(read, convolve))
+            def pointwise(name: str, own: Tiles) -> Tiles:
+                return materialize(materialize(own) @ kernels[name][0, 0]) + weights[f"{name}/bias"]
+
+            result = compute(unet.Reader(read, convolve, pointwise))
             return jnp.where((block.first + jnp.arange(len(result)) == BEYOND)[:, None, None, None], 0, result)
 
         return map_blocks(of_block, count, 0, (0, part.used[reach]), block_size(count, CPU_TILES, GPU_TILES))

@@ -85,10 +85,14 @@ def _up(values: Activations) -> Activations:
 
 
 class Reader(NamedTuple):
-    """How a stage gets at the result of an earlier one: as it is, or convolved with a named layer."""
+    """How a stage gets at the result of an earlier one: as it is, or convolved with a named layer.
+
+    `pointwise` applies a layer of width 1 to values that the stage already holds.
+    """
 
     plain: Callable[[Activations], Activations]
     convolved: Callable[[str, Activations], Activations]
+    pointwise: Callable[[str, Activations], Activations]
 
     def layer(self, name: str, values: Activations) -> Activations:
         return jax.nn.relu(self.convolved(name, values))
@@ -101,7 +105,7 @@ def network(
 
     Its first argument says how many slices beyond the answer's the later steps need.
     """
-    mixed = stage(3, lambda read: read.layer("mix", inputs))
+    mixed = stage(3, lambda read: jax.nn.relu(read.pointwise("mix", read.plain(inputs))))
     fine = stage(2, lambda read: read.plain(mixed) + read.layer("fine", mixed))
     halved = stage(2, lambda read: _down(read.plain(fine)))
     first_half = stage(1, lambda read: read.layer("half", halved))
@@ -110,13 +114,13 @@ def network(
     quarter = stage(0, lambda read: read.layer("quarter", quartered))
     joined_half = stage(0, lambda read: read.plain(half) + _up(read.layer("quarter_again", quarter)))
     joined = stage(0, lambda read: read.plain(fine) + _up(read.layer("half_up", joined_half)))
-    last = stage(0, lambda read: read.plain(joined) + read.layer("fine_up", joined))
-    return stage(0, lambda read: read.convolved("odds", last))[..., 0]
+    return stage(0, lambda read: read.pointwise("odds", read.plain(joined) + read.layer("fine_up", joined)))[..., 0]
 
 
 def log_odds(
     weights: Weights, inputs: Activations, in_plane: Callable = convolve_planes
 ) -> Float[Array, "batch slice x y"]:
     """All slices at once, as in training. A whole scan would need gigabytes."""
-    reader = Reader(lambda values: values, partial(_convolve, weights, in_plane=in_plane))
+    convolve = partial(_convolve, weights, in_plane=in_plane)
+    reader = Reader(lambda values: values, convolve, convolve)
     return network(lambda _, compute: compute(reader), inputs)

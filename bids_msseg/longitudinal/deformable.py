@@ -15,9 +15,10 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from bids_msseg.compilation.jit import cached_jit
+from bids_msseg.images.blurring import smooth
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import SD_PER_MAD, cauchy_weights
-from bids_msseg.images.resampling import Raster, as_raster, inside, interpolate, smooth
+from bids_msseg.images.resampling import Raster, as_raster, inside, interpolate
 from bids_msseg.longitudinal.elastic import Field, relax
 from bids_msseg.longitudinal.intensity_matching import QUANTILES, through_curve
 from bids_msseg.model.mesh import add_rows

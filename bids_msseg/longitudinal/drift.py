@@ -18,9 +18,9 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.special import softmax
 
+from bids_msseg.images.blurring import smooth
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import cauchy_weights
-from bids_msseg.images.resampling import smooth
 from bids_msseg.longitudinal.deformable import WIDER, Registration, blur_to_match, cropped
 from bids_msseg.registration.rigid import PlacedImage
 from bids_msseg.segmentation.trained import RASTER_MM, Trained

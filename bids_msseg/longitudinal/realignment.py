@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
+from bids_msseg.images.blurring import shrink, smooth
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import cauchy_weights
-from bids_msseg.images.resampling import resample, shrink, smooth
+from bids_msseg.images.resampling import resample
 
 VOXEL_MM, BLUR_MM, WINDOW_MM = 2.0, 1.0, 10.0
 ROUNDS, OUTLIER = 3, 3.0

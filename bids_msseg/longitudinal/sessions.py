@@ -21,7 +21,7 @@ from bids_msseg.result import SegmentedScan
 from bids_msseg.saved_fit import Reference, SavedFit
 from bids_msseg.segmentation.alignment import Transforms, align
 from bids_msseg.segmentation.devices import computing
-from bids_msseg.segmentation.inputs import Source
+from bids_msseg.segmentation.inputs import Images, Mask
 from bids_msseg.segmentation.labelling import label_voxels
 from bids_msseg.segmentation.pipeline import FittedScan, conclude, label_scan, read_scans
 from bids_msseg.segmentation.preparation import prepare_scan
@@ -33,16 +33,16 @@ from bids_msseg.settings import Settings
 class FrozenSession(NamedTuple):
     """A finished session's images, and what was saved of its fit. `transforms` has one for each image."""
 
-    images: Mapping[str, Source]
+    images: Images
     transforms: Transforms
     fit: SavedFit
 
 
 def segment_sessions(
-    sessions: Mapping[str, Mapping[str, Source]],
+    sessions: Mapping[str, Images],
     settings: Settings,
     *,
-    lesion_masks: Mapping[str, Source] | None = None,
+    lesion_masks: Mapping[str, Mask] | None = None,
     on_stage: Callable[[str], None] | None = None,
 ) -> dict[str, SegmentedScan]:
     """Each session's result, on its own grid. Their atlas transforms differ only by the motion between them.
@@ -85,10 +85,10 @@ def segment_sessions(
 def segment_against(
     frozen: Mapping[str, FrozenSession],
     name: str,
-    images: Mapping[str, Source],
+    images: Images,
     settings: Settings,
     *,
-    lesion_mask: Source | None = None,
+    lesion_mask: Mask | None = None,
     on_stage: Callable[[str], None] | None = None,
 ) -> SegmentedScan:
     """The result of a new session. `frozen` has the first session, and then the latest if that is another.

@@ -18,14 +18,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model import csf_level, gem
 from bids_msseg.model.deformation import STIFFNESS, Rest, at_rest
 from bids_msseg.model.descent import Motion
 from bids_msseg.model.likelihood import Intensities, Layout, VoxelSample, likelihoods
-from bids_msseg.model.location import Locator, locate, prepare
+from bids_msseg.model.location import Locator, locate, locate_from, prepare
 from bids_msseg.model.mesh import Location, Mesh, interpolate
 from bids_msseg.model.mesh_fit import DataTerm, deform
 from bids_msseg.model.outcome import Outcome, require_finite
@@ -118,7 +118,11 @@ def _priors_at(level: Level, location: Location) -> Float[Array, "class point"]:
 
 def priors_at(level: Level, positions: Array, sample: VoxelSample) -> Float[Array, "class point"]:
     """The paper's equation 1 for each class: its prior at each voxel, with the mesh's nodes at `positions`."""
-    return _priors_at(level, locate(level.mesh, prepare(level.mesh, positions), sample.points, len(sample.volumes)))
+    return _priors_at(level, _located(level.mesh, prepare(level.mesh, positions), sample))
+
+
+def _located(mesh: Mesh, locator: Locator, sample: VoxelSample) -> Location:
+    return locate(mesh, locator, sample.points, len(sample.volumes))
 
 
 def fit_intensities(problem: Problem, level: Level, positions: Array, start: Intensities) -> Fit:
@@ -137,13 +141,12 @@ def _converge(
     return Fit(positions, done.intensities, done.counts, float(done.cost), 0.0, Outcome(int(done.outcome)))
 
 
-def _begin(problem: Problem, level: Level, positions: Array, start: Intensities | None) -> Fit:
+def _begin(problem: Problem, positions: Array, priors: Float[Array, "class point"], start: Intensities | None) -> Fit:
     """Measure pure CSF, and fit the rest of the intensity model.
 
     Without a `start`, the bias field stays at zero, as it would absorb the misfit of a mesh that has not yet moved.
     """
     layout, sample, fit_bias = problem.layout, problem.sparse, start is not None
-    priors = priors_at(level, positions, sample)
     if start is None:
         start = _converge(problem, positions, priors, csf_level.start(layout, sample, priors), fit_bias).intensities
     return _converge(problem, positions, priors, csf_level.measure(layout, start, sample, priors), fit_bias)
@@ -151,12 +154,8 @@ def _begin(problem: Problem, level: Level, positions: Array, start: Intensities 
 
 def fit_in_place(problem: Problem, level: Level, positions: Array) -> Fit:
     """The whole intensity model, from nothing, for a mesh whose place is known."""
-    start = _begin(problem, level, positions, None).intensities
-    return _begin(problem, level, positions, start)
-
-
-def _tets(mesh: Mesh, locator: Locator, sample: VoxelSample) -> Int[Array, " point"]:
-    return locate(mesh, locator, sample.points, len(sample.volumes)).tets
+    begin = partial(_begin, problem, positions, priors_at(level, positions, problem.sparse))
+    return begin(begin(None).intensities)
 
 
 def fit_level(
@@ -169,19 +168,24 @@ def fit_level(
     schedule: Schedule,
 ) -> Fit:
     """Alternate GEM with descent of the mesh, which is fitted to the voxels of `samples`, from `positions` on."""
-    locator, motion = prepare(level.mesh, positions), Motion.still(positions)
-    fit, *tets = together(
-        partial(_begin, problem, level, positions, intensities),
-        *(partial(_tets, level.mesh, locator, sample) for sample in samples),
+    mesh, sparse, motion = level.mesh, problem.sparse, Motion.still(positions)
+    located = partial(_located, mesh, prepare(mesh, positions))
+    location = located(sparse)
+    fit, tets = together(
+        lambda: _begin(problem, positions, _priors_at(level, location), intensities),
+        lambda: [located(sample).tets for sample in samples],
     )
 
     def one_round(fit: Fit, motion: Motion, rate: float) -> tuple[Fit, Motion]:
+        nonlocal location
+
         def data_term(sample: VoxelSample) -> DataTerm:
             by_class = likelihoods(problem.layout, fit.intensities, sample)
             return DataTerm(level.priors, sample.points, sample.volumes, by_class)
 
-        motion, tets[:] = deform(level.mesh, rest, each(data_term, samples), motion, tets, schedule.steps, rate)
-        new = fit_intensities(problem, level, motion.positions, fit.intensities)
+        motion, tets[:] = deform(mesh, rest, each(data_term, samples), motion, tets, schedule.steps, rate)
+        location = locate_from(mesh, motion.positions, sparse.points, location.tets, len(sparse.volumes))
+        new = _converge(problem, motion.positions, _priors_at(level, location), fit.intensities, fit_bias=True)
         return new._replace(gain=fit.cost - new.cost), motion
 
     first_rate, *later_rates = schedule.rates

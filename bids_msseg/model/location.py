@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.model.blocks import Block, block_size, map_blocks, materialize
@@ -103,6 +103,10 @@ def walk(
     return jax.lax.while_loop(lambda queue: (queue.head < queue.tail) & (queue.turn < limit), advance, start).tets
 
 
+def _box(mesh: Mesh) -> tuple[Float[Array, "3 1"], Float[Array, "3 1"]]:
+    return materialize((mesh.nodes.min(axis=0)[:, None], mesh.nodes.max(axis=0)[:, None]))
+
+
 def _hint_box(low: Array, high: Array, points: Float[Array, "3 point"]) -> Int[Array, " point"]:
     x, y, z = jnp.clip((points - low) / (high - low) * HINT_BOXES, 0, HINT_BOXES - 1).astype(jnp.int32)
     return (x * HINT_BOXES + y) * HINT_BOXES + z
@@ -111,7 +115,7 @@ def _hint_box(low: Array, high: Array, points: Float[Array, "3 point"]) -> Int[A
 @cached_jit()
 def prepare(mesh: Mesh, positions: Float[Array, "node 3"]) -> Locator:
     """What `locate` needs of the mesh with its nodes at `positions`."""
-    low, high = materialize((mesh.nodes.min(axis=0)[:, None], mesh.nodes.max(axis=0)[:, None]))
+    low, high = _box(mesh)
     centroids = materialize(reduce(jnp.add, [take(positions, corner) for corner in mesh.tetrahedra.T]) / 4)
     numbers = jnp.arange(len(mesh.tetrahedra), dtype=jnp.int32)
     own = jnp.full(HINT_BOXES**3, -1, jnp.int32).at[_hint_box(low, high, centroids.T)]
@@ -123,12 +127,27 @@ def prepare(mesh: Mesh, positions: Float[Array, "node 3"]) -> Locator:
     return Locator(positions, jnp.maximum(hints, 0).reshape((HINT_BOXES,) * 3), low, high)
 
 
-@cached_jit()
-def locate(mesh: Mesh, locator: Locator, points: Float[Array, "3 point"], used: int) -> Location:
+def locate(mesh: Mesh, locator: Locator, points: Float[ArrayLike, "3 point"], used: int) -> Location:
     """Where the first `used` points lie. Points beyond the mesh's box count as on its surface."""
-    positions, hints, low, high = locator
-    points = jnp.clip(points, low, high)
-    tets = walk(mesh, positions, points, take(hints.ravel(), _hint_box(low, high, points)), used)
+    return locate_from(mesh, locator.positions, points, _hinted(locator, points), used)
+
+
+@cached_jit()
+def _hinted(locator: Locator, points: Float[Array, "3 point"]) -> Int[Array, " point"]:
+    return take(locator.hints.ravel(), _hint_box(locator.low, locator.high, points))
+
+
+@cached_jit()
+def locate_from(
+    mesh: Mesh,
+    positions: Float[Array, "node 3"],
+    points: Float[Array, "3 point"],
+    near: Int[Array, " point"],
+    used: int,
+) -> Location:
+    """As `locate`, for points that are known to lie in or `near` these tetrahedra."""
+    points = jnp.clip(points, *_box(mesh))
+    tets = walk(mesh, positions, points, near, used)
 
     def weights(block: Block) -> Float[Array, "4 point"]:
         own = jnp.maximum(jnp.stack(weights_in(mesh, positions, block.of(points, 1), block.of(tets))), 0)

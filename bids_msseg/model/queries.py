@@ -64,12 +64,13 @@ def values_where(
     chosen: Bool[np.ndarray, " point"] | None = None,
 ) -> Float[np.ndarray, "point channel"]:
     """Likewise, for points that `locations` has already found, or for the `chosen` among those."""
-    table, parts = jax.device_put(values.astype(np.float32)), [np.empty((values.shape[1], 0), np.float32)]
+    table, first = jax.device_put(values.astype(np.float32)), 0
+    count = sum(chunk.stop - chunk.start for chunk, _ in located) if chosen is None else np.count_nonzero(chosen)
+    # Each channel is contiguous, since most callers go on with one at a time.
+    result = np.empty((values.shape[1], count), np.float32).T
     for chunk, location in located:
         if chosen is None or chosen[chunk].any():
             found = np.asarray(interpolate(table, mesh.tetrahedra, location))[: chunk.stop - chunk.start]
-            parts.append((found if chosen is None else found.compress(chosen[chunk], axis=0)).T)
-    # Each channel is contiguous, since most callers go on with one at a time.
-    return np.concatenate(
-        parts, axis=1, out=np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), np.float32)
-    ).T
+            found = found if chosen is None else found.compress(chosen[chunk], axis=0)
+            result[first : first + len(found)], first = found, first + len(found)
+    return result

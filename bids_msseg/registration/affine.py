@@ -17,9 +17,10 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_msseg.compilation.jit import cached_jit
+from bids_msseg.images.blurring import shrink, smooth
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import LARGEST_BRAIN_MM3
-from bids_msseg.images.resampling import Raster, as_raster, resample, shrink, smooth, values_and_slopes
+from bids_msseg.images.resampling import Raster, as_raster, resample, values_and_slopes
 from bids_msseg.model.blocks import materialize
 from bids_msseg.model.mesh import dot
 from bids_msseg.model.outcome import require_finite

@@ -14,12 +14,12 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import packaged_file
+from bids_msseg.atlas.standard import TEMPLATE_GRID
 from bids_msseg.images.grid import Grid
 from bids_msseg.model.location import prepare
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.queries import located_by, values_at, values_where
 
-TEMPLATE_GRID = Grid((197, 233, 189), from_matvec(np.eye(3), [-98, -134, -72]))
 # Where each place of the atlas lies in the template, as displacements on a lattice, in these steps.
 OFFSETS, OFFSET_MM = "standard_offsets.npz", 0.125
 LATTICE_MM = 3.0
@@ -94,9 +94,3 @@ class Warp(NamedTuple):
 
     def _standard_nodes(self) -> Points:
         return atlas_to_standard(np.asarray(self.mesh.nodes)).astype(np.float32)
-
-
-def look_up(image: np.ndarray, grid: Grid, points: Points) -> np.ndarray:
-    """The nearest voxel's value, and zero outside."""
-    voxels = apply_affine(np.linalg.inv(grid.affine), points).T
-    return ndimage.map_coordinates(image, voxels, order=0, mode="grid-constant")

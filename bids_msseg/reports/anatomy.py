@@ -17,12 +17,13 @@ from scipy import ndimage
 
 from bids_msseg.atlas.cache import present_atlas
 from bids_msseg.atlas.labels import HYPOINTENSITIES
+from bids_msseg.atlas.standard import look_up
 from bids_msseg.atlas.store import atlas_identity, load_atlas
 from bids_msseg.derivatives.saved import DamagedFile, SavedScan
 from bids_msseg.errors import InputError
 from bids_msseg.images.grid import Grid
 from bids_msseg.model.queries import values_at
-from bids_msseg.registration.standard import look_up, standard_to_atlas
+from bids_msseg.registration.standard import standard_to_atlas
 from bids_msseg.reports.slices import Plane
 from bids_msseg.segmentation.devices import computing
 from bids_msseg.settings import Settings

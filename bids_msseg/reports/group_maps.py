@@ -10,8 +10,8 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import GRAY_TOTALS, HYPOINTENSITIES, LESION, label_table, labels_of
+from bids_msseg.atlas.standard import TEMPLATE_GRID
 from bids_msseg.derivatives.frequency import Frequency
-from bids_msseg.registration.standard import TEMPLATE_GRID
 from bids_msseg.reports import slices
 from bids_msseg.reports.anatomy import Anatomy, pixel_centres, size_mm
 from bids_msseg.reports.page import number

@@ -8,9 +8,10 @@ from jaxtyping import Bool, Float
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from bids_msseg.images.blurring import shrink
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import fill_enclosed
-from bids_msseg.images.resampling import resample, shrink
+from bids_msseg.images.resampling import resample
 from bids_msseg.segmentation.inputs import Contrast
 from bids_msseg.segmentation.preparation import Prepared
 from bids_msseg.segmentation.trained import TEMPLATE_TISSUES

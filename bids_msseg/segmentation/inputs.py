@@ -10,11 +10,11 @@ from jaxtyping import Float
 from nibabel.spatialimages import SpatialImage
 
 from bids_msseg.errors import InputError
+from bids_msseg.images.blurring import shrink
 from bids_msseg.images.cropping import around_head
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import restore_zero, shift_ratio_image, usable
 from bids_msseg.images.loading import load_volume
-from bids_msseg.images.resampling import shrink
 from bids_msseg.images.slice_gain import level_slices
 from bids_msseg.images.volume import Volume
 from bids_msseg.settings import CONTRASTS
@@ -41,13 +41,18 @@ class Contrast:
     warnings: tuple[str, ...]
 
 
-def check_contrasts(images: Mapping[str, Source]) -> None:
+# A scan's images by contrast, and a lesion mask. Either may have been read already.
+Images = Mapping[str, Source | Contrast]
+Mask = Source | Volume
+
+
+def check_contrasts(images: Images) -> None:
     if not isinstance(images, Mapping) or not images or not set(images) <= set(CONTRASTS):
         given = list(images) if isinstance(images, Mapping) else type(images).__name__
         raise InputError(f"The images are {given}. Give a mapping to images from any of: {', '.join(CONTRASTS)}.")
 
 
-def read_contrasts(images: Mapping[str, Source]) -> dict[str, Contrast]:
+def read_contrasts(images: Images) -> dict[str, Contrast]:
     """The reference comes first."""
     check_contrasts(images)
     names = [name for name in CONTRASTS if name in images]

@@ -4,6 +4,7 @@ This chooses the candidate voxels, by the paper's intensity constraint and their
 the Gibbs sampler of `lesions/sampler.py` on them. By default the U-Net then refines the result.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -11,12 +12,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logit
 
-from bids_msseg.atlas.store import LESION_NETWORK, Atlas, ensemble_weights
-from bids_msseg.atlas.vae_layers import CODE_SHAPE, GRID
 from bids_msseg.images.resampling import resample
-from bids_msseg.lesions.sampler import Candidates, NIWPrior, ShapeModel, run_chain, shape_factors
-from bids_msseg.lesions.sparse_plan import USUAL_CAPACITIES, make_plan
-from bids_msseg.lesions.tiles import predict, tabulate
+from bids_msseg.lesions.sampler import Candidates, NIWPrior, ShapeModel, run_chain
+from bids_msseg.lesions.sparse_plan import make_plan
 from bids_msseg.model.fit import Fit
 from bids_msseg.model.lesion_tie import PSEUDO_VOLUME_MM3
 from bids_msseg.model.queries import padded
@@ -33,25 +31,19 @@ LEAST_PROBABILITY = 1e-3
 FULL_CHAIN = (50, 50)
 SCOUTING = (0, 2)
 QUICK_CHAIN = (13, 25)
+BRIEF_CHAIN = (8, 8)
 
 
-def lesion_probabilities(scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings) -> Lesions:
+def lesion_probabilities(
+    scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings, meanwhile: Callable[[], object]
+) -> Lesions:
+    """`meanwhile` is other work, for a core that the sampler leaves idle. It may not be called."""
     voxels = scan.voxels
     if scan.given_lesions is not None:
         return Lesions((resample(*scan.given_lesions, voxels.grid)[voxels.mask] > 0.5).astype(np.float32))
-    sample = partial(sample_lesions, scan, fit, labelling, settings)
-    found = refine_lesions(scan, fit, labelling, sample) if settings.lesion_model == "refined" else Lesions(sample())
+    sample, refined = partial(sample_lesions, scan, fit, labelling, settings), settings.lesion_model == "refined"
+    found = refine_lesions(scan, fit, labelling, sample, meanwhile) if refined else Lesions(sample())
     return found._replace(probability=np.where(found.probability < LEAST_PROBABILITY, np.float32(0), found.probability))
-
-
-def warm_up(atlas: Atlas, settings: Settings) -> None:
-    """Run the two networks on a single voxel, which loads or compiles them. They are the same for any scan."""
-    for capacity in USUAL_CAPACITIES if settings.shape_model else ():
-        shape = ShapeModel(atlas.vae, make_plan(np.array([GRID]) // 2, np.eye(4), least=capacity))
-        shape_factors(shape, np.zeros(shape.plan.from_vae.index.shape[1], bool), np.zeros(CODE_SHAPE, np.float32))
-    if settings.lesion_model == "refined":
-        (weights, *_), one = ensemble_weights(atlas, LESION_NETWORK), np.ones((1, 1, 1), bool)
-        predict([weights], tabulate(lambda at: np.zeros((*at[0].shape, weights["mix/kernel"].shape[2])), one))
 
 
 def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.ndarray, " voxel"]:
@@ -65,7 +57,9 @@ def bright_enough(scan: Prepared, fit: Fit, labelling: Labelling) -> Bool[np.nda
     return allowed
 
 
-def sample_lesions(scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings) -> Float[np.ndarray, " voxel"]:
+def sample_lesions(
+    scan: Prepared, fit: Fit, labelling: Labelling, settings: Settings, brief: bool = False
+) -> Float[np.ndarray, " voxel"]:
     """The posterior of the paper's model. Giving either number of sweeps runs the plain chain."""
     log_odds = labelling.log_lesion - labelling.log_healthy + logit(labelling.lesion_prior)
     possible = bright_enough(scan, fit, labelling) & (log_odds > logit(LEAST_CANDIDATE))
@@ -73,7 +67,7 @@ def sample_lesions(scan: Prepared, fit: Fit, labelling: Labelling, settings: Set
     seed, scouting_seed = (0, settings.random_seed), (1, settings.random_seed)
     if settings.shape_model and settings.burn_in is None and settings.samples is None:
         scouted = chain(scouting_seed, possible, log_odds > 0, SCOUTING)
-        return chain(seed, scouted > LEAST_PROBABILITY, scouted > 0.5, QUICK_CHAIN)
+        return chain(seed, scouted > LEAST_PROBABILITY, scouted > 0.5, BRIEF_CHAIN if brief else QUICK_CHAIN)
     burn_in = FULL_CHAIN[0] if settings.burn_in is None else settings.burn_in
     return chain(seed, possible, log_odds > 0, (burn_in, settings.samples or FULL_CHAIN[1]))
 

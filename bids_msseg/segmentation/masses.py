@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import label_table, labels_of
-from bids_msseg.images.resampling import smooth
+from bids_msseg.images.blurring import smooth
 from bids_msseg.model.fit import Fit
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared

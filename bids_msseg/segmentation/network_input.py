@@ -81,6 +81,13 @@ def placer(voxels: Voxels, grid: Grid, chosen: Bool[np.ndarray, " voxel"] | None
     return placed
 
 
+def _stacked(
+    place: Callable[..., np.ndarray], channels: Sequence[Float[np.ndarray, " chosen"]], grid: Grid
+) -> Float[np.ndarray, "channel slice x y"]:
+    """Unlike `np.stack`, this never holds the channels twice."""
+    return np.fromiter(map(place, channels), np.dtype((np.float32, grid.shape)), len(channels))
+
+
 class Cranium(NamedTuple):
     """The voxels that the networks look at, the grid around them, and their `placer`."""
 
@@ -120,7 +127,7 @@ def network_input_of(
             images[channel] = placed(relative[column] * voxels.observed(name)[inside], gaps=True)
             gray[channel], csf[channel] = levels[:, column]
 
-    anatomy = np.array([placed(values) for values in (*priors, 2 * np.sqrt(lesion), np.abs(x), y, z)])
+    anatomy = _stacked(placed, [*priors, 2 * np.sqrt(lesion), np.abs(x), y, z], grid)
     hint = np.zeros(grid.shape, np.float32) if sampled is None else placed(sampled[inside])
     return NetworkInput(np.moveaxis(images, 0, -1), np.moveaxis(anatomy, 0, -1), hint, gray, csf, grid.spacing[0])
 
@@ -141,7 +148,7 @@ def mirror_and_places(
     table = np.column_stack([standard, apply_affine(np.linalg.inv(voxels.to_atlas @ grid.affine), opposite)])
     everywhere = beyond or not is_aligned(voxels.grid, grid)
     chosen, place = (None, placer(voxels, grid)) if everywhere else (cranium.inside, cranium.placed)
-    placed = np.array([place(values) for values in values_where(mesh, table, labelling.located, chosen).T])
+    placed = _stacked(place, list(values_where(mesh, table, labelling.located, chosen).T), grid)
     images = np.moveaxis(network_input.images, -1, 0).reshape(len(INPUT_CONTRASTS), -1)
     shown = np.flatnonzero(images.any(axis=0))
     # The nearest voxel keeps the noise and the sharpness of the scan's own side.

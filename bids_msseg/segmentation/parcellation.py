@@ -13,9 +13,10 @@ from nibabel.affines import apply_affine
 
 from bids_msseg.atlas.labels import label_table
 from bids_msseg.atlas.parcels import HEMISPHERES
+from bids_msseg.atlas.standard import TEMPLATE_GRID, look_up
 from bids_msseg.images.grid import Grid
 from bids_msseg.model.queries import CHUNK
-from bids_msseg.registration.standard import TEMPLATE_GRID, Warp, look_up
+from bids_msseg.registration.standard import Warp
 from bids_msseg.saved_fit import TroubleCells
 from bids_msseg.threads import each
 

@@ -16,7 +16,7 @@ from bids_msseg.model.likelihood import all_priors
 from bids_msseg.model.queries import padded
 from bids_msseg.segmentation.alignment import Transforms
 from bids_msseg.segmentation.coverage import coverage
-from bids_msseg.segmentation.inputs import Contrast, Source
+from bids_msseg.segmentation.inputs import Contrast, Mask
 from bids_msseg.segmentation.trained import Trained
 from bids_msseg.segmentation.voxels import Voxels, gather_voxels, mask_grid, pose_problem
 from bids_msseg.settings import Settings
@@ -52,7 +52,7 @@ class Prepared:
         return grid.moved(self.transforms["atlas"] @ np.linalg.inv(self.transforms[contrast]))
 
 
-def read_lesion_mask(source: Source | Volume | None, settings: Settings) -> Volume | None:
+def read_lesion_mask(source: Mask | None, settings: Settings) -> Volume | None:
     if source is None:
         return None
     if not settings.lesions:

@@ -6,13 +6,14 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from bids_msseg.atlas.labels import LESION, label_table, labels_of
-from bids_msseg.images.resampling import shrink
+from bids_msseg.images.blurring import shrink
 from bids_msseg.model import deformation
 from bids_msseg.model.fit import Fit, priors_at, rest_shape
 from bids_msseg.model.likelihood import likelihoods
 from bids_msseg.registration.rigid import mirror_gain
 from bids_msseg.segmentation.alignment import cranium_in
 from bids_msseg.segmentation.artefacts import ghosting
+from bids_msseg.segmentation.identity import identity_measures
 from bids_msseg.segmentation.labelling import Labelling
 from bids_msseg.segmentation.preparation import Prepared
 
@@ -28,10 +29,8 @@ _CHECKED = (
 CONTRADICTED = {name: f"Contradicted{name.replace('-', '')}" for name in _CHECKED}
 
 
-def measure(
-    scan: Prepared, fit: Fit, labelling: Labelling, lesions: Bool[np.ndarray, " voxel"], volumes: dict[int, float]
-) -> dict[str, float]:
-    """Every measure by the name that it has in `<scan>_qc.json`."""
+def fit_measures(scan: Prepared, fit: Fit, labelling: Labelling) -> dict[str, float]:
+    """The measures that do not depend on the lesions, by the names that they have in `<scan>_qc.json`."""
     measures = {
         "AtlasFit": _atlas_fit(scan, fit),
         "TissueContrast": _tissue_contrast(scan, fit),
@@ -43,9 +42,16 @@ def measure(
             scan, [name for name in scan.voxels.contrasts[1:] if edges[f"EdgeAgreement{name}"] < WELL_ALIGNED]
         ),
         **{f"Ghosting{name}": ghosting(scan, name) for name in scan.contrasts},
-        **_contradicted(scan, labelling, lesions),
-        **_plausibility(volumes),
+        **identity_measures(scan, fit, labelling),
     }
+    return {name: float(value) for name, value in measures.items()}
+
+
+def label_measures(
+    scan: Prepared, labelling: Labelling, lesions: Bool[np.ndarray, " voxel"], volumes: dict[int, float]
+) -> dict[str, float]:
+    """The others."""
+    measures = _contradicted(scan, labelling, lesions) | _plausibility(volumes)
     return {name: float(value) for name, value in measures.items()}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from bids_msseg.images.resampling import smooth
+from bids_msseg.images.blurring import smooth
 from bids_msseg.segmentation.preparation import Prepared
 
 

@@ -36,11 +36,15 @@ class Lesions(NamedTuple):
 
 
 def refine_lesions(
-    scan: Prepared, fit: Fit, labelling: Labelling, sample: Callable[[], Float[np.ndarray, " voxel"]]
+    scan: Prepared,
+    fit: Fit,
+    labelling: Labelling,
+    sample: Callable[[bool], Float[np.ndarray, " voxel"]],
+    meanwhile: Callable[[], object],
 ) -> Lesions:
-    """`sample` gives the paper's probability, which stands where a voxel has none of the network's contrasts."""
+    """`sample(brief)` gives the paper's probability. It stands where a voxel has none of the network's contrasts."""
     if not (inside := in_cranium(labelling)).any():
-        return Lesions(sample())
+        return Lesions(sample(False))
     voxels, atlas = scan.voxels, scan.trained.atlas
     ensemble, extras, real = ensemble_weights(atlas, LESION_NETWORK), network_extras(atlas, LESION_NETWORK), None
 
@@ -50,20 +54,26 @@ def refine_lesions(
         mirror = mirror_and_places(scan, fit, labelling, unsampled, cranium, beyond=False) if extras else ()
         return cranium, unsampled, (*mirror, placer(voxels, cranium.grid)(labelling.csf_share))
 
+    # Given a FLAIR, this network leans so little on the sampler that a longer chain changes its mask about as much as
+    # another seed does. That is not so with a T1w alone.
+    brief = bool(extras) and scan.problem.layout.has_flair
     # The sampler keeps only one core busy.
-    sampled, ((_, grid, placed), network_input, surroundings) = together(sample, prepare)
-    network_input = network_input._replace(sampled=placed(sampled[inside]))
+    sampled, ((_, grid, placed), network_input, surroundings), _ = together(partial(sample, brief), prepare, meanwhile)
+    network_input = network_input._replace(sampled=(sampled := placed(sampled[inside])))
     at_voxels, shown = partial(from_input_grid, grid=grid, voxels=voxels), network_input.images.any(axis=-1)
     if not extras:
         refined = refine_uncalibrated(ensemble, network_input)
     elif shown.any():
         network = LesionNetwork.from_arrays(ensemble, extras)
-        prediction = network.predict(network_input, *surroundings)
-        refined, real = calibrate(prediction, network.calibrations[calibrated_as(network_input)], grid.spacing)
+        calibration = network.calibrations[calibrated_as(network_input)]
+        tabulated = network.tabulate(network_input, *surroundings)
+        # The models' layers need this memory.
+        del network_input, surroundings, placed
+        refined, real = calibrate(network.predict(tabulated), calibration, grid.spacing)
         real = carry_candidates(real, at_voxels)
     else:
-        refined = network_input.sampled
-    probability = at_voxels(np.where(shown, refined, network_input.sampled))
+        refined = sampled
+    probability = at_voxels(np.where(shown, refined, sampled))
     return Lesions(probability * (inside & (labelling.csf_share < MOST_CSF)), real)
 
 

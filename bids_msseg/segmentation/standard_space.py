@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from bids_msseg.atlas.standard import TEMPLATE_GRID
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.resampling import warp as resample_through
-from bids_msseg.registration.standard import TEMPLATE_GRID, Warp, centres, lattice_over
+from bids_msseg.registration.standard import Warp, centres, lattice_over
 
 
 class DisplacementField(NamedTuple):

@@ -1,7 +1,7 @@
 """Announcing and timing the stages."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 
@@ -17,3 +17,7 @@ class Stopwatch:
         start = time.perf_counter()
         yield
         self.seconds[stage] = self.seconds.get(stage, 0) + time.perf_counter() - start
+
+    def plus(self, later: Mapping[str, float]) -> dict[str, float]:
+        """Each stage's seconds here, and in another stopwatch."""
+        return {stage: self.seconds.get(stage, 0) + later.get(stage, 0) for stage in (*self.seconds, *later)}

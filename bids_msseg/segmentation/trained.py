@@ -12,9 +12,9 @@ from scipy import ndimage
 
 from bids_msseg.atlas.labels import label_table, labels_of
 from bids_msseg.atlas.store import Atlas, atlas_identity, load_atlas
+from bids_msseg.images.blurring import smooth
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.intensities import fill_enclosed
-from bids_msseg.images.resampling import smooth
 from bids_msseg.model.mesh import Mesh
 from bids_msseg.model.queries import values_at
 from bids_msseg.model.subsampling import label_importance

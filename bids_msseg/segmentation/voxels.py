@@ -13,9 +13,10 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from bids_msseg.atlas.classes import Classes
 from bids_msseg.errors import InputError
+from bids_msseg.images.blurring import shrink
 from bids_msseg.images.grid import Grid, working_grid
 from bids_msseg.images.intensities import fill_enclosed
-from bids_msseg.images.resampling import resample, resample_sharp, shrink
+from bids_msseg.images.resampling import resample, resample_sharp
 from bids_msseg.images.volume import Volume
 from bids_msseg.model.fit import FitSettings, Problem
 from bids_msseg.model.likelihood import VoxelSample

@@ -57,7 +57,8 @@ def template_of(scans: Sequence[Fitted], start: Start) -> Template:
 
 def _predict(network: LesionNetwork, example: Example) -> Prediction:
     """In half precision, as those of all scans are kept at once."""
-    prediction = network.predict(example.network_input, example.mirrored, example.standard, example.csf_share)
+    tabulated = network.tabulate(example.network_input, example.mirrored, example.standard, example.csf_share)
+    prediction = network.predict(tabulated)
     return Prediction._make(image.astype(np.float16) for image in prediction)
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from bids_msseg.atlas.cache import atlas_folder
-from bids_msseg.atlas.standard import load_standard
+from bids_msseg.atlas.standard import TEMPLATE_GRID, load_standard
 from bids_msseg.atlas.standard_cache import standard_file
 from bids_msseg.images.volume import as_nifti
 from bids_msseg.model.queries import values_at
-from bids_msseg.registration.standard import OFFSET_MM, TEMPLATE_GRID, centres
+from bids_msseg.registration.standard import OFFSET_MM, centres
 from bids_msseg.segmentation.devices import computing
 from bids_msseg.segmentation.pipeline import fit_scan
 from bids_msseg.settings import Settings

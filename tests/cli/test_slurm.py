@@ -218,6 +218,11 @@ def test_by_default_each_core_gets_the_memory_for_a_worker(cluster):
     assert cluster.requests["participant.sh"]["mem"] == "6G"
 
 
+def test_a_gpu_gets_the_memory_for_its_own_worker_and_two_that_read_and_write(cluster):
+    cluster.submit("--gpu")
+    assert cluster.requests["participant.sh"]["mem"] == "9G"
+
+
 def test_the_users_own_way_of_asking_for_memory_stands_alone(cluster):
     cluster.submit("--sbatch-option=--mem-per-cpu=3G")
     assert [key for key in cluster.requests["participant.sh"] if key.startswith("mem")] == ["mem-per-cpu"]

@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 from bids_msseg import runtime, threads
-from bids_msseg.compilation import jit, store
+from bids_msseg.compilation import executables, jit, store
 from bids_msseg.compilation.jit import Compilation, cached_jit, watch_compilation
 from bids_msseg.model import mixture
 
@@ -195,6 +196,58 @@ def test_an_images_executables_serve_only_their_own_processor(tmp_path, monkeypa
     monkeypatch.setattr(store, "processor", lambda: processor)
     new_process()
     assert misses() == expected
+
+
+def run_loading_ahead(monkeypatch, *exponents, expected=0):
+    """The number of reads of an executable, and of misses, in a run that first waits for `expected` reads."""
+    reads, real = threading.Semaphore(0), executables._read
+    names = []
+
+    def read(name, device):
+        names.append(name)
+        reads.release()
+        return real(name, device)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(executables, "_read", read)
+        patch.setattr(executables, "thread_count", lambda: 2)
+        with jit.loading_ahead(jax.devices()[0]):
+            assert all(reads.acquire(timeout=60) for _ in range(expected))
+            missed = sum(map(misses, exponents))
+    return len(names), missed
+
+
+def test_a_run_loads_ahead_what_the_last_one_used_and_nothing_twice(new_process, monkeypatch):
+    assert run_loading_ahead(monkeypatch, 2, 3) == (2, 2)
+    new_process()
+    assert run_loading_ahead(monkeypatch, 3, 4, expected=2) == (3, 1)
+    new_process()
+    assert run_loading_ahead(monkeypatch, 3, 4, expected=2) == (2, 0)
+
+
+def test_a_list_that_names_deleted_executables_does_no_harm(new_process, monkeypatch):
+    run_loading_ahead(monkeypatch, 2)
+    next(store.own_folder().glob("power-*")).unlink()
+    new_process()
+    assert run_loading_ahead(monkeypatch, 2, expected=1) == (1, 1)
+
+
+def test_an_image_without_a_cache_is_not_warned_for_the_list_alone(tmp_path, new_process, monkeypatch, caplog):
+    misses()
+    monkeypatch.setenv(store.BAKED_VARIABLE, str(tmp_path / "baked"))
+    shutil.copytree(store.own_folder(), store.baked_folder())
+    monkeypatch.setenv(store.KEPT_VARIABLE, os.devnull)
+    new_process()
+    assert run_loading_ahead(monkeypatch, 2) == (1, 0)
+    assert not caplog.text
+
+
+def test_images_can_be_read_before_jax_is_imported():
+    modules = "bids_msseg.workflow.participant.level, bids_msseg.dataset.regions, bids_msseg.atlas.standard_cache"
+    assert (
+        subprocess.check_output([sys.executable, "-c", f"import sys, {modules}; print('jax' in sys.modules)"])
+        == b"False\n"
+    )
 
 
 def test_a_compiled_function_can_be_differentiated():

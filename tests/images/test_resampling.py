@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from bids_msseg.images.blurring import shrink
 from bids_msseg.images.grid import Grid, working_grid
-from bids_msseg.images.resampling import resample, resample_labels, resample_sharp, shrink
+from bids_msseg.images.resampling import resample, resample_labels, resample_sharp
 from bids_msseg.images.volume import Volume
 from bids_msseg.registration.transforms import shift, turn
 

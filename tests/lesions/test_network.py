@@ -22,7 +22,7 @@ def shipped(atlas):
 
 
 def probability(network, scan, mirrored):
-    prediction = network.predict(scan, mirrored, places(SHAPE), np.zeros(SHAPE))
+    prediction = network.predict(network.tabulate(scan, mirrored, places(SHAPE), np.zeros(SHAPE)))
     return calibrate(prediction, network.calibrations[calibrated_as(scan)], np.ones(3))[0]
 
 
@@ -72,7 +72,8 @@ def test_each_model_takes_a_plane_and_its_answer_is_turned_back(thickness_mm, mo
 
     monkeypatch.setattr(tiles, "_log_odds", echo)
     expected = 3 * compressed(lesion_input.scores[0])
-    np.testing.assert_allclose(planes.mean_log_odds([1, 2, 6], lesion_input), expected, rtol=1e-5)
+    found = planes.mean_log_odds([1, 2, 6], planes.tabulate_channels(lesion_input), thickness_mm)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
     assert len(set(seen)) == 3
 
 
@@ -104,7 +105,7 @@ def test_a_lesion_is_asymmetric_unless_its_twin_lies_near_its_mirror_image(shipp
 
     def asymmetry(twin_off_mm):
         mirrored = (white_matter(SHAPE, seed=1).images + np.roll(LESION, twin_off_mm, axis=2)) * np.float32(kept)
-        return shipped.predict(scan, mirrored, places(SHAPE), np.zeros(SHAPE)).asymmetry[DISTANCE < 3].mean()
+        return shipped.tabulate(scan, mirrored, places(SHAPE), np.zeros(SHAPE)).asymmetry[DISTANCE < 3].mean()
 
     assert asymmetry(2) < 0
     assert asymmetry(12) > 1

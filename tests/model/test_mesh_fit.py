@@ -7,7 +7,7 @@ from bids_msseg.atlas.store import AtlasLevel
 from bids_msseg.compilation import store
 from bids_msseg.model import blocks, deformation, lattices, mesh_fit, warping
 from bids_msseg.model.descent import Motion
-from bids_msseg.model.location import locate, prepare
+from bids_msseg.model.location import locate, locate_from, prepare
 from bids_msseg.model.mesh import interpolate
 from tests.model.toy_mesh import SIDE, cube_mesh, jiggled, volumes
 
@@ -40,6 +40,13 @@ def test_barycentric_weights_reproduce_the_points_in_a_deformed_mesh():
     location = located(mesh, positions, points)
     np.testing.assert_allclose(interpolate(positions, mesh.tetrahedra, location), points.T, atol=2e-3)
     assert location.weights.min() >= 0
+
+
+def test_points_are_found_again_after_the_mesh_has_moved():
+    mesh, points = cube_mesh(), random_points()
+    positions = jiggled(mesh, 0.4)
+    location = locate_from(mesh, positions, points, located(mesh, mesh.nodes, points).tets, points.shape[1])
+    np.testing.assert_allclose(interpolate(positions, mesh.tetrahedra, location), points.T, atol=2e-3)
 
 
 def deformation_cost(mesh, positions):

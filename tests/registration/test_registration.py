@@ -3,8 +3,9 @@ import pytest
 from nibabel.affines import apply_affine
 
 from bids_msseg.atlas.cache import atlas_folder
+from bids_msseg.images.blurring import shrink
 from bids_msseg.images.grid import Grid
-from bids_msseg.images.resampling import resample, shrink
+from bids_msseg.images.resampling import resample
 from bids_msseg.registration import rigid
 from bids_msseg.registration.affine import place_atlas
 from bids_msseg.registration.rigid import coregister

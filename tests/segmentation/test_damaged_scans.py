@@ -143,6 +143,6 @@ def test_a_mesh_that_runs_out_of_steps_warns(head, monkeypatch):
 
 
 def test_a_cost_that_is_not_finite_ends_the_fit_with_that_reason(head, monkeypatch):
-    monkeypatch.setattr(fit, "priors_at", lambda *given, real=fit.priors_at: real(*given) * np.nan)
+    monkeypatch.setattr(fit, "_priors_at", lambda *given, real=fit._priors_at: real(*given) * np.nan)
     with pytest.raises(InputError, match="the fit of the intensities met a cost that is not finite"):
         verdict(*head[:2])

@@ -1,5 +1,7 @@
 """`segment` on small simulated heads, clean and degraded."""
 
+from dataclasses import replace
+
 import nibabel as nb
 import numpy as np
 import pytest
@@ -7,7 +9,11 @@ import pytest
 from bids_msseg import InputError, Settings, segment
 from bids_msseg.compilation.jit import watch_compilation
 from bids_msseg.registration.transforms import shift, turn
+from bids_msseg.segmentation import lesion_sampling
+from bids_msseg.segmentation.devices import computing
 from bids_msseg.segmentation.identity import misnamed
+from bids_msseg.segmentation.labelling import label_voxels
+from bids_msseg.segmentation.pipeline import fit_scan
 from bids_msseg.simulation.artefacts import with_fill
 from bids_msseg.simulation.heads import simulate_scan
 
@@ -41,6 +47,30 @@ def test_structures_and_lesions_are_found(simulated, segmented):
     assert least_dice(simulated, segmented) > 0.85
     assert dice(truth == 99, found == 99) > 0.7
     assert (segmented.quality.status, segmented.quality.intracranial_volume_reliable) == ("pass", True)
+
+
+def test_only_the_network_with_a_flair_gets_the_brief_chain(simulated, hasty, monkeypatch):
+    class Stop(Exception):
+        pass
+
+    def sample(scan, fit, labelling, settings, brief=False):
+        raise Stop(brief)
+
+    def is_brief(scan, settings):
+        with pytest.raises(Stop) as stop:
+            lesion_sampling.lesion_probabilities(scan, fit, labelling, settings, dict)
+        return stop.value.args[0]
+
+    monkeypatch.setattr(lesion_sampling, "sample_lesions", sample)
+    with computing(Settings()):
+        scan, fit = fit_scan(simulated.images, Settings())
+        labelling, layout = label_voxels(scan, fit), scan.problem.layout._replace(has_flair=False)
+        without = replace(scan, problem=scan.problem._replace(layout=layout))
+        assert [is_brief(scan, Settings()), is_brief(scan, QUICK), is_brief(without, Settings())] == [
+            True,
+            False,
+            False,
+        ]
 
 
 def test_probabilities_share_out_every_voxel_and_sum_to_the_volumes(segmented):

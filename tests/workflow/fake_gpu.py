@@ -46,7 +46,7 @@ def install(monkeypatch):
     fakes.install(monkeypatch)
     monkeypatch.setattr(fit_inputs, "_fit_alone", fit_alone)
     monkeypatch.setattr(fitting, "save_result", save_result)
-    monkeypatch.setattr(fit_inputs, "_contrasts", read_contrasts)
+    monkeypatch.setattr(fit_inputs, "read_contrasts", read_contrasts)
     for module in ("runtime", "workflow.resources"):
         monkeypatch.setattr(f"bids_msseg.{module}.has_gpu", lambda: True)
     monkeypatch.setattr("bids_msseg.runtime.jax_device", lambda choice: SimpleNamespace(device_kind=choice))

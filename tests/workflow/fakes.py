@@ -68,7 +68,7 @@ def fake_segment(images, settings, *, lesion_mask=None, on_stage=None):
     labels[:2], labels[-2:] = 165, 3
     probability = np.zeros(shape, np.float32)
     if lesion_mask is not None:
-        probability[load_volume(lesion_mask, mask=True).data > 0] = 1
+        probability[lesion_mask.data > 0] = 1
     elif settings.lesions:
         probability[RIM], probability[CORE] = 0.4, 0.8
     sums = {number: 8.0 * float((1 - probability)[labels == number].sum()) for number in (2, 3, 165)}
@@ -153,7 +153,7 @@ def install(monkeypatch):
     def fit_alone(images, settings, announce):
         scan = images.scan
         calls.append(scan.paths)
-        return fake_segment(scan.paths, settings, lesion_mask=scan.lesion_mask, on_stage=announce)
+        return fake_segment(scan.paths, settings, lesion_mask=images.lesion_mask, on_stage=announce)
 
     def segment_sessions(sessions, settings, *, lesion_masks, on_stage):
         calls.append(sessions)
@@ -184,6 +184,7 @@ def install(monkeypatch):
     monkeypatch.setattr(
         "bids_msseg.workflow.participant.joining._read", lambda scan, _: [*map(load_volume, scan.paths.values())]
     )
+    monkeypatch.setattr("bids_msseg.workflow.participant.fit_inputs.read_contrasts", dict)
     monkeypatch.setattr("bids_msseg.workflow.participant.fit_inputs._fit_alone", fit_alone)
     monkeypatch.setattr("bids_msseg.atlas.cache.atlas_folder", lambda folder: folder)
     monkeypatch.setattr("bids_msseg.atlas.store.atlas_identity", str)

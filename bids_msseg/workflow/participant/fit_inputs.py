@@ -3,16 +3,19 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
 
 from bids_msseg.dataset.scan import Scan
 from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.images.loading import load_volume
+from bids_msseg.images.volume import Volume
+from bids_msseg.segmentation.inputs import Contrast, read_contrasts
 from bids_msseg.settings import Settings
+from bids_msseg.threads import together
 from bids_msseg.workflow.participant.freezing import restore
 from bids_msseg.workflow.participant.gpu_worker import Fitting
 from bids_msseg.workflow.participant.job import Job
-from bids_msseg.workflow.participant.workers import parent_serves
 
 if TYPE_CHECKING:
     from bids_msseg.longitudinal.sessions import FrozenSession
@@ -28,33 +31,27 @@ def name_of(scans: Sequence[Scan]) -> str:
 
 
 class _Images(NamedTuple):
-    """A scan's images and its lesion mask: their paths, or what they hold if another process is to fit them."""
-
     scan: Scan
-    contrasts: Mapping[str, Any]
-    lesion_mask: Any
-
-
-def _contrasts(paths: Mapping[str, Any]) -> Mapping[str, Any]:
-    from bids_msseg.segmentation.inputs import read_contrasts
-
-    return read_contrasts(paths) if parent_serves() else paths
+    contrasts: Mapping[str, Contrast]
+    lesion_mask: Volume | None
 
 
 def _images(scan: Scan) -> _Images:
-    mask = load_volume(scan.lesion_mask, mask=True) if scan.lesion_mask and parent_serves() else scan.lesion_mask
-    return _Images(scan, _contrasts(scan.paths), mask)
+    contrasts = read_contrasts(scan.paths)
+    return _Images(scan, contrasts, load_volume(scan.lesion_mask, mask=True) if scan.lesion_mask else None)
 
 
 def fitting_of(scans: Sequence[Scan], references: Sequence[SavedScan], job: Job, announce: Announce) -> Fitting:
+    """Read all the images. That needs no JAX, which is imported meanwhile."""
     frozen = {each.name: restore(each, job) for each in references}
     if references:
-        sessions = " and ".join(f"ses-{each.session}" for each in references)
-        logger.info("%s: fitting against %s", scans[0].name, sessions)
+        names = " and ".join(f"ses-{each.session}" for each in references)
+        logger.info("%s: fitting against %s", scans[0].name, names)
     elif len(scans) > 1:
         logger.info("%s: fitting together %s", name_of(scans), ", ".join(f"ses-{scan.session}" for scan in scans))
-    frozen = {name: own._replace(images=_contrasts(own.images)) for name, own in frozen.items()}
-    return partial(_fit, list(map(_images, scans)), frozen, announce)
+    frozen = {name: own._replace(images=read_contrasts(own.images)) for name, own in frozen.items()}
+    sessions, _ = together(lambda: list(map(_images, scans)), partial(import_module, "bids_msseg.compilation.jit"))
+    return partial(_fit, sessions, frozen, announce)
 
 
 def _fit_alone(images: _Images, settings: Settings, announce: Announce) -> "SegmentedScan":

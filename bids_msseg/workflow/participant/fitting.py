@@ -5,6 +5,7 @@ import logging
 import traceback
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
+from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -15,6 +16,7 @@ from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.derivatives.staging import ScanStore, all_locked
 from bids_msseg.derivatives.writing import FORMAT_VERSION, write_json
 from bids_msseg.errors import InputError, explain
+from bids_msseg.segmentation.stopwatch import Stopwatch
 from bids_msseg.stopping import halt_if_stopping
 from bids_msseg.threads import in_background
 from bids_msseg.workflow.participant.fit_inputs import fitting_of, name_of
@@ -138,11 +140,16 @@ def _segment(
         for path, reason in scan.skipped.items():
             logger.info("%s: %s is ruled out by %s", scan.name, path.name, reason)
     announce = partial(_announce, name_of(scans), scans[0].name)
-    results, computed = fit_somewhere(fitting_of(scans, references, job, announce), job.settings)
+    with (reading := Stopwatch(None))("read"):
+        fitting = fitting_of(scans, references, job, announce)
+    results, computed = fit_somewhere(fitting, job.settings)
+    # It holds all the images.
+    del fitting
     announce("writing")
     # Any error there comes up again where it matters.
     wait([_writers()])
     for scan, store, request, result in zip(scans, stores, requests, results, strict=True):
+        result = replace(result, stage_seconds=reading.plus(result.stage_seconds))
         save_result(scan, store, result, request | computed, job)
 
 

@@ -9,6 +9,7 @@ import pickle
 import threading
 import traceback
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bids_msseg import runtime
@@ -48,13 +49,13 @@ def fit_somewhere(fitting: Fitting, settings: Settings) -> Fitted:
 
 
 def _fit_here(fitting: Fitting, settings: Settings) -> Fitted:
-    from bids_msseg.compilation.jit import forget_executables, watch_compilation
+    from bids_msseg.compilation.jit import forget_executables, loading_ahead, signatures_in_use, watch_compilation
 
+    first, device = not signatures_in_use(), runtime.jax_device(settings.device)
     # Many sizes of image pile up executables.
-    if runtime.release_memory():
+    if not first and runtime.release_memory():
         forget_executables()
-    device = runtime.jax_device(settings.device)
-    with watch_compilation() as compilation:
+    with loading_ahead(device) if first else nullcontext(), watch_compilation() as compilation:
         results = fitting(settings)
     seconds, misses = round(compilation.seconds, 2), compilation.cache_misses
     return Fitted(results, {"Device": device.device_kind, "CompileSeconds": seconds, "CompilationCacheMisses": misses})

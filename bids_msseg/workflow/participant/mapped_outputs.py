@@ -10,7 +10,7 @@ from nibabel import Nifti1Image
 from bids_msseg.atlas.cache import atlas_folder
 from bids_msseg.atlas.labels import LESION
 from bids_msseg.atlas.parcels import PARCELS, SPACE
-from bids_msseg.atlas.standard import Standard, load_standard
+from bids_msseg.atlas.standard import TEMPLATE_GRID, Standard, load_standard
 from bids_msseg.dataset.regions import read_regions
 from bids_msseg.dataset.sidecars import read_json_object
 from bids_msseg.derivatives import region_tables as tables
@@ -21,7 +21,7 @@ from bids_msseg.derivatives.writing import table_text, write_table
 from bids_msseg.files import atomic_write
 from bids_msseg.images.grid import Grid
 from bids_msseg.images.volume import as_nifti, stored_grid
-from bids_msseg.registration.standard import TEMPLATE_GRID, Warp
+from bids_msseg.registration.standard import Warp
 from bids_msseg.saved_fit import SavedFit
 from bids_msseg.segmentation.devices import computing, on_the_cpu
 from bids_msseg.segmentation.parcellation import Parcellator

@@ -50,7 +50,7 @@ def test_provenance_names_inputs_choices_and_settings(study):
     assert chosen["Scanner"] == {"MagneticFieldStrength": 3}
     assert (record["Settings"]["random_seed"], record["Settings"]["lesion_masks"]) == (7, False)
     assert 0 < record["Settings"]["lesion_threshold"] < 1
-    assert list(record["StageSeconds"]) == ["fitting", "writing"]
+    assert list(record["StageSeconds"]) == ["read", "fitting", "writing"]
     assert record["PeakMemoryMB"] > 10
     assert "T1w is sub-01_run-1_T1w.nii.gz (first run)" in study.log()
 
