@@ -12,7 +12,7 @@ from bids_msseg.lesions.lesion_input import LARGEST_Z, LesionInput, lesion_input
 from bids_msseg.lesions.network_input import ANATOMY, INPUT_CONTRASTS, NetworkInput
 from bids_msseg.lesions.normal_template import Places, Template
 from bids_msseg.lesions.planes import mean_log_odds, tabulate_channels
-from bids_msseg.lesions.tiles import Inputs
+from bids_msseg.lesions.tiles import Inputs, Rows, in_box
 from bids_msseg.threads import together
 
 # The template is stored in bytes, in steps of this z-score.
@@ -24,7 +24,7 @@ MIRROR_MM = 2.0
 
 
 class Tabulated(NamedTuple):
-    """All that a prediction needs of a scan. It takes a third of the memory of the boxes that it is made from.
+    """All that a prediction needs of a scan. What it is made from can then be freed.
 
     possible: where a contrast shows the voxel, and it is not CSF. The last two are as in `Prediction`.
     """
@@ -58,15 +58,21 @@ class LesionNetwork(NamedTuple):
         return cls(ensemble, arrays["template"] * np.float32(TEMPLATE_STEP), calibrations)
 
     def tabulate(
-        self, scan: NetworkInput, mirrored: Float[np.ndarray, "slice x y 3"], places: Places, csf_share: Slices
+        self,
+        scan: NetworkInput,
+        mirrored: Float[np.ndarray, "slice x y 3"],
+        places: Places,
+        csf_share: Slices,
+        rows: Rows | None = None,
     ) -> Tabulated:
+        """With the `rows` of `in_box`, the first three are lists."""
         lesion_input = lesion_input_of(scan, mirrored, places, self.template)
         inputs, asymmetry = together(
-            lambda: tabulate_channels(lesion_input), lambda: _asymmetry(lesion_input, calibrated_as(scan))
+            lambda: tabulate_channels(lesion_input, rows), lambda: _asymmetry(lesion_input, calibrated_as(scan), rows)
         )
-        possible = scan.images.any(axis=-1) & (csf_share < MOST_CSF)
+        possible = in_box(np.any(scan.images, axis=-1), rows) & (csf_share < MOST_CSF)
         deep = scan.anatomy[..., ANATOMY.index("white")] + scan.anatomy[..., ANATOMY.index("nuclei")]
-        return Tabulated(inputs, scan.thickness_mm, possible, deep, asymmetry)
+        return Tabulated(inputs, scan.thickness_mm, possible, in_box(deep, rows), asymmetry)
 
     def predict(self, scan: Tabulated) -> Prediction:
         """The log odds are minus infinity where no lesion is possible."""
@@ -74,10 +80,12 @@ class LesionNetwork(NamedTuple):
         return Prediction(np.where(scan.possible, odds, np.float32(-np.inf)), scan.deep, scan.asymmetry)
 
 
-def _asymmetry(lesion_input: LesionInput, contrast: str) -> Slices:
+def _asymmetry(lesion_input: LesionInput, contrast: str, rows: Rows | None) -> Slices:
     """A voxel's z-score less the most lesion-like one near its mirror image. What is missing counts as white matter."""
     sign, index = -1 if contrast == "T1w" else 1, INPUT_CONTRASTS.index(contrast)
-    own, other = (np.nan_to_num(sign * each[index]) for each in (lesion_input.scores, lesion_input.mirrored))
+    own, other = (
+        in_box(np.nan_to_num(sign * each[index]), rows) for each in (lesion_input.scores, lesion_input.mirrored)
+    )
     reach = np.rint(MIRROR_MM / np.array([lesion_input.thickness_mm, 1, 1])).astype(int)
     return np.clip(own - ndimage.maximum_filter(other, 2 * reach + 1), -LARGEST_Z, LARGEST_Z)
 

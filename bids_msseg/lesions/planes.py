@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bids_msseg.lesions.lesion_input import LesionInput, lesion_channels
-from bids_msseg.lesions.tiles import Inputs, at_voxels, predict, tabulate
+from bids_msseg.lesions.tiles import Inputs, Rows, at_voxels, in_box, predict, tabulate
 from bids_msseg.lesions.unet import Weights
 
 PLANES = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
@@ -23,9 +23,15 @@ def is_isotropic(thickness_mm: float) -> bool:
     return thickness_mm <= THICKEST_CUBIC_MM
 
 
-def tabulate_channels(lesion_input: LesionInput) -> Inputs:
+def tabulate_channels(lesion_input: LesionInput, rows: Rows | None = None) -> Inputs:
+    """`rows` are those of `in_box`."""
+
+    def channels_at(voxels: tuple) -> Float[np.ndarray, "1 1 voxel channel"]:
+        own = partial(at_voxels, voxels=voxels) if rows is None else partial(in_box, rows=at_voxels(rows, voxels))
+        return lesion_channels(lesion_input.boxes(own))
+
     filled = ~np.isnan(lesion_input.scores).all(axis=0) | lesion_input.anatomy.any(axis=0) | (lesion_input.sampled > 0)
-    return tabulate(lambda voxels: lesion_channels(lesion_input.boxes(partial(at_voxels, voxels=voxels))), filled)
+    return tabulate(channels_at, in_box(filled, rows))
 
 
 def mean_log_odds(ensemble: Sequence[Weights], inputs: Inputs, thickness_mm: float) -> Float[np.ndarray, "slice x y"]:

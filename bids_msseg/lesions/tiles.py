@@ -5,13 +5,14 @@ listed. Each layer runs through the list, and reads its rim from the tiles aroun
 scans of any shape. All tiles without brain share one entry, which holds the network's answer to empty space.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from bids_msseg.compilation.jit import cached_jit
 from bids_msseg.images.resampling import untouched_zeros
@@ -79,6 +80,14 @@ def at_voxels(box: Float[np.ndarray, "... slice x y"], voxels: tuple) -> np.ndar
     if not box.flags.c_contiguous:
         return box[..., *voxels]
     return box.reshape(*box.shape[:-3], -1).take(np.ravel_multi_index(voxels, box.shape[-3:]), axis=-1)
+
+
+def in_box(values: Shaped[np.ndarray, "... 1 1 row"], rows: Rows | None) -> Shaped[np.ndarray, "... slice x y"]:
+    """A list of voxels as a box, in which `rows` gives each voxel's row. Without `rows`, it is a box already.
+
+    The list has the axes of a box, so code that treats each voxel alone takes either. Its first row is empty space.
+    """
+    return values if rows is None else values[..., 0, 0, :].take(rows, axis=-1, mode="clip")
 
 
 def predict(
@@ -150,7 +159,7 @@ def _with_rim(values: Tiles, neighbors: Int[Array, "block 27"], depth: int) -> F
 
 @cached_jit()
 def _log_odds(weights: Weights, table: Float[Array, "row channel"], part: _Part) -> Float[Array, "tile x y"]:
-    count = len(part.rows)
+    count, stages = len(part.rows), itertools.count()
 
     def stage(reach: int, compute: Callable[[unet.Reader], Tiles]) -> Tiles:
         def of_block(block: Block) -> Tiles:
@@ -167,7 +176,8 @@ def _log_odds(weights: Weights, table: Float[Array, "row channel"], part: _Part)
             result = compute(unet.Reader(read, convolve, pointwise))
             return jnp.where((block.first + jnp.arange(len(result)) == BEYOND)[:, None, None, None], 0, result)
 
-        return map_blocks(of_block, count, 0, (0, part.used[reach]), block_size(count, CPU_TILES, GPU_TILES))
+        size = block_size(count, CPU_TILES, GPU_TILES)
+        return map_blocks(of_block, count, 0, (0, part.used[reach]), size, fill=next(stages))
 
     kernels = {name: _by_slice(weights, name) for name in LAYERS}
     return unet.network(stage, table)

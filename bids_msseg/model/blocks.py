@@ -98,14 +98,23 @@ def fold_blocks(
 
 
 def map_blocks(
-    function: Callable[[Block], Value], count: int, axis: int = 0, span: Span | None = None, size: int | None = None
+    function: Callable[[Block], Value],
+    count: int,
+    axis: int = 0,
+    span: Span | None = None,
+    size: int | None = None,
+    fill: int = 0,
 ) -> Value:
-    """What `function` gives for each block, joined along `axis`. Outside the span, the values mean nothing."""
+    """What `function` gives for each block, joined along `axis`. Outside the span, the values mean nothing.
+
+    The result starts out as `fill`. The compiler holds on to one such array for all results that start out alike, and
+    copies it. So large results of one shape need less memory if their `fill` differs.
+    """
 
     def whole(part: jax.ShapeDtypeStruct) -> Array:
         shape = list(part.shape)
         shape[axis] = count
-        return jnp.zeros(shape, part.dtype)
+        return jnp.full(shape, fill, part.dtype)
 
     # It is traced once, for both its shapes and the loop.
     function = jax.jit(function, inline=True)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from bids_msseg.atlas.store import LESION_NETWORK, ensemble_weights, network_extras
 from bids_msseg.lesions.calibration import calibrate
 from bids_msseg.lesions.network import MOST_CSF, LesionNetwork, calibrated_as
+from bids_msseg.lesions.tiles import in_box
 from bids_msseg.lesions.uncalibrated import refine_uncalibrated
 from bids_msseg.model.fit import Fit
 from bids_msseg.segmentation.labelling import Labelling
@@ -49,18 +50,19 @@ def refine_lesions(
     ensemble, extras, real = ensemble_weights(atlas, LESION_NETWORK), network_extras(atlas, LESION_NETWORK), None
 
     def prepare() -> tuple:
-        cranium = Cranium.of(voxels, inside)
+        cranium = Cranium.of(voxels, inside, as_list=bool(extras))
         unsampled = network_input_of(scan, fit, labelling, cranium)
         mirror = mirror_and_places(scan, fit, labelling, unsampled, cranium, beyond=False) if extras else ()
-        return cranium, unsampled, (*mirror, placer(voxels, cranium.grid)(labelling.csf_share))
+        return cranium, unsampled, (*mirror, placer(voxels, cranium.grid)(labelling.csf_share), cranium.rows)
 
     # Given a FLAIR, this network leans so little on the sampler that a longer chain changes its mask about as much as
     # another seed does. That is not so with a T1w alone.
     brief = bool(extras) and scan.problem.layout.has_flair
     # The sampler keeps only one core busy.
-    sampled, ((_, grid, placed), network_input, surroundings), _ = together(partial(sample, brief), prepare, meanwhile)
-    network_input = network_input._replace(sampled=(sampled := placed(sampled[inside])))
-    at_voxels, shown = partial(from_input_grid, grid=grid, voxels=voxels), network_input.images.any(axis=-1)
+    sampled, (cranium, network_input, surroundings), _ = together(partial(sample, brief), prepare, meanwhile)
+    network_input, grid = network_input._replace(sampled=cranium.placed(sampled[inside])), cranium.grid
+    sampled, shown = (in_box(own, cranium.rows) for own in (network_input.sampled, network_input.images.any(axis=-1)))
+    at_voxels = partial(from_input_grid, grid=grid, voxels=voxels)
     if not extras:
         refined = refine_uncalibrated(ensemble, network_input)
     elif shown.any():
@@ -68,7 +70,7 @@ def refine_lesions(
         calibration = network.calibrations[calibrated_as(network_input)]
         tabulated = network.tabulate(network_input, *surroundings)
         # The models' layers need this memory.
-        del network_input, surroundings, placed
+        del network_input, surroundings, cranium
         refined, real = calibrate(network.predict(tabulated), calibration, grid.spacing)
         real = carry_candidates(real, at_voxels)
     else:

@@ -77,6 +77,27 @@ def test_each_model_takes_a_plane_and_its_answer_is_turned_back(thickness_mm, mo
     assert len(set(seen)) == 3
 
 
+def test_a_list_of_voxels_gives_the_prediction_of_their_box(shipped):
+    scan, inside = white_matter(SHAPE), DISTANCE < 12
+    order = np.random.default_rng(0).permutation(np.flatnonzero(inside))
+    rows = np.zeros(SHAPE, int)
+    rows.flat[order] = 1 + np.arange(len(order))
+
+    def predict(layout, rows=None):
+        own = scan._replace(
+            images=layout(scan.images + LESION),
+            anatomy=layout(scan.anatomy),
+            sampled=layout(scan.sampled[..., None])[..., 0],
+        )
+        mirrored = layout(white_matter(SHAPE, seed=1).images)
+        return shipped.predict(shipped.tabulate(own, mirrored, layout(places(SHAPE)), np.zeros(SHAPE), rows))
+
+    as_box = predict(lambda box: box * inside[..., None])
+    as_list = predict(lambda box: np.pad(box.reshape(-1, box.shape[-1])[order], [(1, 0), (0, 0)])[None, None], rows)
+    for found, expected in zip(as_list, as_box, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
 @pytest.mark.parametrize("kept", [(1, 1, 1), (1, 0, 0), (0, 1, 0), (0, 0, 1)])
 def test_the_shipped_network_outlines_a_lesion_that_the_sampler_missed_or_found_only_the_core_of(shipped, kept):
     scan = white_matter(SHAPE)
