@@ -1,6 +1,6 @@
 """Executables to and from the `store`.
 
-Loading all those of a scan takes about a second, and nearly every run needs the same ones as the run before. So their
+Loading all those of a scan is slow, and nearly every run needs the same ones as the run before. So their
 names are kept too, and a spare core can load them before they are called.
 """
 

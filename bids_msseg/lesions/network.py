@@ -65,7 +65,7 @@ class LesionNetwork(NamedTuple):
         csf_share: Slices,
         rows: Rows | None = None,
     ) -> Tabulated:
-        """With the `rows` of `in_box`, the first three are lists."""
+        """With the `rows` of `in_box`, `scan`, `mirrored` and `places` are lists of voxels and not boxes."""
         lesion_input = lesion_input_of(scan, mirrored, places, self.template)
         inputs, asymmetry = together(
             lambda: tabulate_channels(lesion_input, rows), lambda: _asymmetry(lesion_input, calibrated_as(scan), rows)

@@ -50,7 +50,7 @@ def fit_measures(scan: Prepared, fit: Fit, labelling: Labelling) -> dict[str, fl
 def label_measures(
     scan: Prepared, labelling: Labelling, lesions: Bool[np.ndarray, " voxel"], volumes: dict[int, float]
 ) -> dict[str, float]:
-    """The others."""
+    """The measures that depend on the lesions, named as in `fit_measures`."""
     measures = _contradicted(scan, labelling, lesions) | _plausibility(volumes)
     return {name: float(value) for name, value in measures.items()}
 
