@@ -1,47 +1,59 @@
 """`bids-msseg-tools demo`: both levels on a small simulated study."""
 
 import argparse
+import shlex
+import shutil
+import sys
 from pathlib import Path
 
 from bids_msseg.cli import app
 from bids_msseg.cli.console import DONE
 from bids_msseg.cli.parser import build_parser
+from bids_msseg.workflow.resources import set_up_process, usable_cores
 
-_GROUP_OPTIONS = (
-    "--group-column",
-    "group",
-    "--reference-group",
-    "control",
-    "--covariates",
-    "icv",
-    "--predictors",
-    "edss",
+_LEVELS = (
+    "participant --longitudinal",
+    "group --group-column group --reference-group control --covariates age icv --predictors edss",
 )
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
-    summary = "simulate a small study, segment it and compare its groups"
+    summary = "simulate a small study of MS, segment it, compare its groups, and show what was planted and found"
     parser = subparsers.add_parser("demo", help=summary, description=summary)
-    parser.add_argument(
-        "folder", nargs="?", type=Path, default=Path("demo"), metavar="FOLDER", help="where to work (default: demo)"
-    )
+    add = parser.add_argument
+    add("folder", nargs="?", type=Path, default=Path("demo"), metavar="FOLDER", help="where to work (default: demo)")
+    add("--simulate-only", action="store_true", help="write the dataset and stop, as the tutorial does")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_msseg.workflow.demo import PEOPLE, simulate_dataset
+    set_up_process(usable_cores(None))
+    from bids_msseg.workflow.demo import SHOWN, Demo, findings, simulate_study
     from bids_msseg.workflow.participant.job import report_path
 
-    dataset, output = args.folder / "simulated", args.folder / "derivatives"
-    simulate_dataset(dataset)
-    for level in (("participant",), ("group", *_GROUP_OPTIONS)):
-        if status := app.run(build_parser().parse_args([str(dataset.absolute()), str(output.absolute()), *level])):
+    simulate_study(demo := Demo(args.folder))
+    if args.simulate_only:
+        print(f"The dataset is in {demo.dataset}, and what was planted in it is in {demo.planted}.")
+        return DONE
+    folders = [str(demo.dataset.absolute()), str(demo.output.absolute())]
+    for level in _LEVELS:
+        if status := app.run(build_parser().parse_args([*folders, *level.split()])):
             return status
+
+    print(f"\n{'':<48}{'Planted':>9}{'Found':>9}")
+    for measure, planted, found, p in findings(demo):
+        print(f"{measure:<48}{planted:>9}{found:>9}" + ("" if p is None else f"   corrected p = {p:.2g}"))
     print(
-        "\nThe scans are simulated and coarse, so the results show the workflow and not the accuracy.\n"
-        f"  Dataset:             {dataset}\n"
-        f"  A patient's report:  {report_path(output, PEOPLE[-1].label)}\n"
-        f"  Table of volumes:    {output / 'group' / 'volumes.tsv'}\n"
-        f"  Group report:        {output / 'group' / 'report.html'}"
+        "\nSimulated scans are easier than real ones, so this shows the workflow and not the accuracy.\n"
+        f"  The truth of each scan:  {demo.planted}\n"
+        f"  A patient's report:      {report_path(demo.output, SHOWN)}\n"
+        f"  The group report:        {demo.output / 'group' / 'report.html'}\n"
+        f"  To review the lesions:   {shlex.join([_this_command(), 'review', str(demo.output)])}"
     )
     return DONE
+
+
+def _this_command() -> str:
+    """Under `make demo`, its environment is not on the PATH."""
+    name = "bids-msseg-tools"
+    return name if shutil.which(name) else str(Path(sys.executable).with_name(name))
