@@ -43,9 +43,13 @@ def describe_activity(findings: Findings, names: pd.Series, adjusted: str, figur
             f"Rate ratios of {group} over {against} with 95% confidence intervals, from negative binomial regression, "
             f"{adjusted}. Filled points have p under 0.05, without correction for multiple tests."
         )
-        if rows["p"].notna().any():
+        if estimated := rows["p"].notna().any():
             figures.add(f"activity_{group}-vs-{against}", drawing, caption)
-        comparisons.append({"group": group, "against": against, "panel": panel})
+        # One reason for every measure, as when only patients come back, is said once and needs no empty plot.
+        reason = rows["note"].iloc[0] if not estimated and rows["note"].nunique() == 1 else None
+        comparisons.append(
+            {"group": group, "against": against, "panel": panel, "estimated": estimated, "reason": reason}
+        )
     return {
         "measures": MEASURES,
         "observed": findings.activity_by_group.to_dict("records"),

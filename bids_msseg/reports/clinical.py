@@ -29,7 +29,7 @@ def describe_associations(
         plotted = list(dict.fromkeys([*tested[tested["structure"] == WHOLE_BRAIN].index, *tested.index]))[:MOST_PLOTTED]
         sections.append(
             {
-                "predictor": name,
+                "predictor": variable_name(str(name)),
                 "rows": tested.to_dict("records"),
                 "found": tested.loc[tested["p_fdr"] < SIGNIFICANT, "structure"].tolist(),
                 "charts": [_scatter(findings, tested.loc[row], names, adjusted, figures) for row in plotted],

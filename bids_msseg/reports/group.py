@@ -28,6 +28,7 @@ from bids_msseg.statistics.atrophy import FEWEST_Z_DEGREES, OUTLIER_SD, SIGNIFIC
 from bids_msseg.statistics.findings import Findings
 from bids_msseg.statistics.linear import FEWEST_DEGREES
 from bids_msseg.statistics.table1 import MEDIAN, Variable, table1
+from bids_msseg.words import joined
 
 MOST_Z_ROWS = 200
 # The columns that the table of all scans shows.
@@ -58,7 +59,7 @@ def write_group_report(
     chosen = scans.loc[sample.volumes.index]
     names = chosen["participant_id"]
     covariates = [_describe_covariate(str(name), values) for name, values in sample.covariates.items()]
-    adjusted = f"adjusted for {', '.join(covariates)}" if covariates else "not adjusted for any covariate"
+    adjusted = f"adjusted for {joined(covariates)}" if covariates else "not adjusted for any covariate"
     comparisons = [
         group_results.volume_comparison(rows, anatomy, saved[0].root, adjusted, figures)
         for rows in group_results.by_pair(analysis.atrophy)

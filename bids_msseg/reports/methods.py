@@ -7,6 +7,7 @@ from typing import Any
 from bids_msseg.derivatives.folder import PIPELINE
 from bids_msseg.derivatives.saved import has_enhancement, has_native_t1
 from bids_msseg.lesions.kinds import ENHANCING
+from bids_msseg.words import joined
 
 Provenance = Mapping[str, Any]
 # In this release the refined model was a small network on single voxels, and there was no partial volume.
@@ -37,7 +38,7 @@ def _version(record: Provenance) -> str:
 def _software(record: Provenance) -> str:
     what = "Brain structures" + " and white-matter lesions" * record["Settings"]["lesions"]
     return (
-        f"{what} were segmented from {', '.join(record['Contrasts'])} with {PIPELINE} {_version(record)}, "
+        f"{what} were segmented from {joined(record['Contrasts'])} with {PIPELINE} {_version(record)}, "
         "which builds on the contrast-adaptive generative model of Cerri et al. (2021) and Puonti et al. (2016)."
     )
 

@@ -41,7 +41,7 @@ _WIDEST = 20.0
 class Limit(Enum):
     """Why there is no ratio, or only a bound on it."""
 
-    UNOBSERVED = "This was not measured in anyone of one of the two groups."
+    UNOBSERVED = "One of the two groups has nobody in whom this was measured."
     NO_EVENTS = "Neither group has any such lesion."
     TOO_FEW = "There are too few participants, or too few with such lesions, for a model with these covariates."
     CONFOUNDED = "The covariates tell the groups apart, so their rates cannot be compared."
