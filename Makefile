@@ -6,11 +6,14 @@ BIN := .venv/bin
 DATA ?= ../shared/data
 OUT ?= build/figures
 ONLY ?=
+# The last release, which `upgrade` and `speed` compare with.
+RELEASE_COMMIT := 00fdb3a
+RELEASE_PYTHON ?= build/release/bin/python
 
 # For `make gpu-compile`: XLA's description of an A100, as text.
 GPU_DESCRIPTION ?= ../shared/reference/a100.txt
 
-.PHONY: demo test lint figures gpu-compile
+.PHONY: demo test lint docs figures gpu-compile
 
 demo: .venv/app-installed
 	$(BIN)/bids-msseg-tools demo demo
@@ -27,12 +30,23 @@ lint: .venv/dev-installed
 	$(BIN)/hadolint Dockerfile
 	$(BIN)/bosh validate boutiques.json
 
-figures: .venv/figures-installed
-	$(BIN)/python -m benchmarks.figures "$(DATA)" "$(OUT)" $(if $(ONLY),--only $(ONLY))
+# The site, in build/site. A broken link fails it.
+docs: .venv/dev-installed
+	$(BIN)/mkdocs build
+
+figures: .venv/figures-installed $(RELEASE_PYTHON)
+	RELEASE_PYTHON="$(RELEASE_PYTHON)" $(BIN)/python -m benchmarks.figures "$(DATA)" "$(OUT)" $(if $(ONLY),--only $(ONLY))
 
 gpu-compile: build/cuda/installed
 	build/cuda/bin/bids-msseg-tools atlas
 	build/cuda/bin/python -m benchmarks.gpu_compile "$(GPU_DESCRIPTION)"
+
+build/release/bin/python:
+	rm -rf build/release && mkdir -p build/release/source
+	git archive $(RELEASE_COMMIT) | tar -x -C build/release/source
+	$(PYTHON) -m venv build/release
+	build/release/bin/pip install --quiet --disable-pip-version-check --constraint build/release/source/constraints.txt \
+		build/release/source || { rm -rf build/release; exit 1; }
 
 # CUDA's libraries take gigabytes, so they get an environment of their own.
 build/cuda/installed: pyproject.toml constraints.txt containers/constraints-cuda12.txt

@@ -4,7 +4,7 @@
 
 A group is a module of this folder with a function `measure`, and a function of the same name in `tables/`. Results
 are kept in OUT, and are used again only if the code that the group imports, the weights, the libraries and the scans
-are the same. So a run can be stopped, and two can work on different groups. The last four need an idle machine.
+are the same. So a run can be stopped, and two can work on different groups. The last five need an idle machine.
 """
 
 import argparse
@@ -16,20 +16,20 @@ from bids_msseg.workflow.resources import set_up_process, usable_cores
 
 GROUPS = (
     *("structures", "ventricles", "motion", "planted", "paper", "stress", "damage"),
-    *("regions", "atrophy", "changes", "lesions", "healthy", "contrast", "false_positives"),
-    *("kinds", "large_study", "review", "speed"),
+    *("regions", "atrophy", "changes", "lesions", "healthy", "contrast", "false_positives", "examples", "upgrade"),
+    *("kinds", "large_study", "review", "demo", "speed"),
 )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path, help="the public datasets, laid out as in docs/datasets.md")
+    parser.add_argument("data", type=Path, help="the public datasets, laid out as in benchmarks/README.md")
     parser.add_argument("out", type=Path, help="a folder for the results")
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, metavar="GROUP", help=", ".join(GROUPS))
     parser.add_argument("--nprocs", type=int, help="the most cores to use, in all groups but speed")
     args = parser.parse_args()
     if not any(args.data.glob("*/dataset_description.json")):
-        parser.error(f"{args.data} holds no dataset. Lay the scans out as in docs/datasets.md.")
+        parser.error(f"{args.data} holds no dataset. Lay the scans out as in benchmarks/README.md.")
     set_up_process(usable_cores(args.nprocs))
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("bids_msseg.training").setLevel(logging.INFO)

@@ -1,13 +1,17 @@
-"""Writing measured tables into the manual.
+"""Writing measured tables and pictures into the manual.
 
 A page marks the place of one with two comments, and whatever lies between them is replaced:
 
     <!-- figure GROUP/NAME -->
     <!-- end -->
+
+The first comment then also gets the hash of the code, the weights and the scans that the figure came from.
 """
 
+import os
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,19 +38,33 @@ class Table(NamedTuple):
         )
 
 
+class Picture(NamedTuple):
+    """A file among a group's results, which is copied to `docs/images`. `caption` follows it on the page."""
+
+    source: Path
+    description: str
+    caption: str = ""
+
+
 def pages(root: Path = ROOT) -> list[Path]:
-    return [root / "README.md", *sorted(root.glob("docs/*.md"))]
+    return [root / "README.md", *sorted(root.glob("docs/*.md")), *root.glob("benchmarks/README.md")]
 
 
-def rewrite(figures: Mapping[str, Table | str], group: str, identity: str, root: Path = ROOT) -> list[Path]:
+def rewrite(figures: Mapping[str, Table | Picture | str], group: str, identity: str, root: Path = ROOT) -> list[Path]:
     """Put a group's figures in their places, and return the pages that changed. Text stands for itself."""
 
-    def replacement(found: re.Match) -> str:
+    def replacement(page: Path, found: re.Match) -> str:
         if found[1] != group:
             return found[0]
-        figure = figures[found[2]]
-        text = figure if isinstance(figure, str) else figure.text(group)
-        return f"<!-- figure {group}/{found[2]}, from code, weights and scans {identity} -->\n{text}\n<!-- end -->"
+        match figure := figures[found[2]]:
+            case Table():
+                text = figure.text(group)
+            case Picture(source, description, caption):
+                atomic_write(copy := root / f"docs/images/{group}-{found[2]}{source.suffix}", source.read_bytes())
+                text = f"![{description}]({os.path.relpath(copy, page.parent)})\n\n{caption}".strip()
+            case _:
+                text = figure
+        return f"<!-- figure {group}/{found[2]} {identity} -->\n\n{text}\n\n<!-- end -->"
 
     texts = {page: page.read_text(encoding="utf-8") for page in pages(root)}
     placed = {found[2] for text in texts.values() for found in MARK.finditer(text) if found[1] == group}
@@ -54,7 +72,7 @@ def rewrite(figures: Mapping[str, Table | str], group: str, identity: str, root:
         raise SystemExit(
             f"The manual and the group {group} disagree about: {', '.join(sorted(placed ^ set(figures)))}."
         )
-    changed = {page: new for page, text in texts.items() if (new := MARK.sub(replacement, text)) != text}
+    changed = {page: new for page, text in texts.items() if (new := MARK.sub(partial(replacement, page), text)) != text}
     for page, text in changed.items():
         atomic_write(page, text)
     return list(changed)

@@ -178,6 +178,11 @@ def compare_samseg(bench: Bench, scratch: Path) -> dict:
     return {"samseg": samseg, "ours": [before, cold_and_warm(bench, scratch)]}
 
 
+def processor_name() -> str:
+    model = re.search(r"model name\s*: (.*)", system_text("/proc/cpuinfo"))
+    return model[1] if model else "unknown"
+
+
 def machine() -> str:
     return f"{store.processor()}-{DEVICE}"
 
@@ -188,8 +193,7 @@ def results_name() -> str:
 
 
 def measure(bench: Bench) -> dict:
-    model = re.search(r"model name\s*: (.*)", system_text("/proc/cpuinfo"))
-    results = {"processor": model[1] if model else "unknown", "device": DEVICE, "cores": CORES}
+    results = {"processor": processor_name(), "device": DEVICE, "cores": CORES}
     with tempfile.TemporaryDirectory() as temporary:
         scratch = Path(temporary)
         parts = {name: partial(run_case, bench, name, scratch) for name in CASES}

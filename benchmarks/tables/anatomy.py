@@ -1,9 +1,11 @@
-"""The tables on structures, ventricles and parcels."""
+"""The tables on structures, ventricles and parcels, and on what an upgrade changes."""
 
 import pandas as pd
 
 from benchmarks.manual import Table
-from benchmarks.tables.cells import Figures, by_person, headline
+from benchmarks.tables.cells import Figures, by_person, headline, signed
+from benchmarks.tables.lesion_accuracy import THIN_MM
+from bids_msseg.words import capitalised, plain_name
 
 
 def structures(results: dict) -> Figures:
@@ -98,5 +100,22 @@ def regions(results: dict) -> Figures:
             "nothing was trained on mindboggle, but the method was developed against these two scans.",
             "parcels are compared only within the voxels that both call cortex, so errors of the cortex itself do not "
             "count. The raters followed the DKT protocol, which lacks three of our parcels.",
+        )
+    }
+
+
+def upgrade(results: list[dict]) -> Figures:
+    before, now = (pd.DataFrame([row[key] for row in results]) for key in ("before", "now"))
+    percent, thin = 100 * (now / before - 1), pd.Series(row["thickness_mm"] < THIN_MM for row in results)
+
+    def cell(own: pd.Series) -> str:
+        return f"{signed(own.median(), 0)} ({signed(own.min(), 0)} to {signed(own.max(), 0)})"
+
+    return {
+        "changes": Table(
+            ["Median change (range)", f"{thin.sum()} patients, thin slices", f"{(~thin).sum()} patients, thick slices"],
+            [[capitalised(plain_name(name)), cell(own[thin]), cell(own[~thin])] for name, own in percent.items()],
+            "today's lesion network learned from all of these scans, and that of 0.2.0 from most.",
+            "each patient was segmented once by each release.",
         )
     }

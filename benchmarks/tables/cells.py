@@ -5,13 +5,17 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from benchmarks.manual import Table
+from benchmarks.manual import Picture, Table
 
-Figures = dict[str, Table | str]
+Figures = dict[str, Table | Picture | str]
 
 
 def headline(text: str) -> str:
     return textwrap.fill(f"- {text}", 120, subsequent_indent="  ")
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, 120)
 
 
 def by_person(rows: pd.DataFrame) -> pd.DataFrame:

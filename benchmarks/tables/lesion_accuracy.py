@@ -88,7 +88,7 @@ def _reliability(rows: pd.DataFrame) -> Table:
             [f"{low:g} to {high:g}", *(confirmed(name, low, high) for name in ("all", "T1w", "T2w"))]
             for low, high in pairwise((0, 0.2, 0.4, 0.6, 0.8, 0.97, 1))
         ],
-        "as in the table above.",
+        "as for the held-out scores in the manual.",
         "these are the rows of both tables of lesions. The raters marked one if their mask covers a tenth of it. A "
         "share of 50 rows has a standard error of up to 7 points.",
     )

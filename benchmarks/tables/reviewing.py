@@ -33,7 +33,7 @@ def review(results: dict) -> Figures:
                 for way, own in people.items()
             ],
             f"each of the {len(after)} patients is segmented by a network that never saw their hospital, as in "
-            "[validation](validation.md#lesions). The reviewer answers from the same masks that score the result.",
+            "the first table. The reviewer answers from the same masks that score the result.",
             f"in the bold row, F1 ranges from {after['lesion_f1'].min():.2f} to {after['lesion_f1'].max():.2f}, "
             f"and the mean has a standard error of {after['lesion_f1'].sem():.2f}. By hospital: {hospitals}. "
             f"{(full['decisions'] == 40).sum()} of the {len(full)} scans use all 40 decisions.",

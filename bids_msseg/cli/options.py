@@ -100,9 +100,13 @@ def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGrou
     )
     add("--samples", type=int, metavar="N", help="run exactly this many sweeps of the lesion sampler after burn-in")
     add("--burn-in", type=int, metavar="N", help="discard exactly this many sweeps of the lesion sampler first")
-    add("--no-shape-model", action="store_true", help="segment lesions without the network that models their shape")
+    add("--no-shape-model", action="store_true", help="segment lesions without the VAE that models their shape")
     add("--no-lesions", action="store_true", help="segment structures only")
-    add("--lesion-model", choices=CHOICES["lesion_model"], help=f"lesion model (default: {default.lesion_model})")
+    add(
+        "--lesion-model",
+        choices=CHOICES["lesion_model"],
+        help=f"`paper` is that of Cerri et al. 2021, and `refined` adds our network (default: {default.lesion_model})",
+    )
     add("--covariance", choices=CHOICES["covariance"], help=f"form of the Gaussians (default: {default.covariance})")
     add("--random-seed", type=int, metavar="N", help=f"seed of all random draws (default: {default.random_seed})")
     add(
@@ -150,7 +154,11 @@ def spaces_from(args: argparse.Namespace) -> dict[str, Any]:
 def add_running_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("running")
     add = group.add_argument
-    add("--device", choices=CHOICES["device"], help="where to compute (default: auto, a GPU if there is one)")
+    add(
+        "--device",
+        choices=CHOICES["device"],
+        help="where to compute; `auto`, the default, takes a GPU if there is one, and the CPU if that fails",
+    )
     add(
         "--nprocs",
         "--n-cpus",
@@ -167,10 +175,11 @@ def add_running_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGr
         "--mem-mb",
         type=megabytes,
         metavar="SIZE",
-        help="the memory that all workers may use, in MB or like 8G (default: all that is available)",
+        help="the memory of all workers together, in MB or like 8G; it sets their number, and is no hard limit "
+        "(default: all that is available)",
     )
-    add("--mem-gb", type=gigabytes, metavar="GB", help="the same, in GB")
-    add("-w", "--work-dir", type=Path, metavar="FOLDER", help="where caches and temporary files go")
+    add("--mem-gb", type=gigabytes, metavar="GB", help="like --mem, in GB")
+    add("-w", "--work-dir", type=Path, metavar="FOLDER", help="where compiled functions and temporary files go")
     add("--overwrite", action="store_true", help="redo scans that are already done")
     add("--save-probabilities", action="store_true", help="also write every structure's probability map")
     add("-v", "--verbose", action="store_true", help="show details and tracebacks, as the log file does")

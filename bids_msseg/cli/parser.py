@@ -58,7 +58,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--lesion-masks",
         type=Path,
         metavar="DERIVATIVES_DIR",
-        help="take the lesions from each scan's _label-L_mask.nii.gz in this dataset, and leave them out of the fit",
+        help="use your own lesion masks from this folder instead of segmenting lesions; structures are then fitted on "
+        "the remaining voxels",
     )
     add(
         "--longitudinal",
@@ -72,7 +73,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add_space_options(parser)
     add = add_running_options(parser).add_argument
-    add("--reports-only", action="store_true", help="redraw the participants' reports from saved results")
+    add(
+        "--reports-only",
+        action="store_true",
+        help="apply any corrections and redraw the participants' reports, without segmenting",
+    )
     add(
         "--skip-bids-validation",
         "--skip-bids-validator",
@@ -159,15 +164,22 @@ def _add_selection_options(parser: argparse.ArgumentParser) -> None:
 def _add_group_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("group level").add_argument
     add(
-        "--group-column", metavar="COLUMN", help="the column of participants.tsv that names each one's group, or `none`"
+        "--group-column",
+        metavar="COLUMN",
+        help="the column of participants.tsv that holds the groups, or `none` (default: `group`, if there is one)",
     )
-    add("--reference-group", metavar="GROUP", help="the group that the others are compared with")
+    add(
+        "--reference-group",
+        metavar="GROUP",
+        help="the group that the others are compared with (default: one named like control or placebo, or the first)",
+    )
     add(
         "--covariates",
         nargs="+",
         action="extend",
         metavar="COLUMN",
-        help="what to adjust for, or `none` (default: age sex icv)",
+        help="what to adjust for: columns of your tables, `icv` for the measured intracranial volume, `scanner` for "
+        "the one in the sidecars, or `none` (default: those of age, sex and icv that are known)",
     )
     add(
         "--predictors",
@@ -176,5 +188,10 @@ def _add_group_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="scores, such as edss, to relate each measure to",
     )
-    add("--compare", nargs="+", action="extend", metavar="A:B", help="also compare these pairs of groups")
-    add("--exclude", type=Path, metavar="FILE", help="a table of participants or sessions to leave out, with reasons")
+    add("--compare", nargs="+", action="extend", metavar="A:B", help="also compare group A with group B")
+    add(
+        "--exclude",
+        type=Path,
+        metavar="FILE",
+        help="a table of scans to leave out, with participant_id and optionally session_id and reason",
+    )

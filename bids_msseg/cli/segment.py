@@ -39,7 +39,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
         "--lesion-mask",
         type=Path,
         metavar="FILE",
-        help="take the lesions from this mask, and leave them out of the fit",
+        help="use your own lesion mask instead of segmenting lesions",
     )
     add_space_options(parser)
     add_running_options(parser)

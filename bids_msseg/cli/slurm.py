@@ -65,10 +65,15 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 def _add_resource_options(add: Callable[..., argparse.Action]) -> None:
     count = {"type": positive_integer, "metavar": "N"}
-    add("--participants-per-task", **count, default=8, help="they share compilation (default: %(default)s)")
+    add(
+        "--participants-per-task",
+        **count,
+        default=8,
+        help="they share one start-up and compilation (default: %(default)s)",
+    )
     add("--nprocs", "--n-cpus", "--nthreads", **count, default=2, help="cores for each job (default: %(default)s)")
-    add("--time", help="time limit for each job, as sbatch takes it (default: by the number of scans in a task)")
-    add("--mem", help="memory for each job, as sbatch takes it (default: by the cores and the sessions)")
+    add("--time", help="time limit for each job, as sbatch takes it (default: 20 minutes, plus 10 for each scan)")
+    add("--mem", help="memory for each job, as sbatch takes it (default: 3 GB a core, and at least 6, or 9 with --gpu)")
     add("--gpu", nargs="?", const="1", metavar="TYPE:1", help="give each task a GPU, of any type or of this one")
     add("--partition", metavar="NAME", help="the partition for all jobs")
     add("--group-partition", metavar="NAME", help="another partition for the group job, which takes no GPU")

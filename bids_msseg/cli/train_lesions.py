@@ -52,9 +52,9 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     add(
         "--network",
         choices=("lesions", "changes"),
-        help="changes is the network of --longitudinal (default: %(default)s)",
+        help="`changes` is the network of --longitudinal (default: %(default)s)",
     )
-    add("--start", choices=("random", "atlas"), help="the first weights; atlas fine-tunes (default: %(default)s)")
+    add("--start", choices=("random", "atlas"), help="the first weights; `atlas` fine-tunes (default: %(default)s)")
     add(
         "--steps",
         type=positive_integer,

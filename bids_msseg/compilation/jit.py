@@ -1,7 +1,7 @@
 """`jax.jit`, with executables that a later run loads from disk without tracing the function again.
 
 JAX's own persistent cache has to trace and lower every function in order to find it, which costs each run seconds
-(docs/performance.md has the figure). It takes over when the user sets JAX_COMPILATION_CACHE_DIR. Otherwise an
+(benchmarks/README.md has the figure). It takes over when the user sets JAX_COMPILATION_CACHE_DIR. Otherwise an
 executable is filed under all that decides it: the function's `fingerprint`, the types of its arguments, the device,
 JAX's settings, XLA's flags and the versions of the libraries.
 """

@@ -1,4 +1,4 @@
-"""The rule that chooses one image of a contrast among several. docs/inputs.md states it for users."""
+"""The rule that chooses one image of a contrast among several. docs/inputs.md sums it up for users."""
 
 import math
 import re

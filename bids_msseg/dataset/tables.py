@@ -26,7 +26,7 @@ _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.B
 _PLAIN_BYTES = (string.ascii_letters + string.digits + "\t\n+-./_").encode()
 _AS_ZEROS = bytes.maketrans(string.digits.encode(), b"0" * 10)
 _HEADER_WITHIN_LINES = 20
-# docs/inputs.md states these limits. No study comes near them, and a table beyond them would take minutes to read.
+# No study comes near these limits, and a table beyond them would take minutes to read.
 MOST_ROWS, MOST_BYTES, MOST_DIGITS = 200_000, 100_000_000, 100
 _ENDLESS_NUMBER = re.compile(rf"(?<![^\W_])\d{{{MOST_DIGITS + 1},}}")
 # What a spreadsheet puts under the rows of people or sessions.

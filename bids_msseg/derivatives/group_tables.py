@@ -154,6 +154,32 @@ def _trend_columns(**slope: str) -> Columns:
     return _STRUCTURE | described(n="Participants.", **slope) | _TEST | partial | _FAMILY
 
 
+# The tables whose columns are the same in every study.
+COLUMNS = {
+    "lesion_activity": _INTERVALS,
+    "activity_comparisons": _ACTIVITY,
+    "atrophy": _ATROPHY | _FAMILY,
+    "atrophy_rates": _RATES | _FAMILY,
+    "lesion_comparisons": _LESIONS,
+    "associations": _association_columns(
+        "mm3", "Change in the measure for each unit of the score. For a count, in lesions."
+    ),
+    "rate_associations": _association_columns(
+        "percent_per_year", "Change in the yearly rate for each unit of the score."
+    ),
+    "site_effects": _SITES | _FAMILY,
+    "lesion_trends": _trend_columns(
+        percent_per_doubling="Change in volume, over its mean, per doubling of 1 + lesion ml."
+    ),
+    "age_trends": _trend_columns(percent_per_decade="Change in volume, over its mean, per ten years of age."),
+}
+
+
+def volume_columns() -> Columns:
+    """Those of `volumes.tsv` that follow the ids and the study's own."""
+    return _STATUS | measure_columns() | _REVIEW | endpoint_columns()
+
+
 def write_group_tables(
     folder: Path,
     scans: pd.DataFrame,
@@ -164,39 +190,32 @@ def write_group_tables(
     corrections: list[dict[str, Any]],
 ) -> None:
     """Write every table. One with nothing to say has only its header, so that no earlier result lingers."""
-    before, after = SCAN | _GROUP, _STATUS | measure_columns() | _REVIEW | endpoint_columns()
+    before, after = SCAN | _GROUP, volume_columns()
     # A study's own column must not displace one of ours.
     variables = variables.rename(columns=lambda name: f"covariate_{name}" if name in before | after else name)
     given = {name: {"Description": "As read from the participants, sessions or phenotype table."} for name in variables}
     z_columns = {name: {"Description": "z-score against the reference group."} for name in analysis.sample.volumes}
     of_group = {"Description": "The participants of this group. A cell gives its n where some of them have no value."}
-    tables = {
-        "table1": (table1, dict.fromkeys(table1, of_group) | _TABLE1),
-        "lesion_activity": (intervals, _INTERVALS),
-        "activity_comparisons": (analysis.activity_comparisons, _ACTIVITY),
-        "volumes": (scans[[*before, *after]].join(variables), before | given | after),
-        "atrophy": (analysis.atrophy, _ATROPHY | _FAMILY),
-        "atrophy_rates": (analysis.rates, _RATES | _FAMILY),
-        "lesion_comparisons": (analysis.lesion_comparisons, _LESIONS),
-        "associations": (
-            analysis.associations,
-            _association_columns("mm3", "Change in the measure for each unit of the score. For a count, in lesions."),
-        ),
-        "rate_associations": (
-            analysis.rate_associations,
-            _association_columns("percent_per_year", "Change in the yearly rate for each unit of the score."),
-        ),
-        "site_effects": (analysis.site_effects, _SITES | _FAMILY),
-        "zscores": (analysis.z_scores.join(scans[list(before)]), before | z_columns),
-        "lesion_trends": (
-            analysis.lesion_trends,
-            _trend_columns(percent_per_doubling="Change in volume, over its mean, per doubling of 1 + lesion ml."),
-        ),
-        "age_trends": (
-            analysis.age_trends,
-            _trend_columns(percent_per_decade="Change in volume, over its mean, per ten years of age."),
-        ),
+    columns = COLUMNS | {
+        "table1": dict.fromkeys(table1, of_group) | _TABLE1,
+        "volumes": before | given | after,
+        "zscores": before | z_columns,
     }
-    for name, (table, columns) in tables.items():
-        write_table(folder / f"{name}.tsv", table.to_dict("records"), columns)
+    tables = {
+        "table1": table1,
+        "lesion_activity": intervals,
+        "activity_comparisons": analysis.activity_comparisons,
+        "volumes": scans[[*before, *after]].join(variables),
+        "atrophy": analysis.atrophy,
+        "atrophy_rates": analysis.rates,
+        "lesion_comparisons": analysis.lesion_comparisons,
+        "associations": analysis.associations,
+        "rate_associations": analysis.rate_associations,
+        "site_effects": analysis.site_effects,
+        "zscores": analysis.z_scores.join(scans[list(before)]),
+        "lesion_trends": analysis.lesion_trends,
+        "age_trends": analysis.age_trends,
+    }
+    for name, table in tables.items():
+        write_table(folder / f"{name}.tsv", table.to_dict("records"), columns[name])
     write_table(folder / "corrections.tsv", corrections, applied.COLUMNS)

@@ -1,4 +1,4 @@
-"""What an image file's header says. docs/images.md states the rules."""
+"""What an image file's header says."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""From a file or a nibabel image to a checked volume. docs/images.md states the rules."""
+"""From a file or a nibabel image to a checked volume."""
 
 import math
 import os
