@@ -15,6 +15,8 @@ UNRELIABLE_SHARE = 0.015
 class Quality:
     """The verdict on one scan, the reasons for anything but a pass, and the measures behind them.
 
+    measures: by their names in `<scan>_qc.json`. `segmentation/verdict.py` has their limits.
+    intracranial_volume_reliable: false if any contrast is skull-stripped, or part of the brain is in no image.
     unreliable_structures: those that this scan does not show reliably, by their names, each with the reason.
     """
 

@@ -21,7 +21,19 @@ CHOICES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Options of `segment`. Each matches the command-line flag of the same name; None takes the default."""
+    """Options of `segment` and `segment_visits`, named after the command's flags. None takes the default.
+
+    lesions: False segments structures only, as --no-lesions does.
+    lesion_model: "paper" is that of Cerri et al. 2021, and "refined" adds the lesion network.
+    lesion_threshold: the probability above which a voxel is lesion. The default is 0.3 for "paper", and else 0.5.
+    shape_model: False leaves out the VAE of lesion shape, as --no-shape-model does.
+    samples, burn_in: sweeps of the lesion sampler. Giving either runs exactly that many, and 50 of the other.
+    covariance: the form of the Gaussians.
+    random_seed: of all random draws.
+    save_probabilities: also keep every structure's probability map, as the result's `probabilities`.
+    atlas_dir: a prepared atlas. The default is $BIDS_MSSEG_ATLAS_DIR, or else the user's cache, filled on first use.
+    device: "auto" takes a GPU if there is one, and the CPU if that fails.
+    """
 
     lesions: bool = True
     lesion_model: Literal["paper", "refined"] = "refined"

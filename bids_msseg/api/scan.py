@@ -47,6 +47,14 @@ class Segmentation(SegmentedScan):
     The tables are those of the command's files: `volume_table`, `lesion_table`, `possible_lesion_table` and
     `parcel_table`. The images are `labels`, `lesion_probability`, `brain_mask`, `corrected` and, after a post-contrast
     T1w, `enhancement`. Look at `quality` before you use any of them.
+
+    quality: its `status` is "pass", "warn" or "fail", and its `reasons` say why. A failed scan is returned too.
+    labels: FreeSurfer's label numbers; lesions are 99. Like the other images, it is a nibabel image.
+    corrected: each contrast's image with its bias field removed, by the contrast's name.
+    volumes: sums of probabilities in mm3, by label number. `volumes[99]` is not the lesion load that was validated, so
+        publish `lesion_volume_mm3` instead.
+
+    In `volume_table` and `parcel_table`, `reliable` is false for what is cut off or abnormal in this scan.
     """
 
     enhancement: Nifti1Image | None = None
@@ -94,7 +102,7 @@ class Segmentation(SegmentedScan):
         """Write the files that the command would, with any corrections applied. Returns the path of the report.
 
         The folder can then be reviewed, or given to the group level. Without `overwrite`, a result that was made
-        from other images is not replaced.
+        from other images is not replaced. Images that were given in memory are kept under the folder's `sourcedata`.
         """
         if self._inputs is None:
             raise InputError("This result does not know its images. Only one that `segment` returned can be saved.")
@@ -138,7 +146,9 @@ def segment(
 ) -> Segmentation:
     """Segment one scan into brain structures and lesions. Check the result's `quality` before using it.
 
-    images: contrast name ("T1w", "FLAIR", "T2w", "PDw" or "UNIT1") to a path or a nibabel image.
+    images: contrast name ("T1w", "FLAIR", "T2w", "PDw" or "UNIT1") to a path or a nibabel image, which is never
+        modified. NIfTI and MGZ are read.
+    settings: the options of the model, as a `Settings`.
     lesion_mask: known lesions, which are left out of the fit and labelled as given.
     on_stage: called with the name of each stage as it begins.
     post_contrast: a T1w after a contrast agent. It tells which lesions enhance, and takes no part in the fit.

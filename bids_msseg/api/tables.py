@@ -35,9 +35,12 @@ _TEXT = dict.fromkeys(("group", "reference_group"), str)
 def load_tables(output_dir: str | PathLike[str]) -> dict[str, pd.DataFrame]:
     """The tables of an output folder, by name. Corrections that are still due are applied first, as by any command.
 
-    "scans" has each scan's verdict. "volumes", "lesions", "possible_lesions" and "parcels" have the rows of all scans
-    but failed and damaged ones. "changes", "lesion_changes" and "possible_changes" have those of all participants.
-    The tables of the latest group run are "group/volumes", "group/table1" and so on.
+    "scans" has each scan's verdict, and whether a reviewer excluded it. "volumes", "lesions", "possible_lesions" and
+    "parcels" have the rows of all scans but failed and damaged ones, with `participant_id` and `session_id`. Excluded
+    scans stay in them. "changes", "lesion_changes" and "possible_changes" have the rows of all participants.
+
+    The tables of the latest group run are "group/volumes", "group/table1" and so on. They follow a correction only once
+    the group level has run again.
     """
     check_output_folder(folder := Path(output_dir))
     if not find_scans(folder):

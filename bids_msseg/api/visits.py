@@ -39,7 +39,10 @@ def segment_visits(
     lesion_masks, post_contrast: by session, as `segment` takes them.
     overwrite: segment again even if `output_dir` has these visits, or other images under this participant's label.
 
-    Writes the command's files and report, and returns this participant's part of `load_tables`.
+    Writes the command's files and report, and returns this participant's part of `load_tables`. A second call reuses
+    the results that the folder has. A visit that fails its quality check is left out of the changes, and raises
+    nothing, so look at the table "scans".
+
     Raises `InputError` if a visit cannot be segmented. The others' results are kept.
     """
     settings, folder = settings or Settings(), Path(output_dir)

@@ -5,6 +5,7 @@ from typing import Any
 from bids_msseg.derivatives.measures import RELIABLE
 from bids_msseg.longitudinal.lesion_changes import CHANGES
 
+# The volume of each session's own mask. It also moves when a doubtful lesion crosses the threshold.
 LESION_LOAD = "Lesion-Load"
 _LEVELS = {
     "new": "The later images show it, and the earlier images and mask do not.",

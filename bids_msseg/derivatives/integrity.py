@@ -1,8 +1,8 @@
 """Telling whether saved files are whole, which they may not be after an interrupted copy or on a failing disk.
 
 A result lists the SHA-256 of each of its files. Those of releases 0.1.0 and 0.2.0 have no checksums, so their tables
-are checked by their rows, against each other. Images and arrays carry a CRC of their own, and JSON that is cut short is
-no JSON.
+are checked by their rows, against each other, which need not notice a changed number. Images and arrays carry a CRC of
+their own, and JSON that is cut short is no JSON.
 """
 
 import hashlib

@@ -14,6 +14,7 @@ from bids_msseg.lesions.regions import REGIONS
 STRUCTURES = (*MAIN_STRUCTURES, "Inf-Lat-Vent", "3rd-Ventricle", "4th-Ventricle", "choroid-plexus", "VentralDC")
 UNRELIABLE = "UnreliableStructures"
 # Volumes are normalised to a head of this size. It is fixed, so that a scan's value does not depend on its cohort.
+# The tests take the intracranial volume as a covariate instead, since structures do not grow in proportion to the head.
 REFERENCE_ICV_MM3 = 1.5e6
 # The columns that have a normalised twin, each with the structure that is analysed for it and its name in a sentence.
 NORMALISED = {

@@ -10,6 +10,9 @@ A candidate's support is as in `calibration.py`. Neither opinion is taken at its
 simulated artefacts, so it is believed only as far as the change stands out from this pair's own differences: that is
 its prominence, in standard deviations. The segmentations miss faint lesions and find false ones, so they are never
 surer than `SUREST`. Where the two disagree, the candidate is a possible change, and nothing is taken from any mask.
+
+So the segmentations alone never make a change, and against them the images do only at a prominence of about 9 or more.
+The probability ranks changes. It is not calibrated, for want of patients with labelled changes.
 """
 
 from typing import NamedTuple

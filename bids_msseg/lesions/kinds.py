@@ -6,6 +6,12 @@ matter around the lesion.
 
 Choroid plexus, dura and most vessels lie outside the brain's tissue. Other vessels are thin tubes that run on beyond
 the lesion. What lies next to either is left out.
+
+A black hole is darker than both white and gray matter (Filippi et al. 2021, JAMA Neurology 78, 351-364), so the cortex
+sets its limit. A lesion that enhances is never one, since its darkness is often oedema that will pass. Without a
+post-contrast image, acute black holes cannot be told from chronic ones, and whether one persists is never checked. The
+definition was made for spin echo at 1.5 T. On a 3D gradient echo nearly every lesion is darker than white matter, and
+thick slices hide small black holes.
 """
 
 from collections.abc import Sequence

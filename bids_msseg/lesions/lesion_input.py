@@ -6,6 +6,9 @@ So the spread is the standard deviation of an even mix of the scan's own white a
 intensities to a power multiplies the top and the bottom of z alike, and changes nothing.
 
 Two more images say what is normal at a voxel: the same place in the other hemisphere, and `normal_template.py`.
+
+Lesions can be symmetric too, so a bright mirror image makes one less likely, but does not rule it out. A faint pair may
+be only possible lesions, or be missed.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,8 @@
 """Which lesion a person means by a position.
 
 It may be a voxel that they pointed at, or the centre from a table, which lies outside a curved lesion. And the lesion's
-outline may have moved a little since, if the scan was fitted again.
+outline may have moved a little since, if the scan was fitted again. If it has merged with another lesion, a
+decision at that position applies to both.
 """
 
 from collections.abc import Sequence

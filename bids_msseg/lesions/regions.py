@@ -5,6 +5,8 @@ A lesion of the deep gray matter is neither. Two effects of partial volume have 
 
 - Between a lesion and a ventricle lies a voxel that is part CSF, and looks like white matter. It is no gap.
 - Between a lesion and white matter lies a voxel that looks like gray matter, and may be labelled so. It is no cortex.
+
+The regions have not been compared with a radiologist's reading, and do not establish dissemination in space.
 """
 
 from collections.abc import Sequence

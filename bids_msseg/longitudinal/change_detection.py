@@ -68,7 +68,10 @@ def compare_pairs(
 
 
 def with_gains(session: FittedScan, comparisons: Sequence[PairComparison]) -> FittedScan:
-    """A counted change belongs in the mask, even where the session's own segmentation was in doubt."""
+    """A counted change belongs in the mask, even where the session's own segmentation was in doubt.
+
+    Where the change's probability is the higher, it becomes the lesion's, which is then not calibrated.
+    """
     if session.lesions is None or not comparisons:
         return session
     gained = np.max([other.gained for other in comparisons], axis=0)

@@ -2,6 +2,8 @@
 
 It is too local for the smooth bias field of the fit, and would move the borders between tissues in that session alone.
 It is estimated as the blurred difference between the session's log intensities and the mean of all sessions.
+
+It is taken out for the labelling only. The saved bias-corrected images still have it.
 """
 
 import numpy as np

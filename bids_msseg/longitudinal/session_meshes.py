@@ -2,7 +2,7 @@
 
 Where sessions share a contrast, their images are registered to each other (`deformable.py`), and each session's mesh
 moves with its image. A session without that contrast is fitted to the atlas's probabilities instead, from the subject's
-mesh.
+mesh. That takes up only part of a small change, so a study should keep one contrast throughout.
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,10 @@
 A region's volume in a session, relative to the midpoint, is the mean Jacobian determinant over the region. The noise of
 that mean depends on the region's shape. It is estimated from the power spectrum of the Jacobians' differences across
 the brain, filtered by that shape.
+
+Real but uneven change widens that error too. The Jacobian follows only what moves over about 2 mm or more. So it blurs
+the border of a small structure, and sees only in part a sulcus that widens without moving the tissue beside it. Both
+make it understate a loss.
 """
 
 import math

@@ -3,6 +3,9 @@
 Two labellings of one brain differ by more than a year of atrophy, so a change is not taken from their difference. The
 labellings only give a region's mean size over the sessions. How it differs between them is the mean Jacobian of each
 session's deformable registration over that region (`volume_changes.py`).
+
+These volumes therefore differ a little from each session's own table. The outer CSF, the intracranial volume and a
+session that was not registered keep the difference of their labellings, which has no standard error.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 No new registration is needed for a scan. Its fitted mesh takes each point to the atlas, and a stored displacement
 field, from one fit of the atlas to the template, takes it on from there.
+
+The alignment follows the atlas's structures. It is smoother than one that matches each gyrus, and means little outside
+the skull.
 """
 
 from collections.abc import Callable

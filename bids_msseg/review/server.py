@@ -2,6 +2,8 @@
 
 Other users of a shared machine can reach the loopback address, and so can any site that the reviewer has open. So every
 request needs the token and a local host name. The token is in no cookie, which a browser would send to every port.
+
+Docker's `-p` does not reach a container's loopback address, which is why a container needs the host's network.
 """
 
 import errno

@@ -1,6 +1,8 @@
 """Artefacts that show around the head: the ghosts of motion, and a head that is folded over.
 
 Both run along the axis of phase encoding. Neither can be seen once the air and the scalp have been stripped away.
+
+With fat suppression the ghosts are faint, so motion can be missed though it changes the volumes.
 """
 
 import numpy as np

@@ -1,6 +1,8 @@
 """Carrying the results from the working grid to the reference image's own.
 
 Here the lesion probability is thresholded (the paper's gamma), and every other voxel keeps its most probable structure.
+
+If the reference is a slab, the images cover only that slab, while the sums of posteriors cover what any contrast shows.
 """
 
 from typing import NamedTuple

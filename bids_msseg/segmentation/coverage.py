@@ -1,4 +1,8 @@
-"""What each contrast shows of the head."""
+"""What each contrast shows of the head.
+
+A low share of the scalp means a stripped scan. A low share of the face means defacing or a short field of view. The
+cranium can be whole all the same, so the face has no say in whether the intracranial volume is reliable.
+"""
 
 from collections.abc import Mapping
 

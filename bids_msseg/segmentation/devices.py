@@ -1,4 +1,7 @@
-"""Computing on the chosen device, and what happens when a GPU fails."""
+"""Computing on the chosen device, and what happens when a GPU fails.
+
+A GPU's sums have no fixed order, so its runs do not repeat bit for bit.
+"""
 
 import logging
 from collections.abc import Callable, Iterator

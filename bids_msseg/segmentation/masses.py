@@ -3,6 +3,9 @@
 Voxel by voxel they look like cortex. So the mesh stretches its cortex over them, or the bias field darkens them until
 they pass for white matter. Each leaves a trace in one hemisphere only. The atlas's raster is symmetric about the
 midline, so reversing its first axis gives the other hemisphere.
+
+A small mass can pass, and so can one in the cerebellum or the deep gray matter. In a FLAIR alone, the bias field can
+hide a faint one.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""Laying a post-contrast T1w over a finished segmentation. It takes no part in the fit."""
+"""Laying a post-contrast T1w over a finished segmentation. It takes no part in the fit.
+
+Nothing here checks that an agent was really given. Without one, no lesion enhances and nothing warns, unless the file
+is a copy of the native one.
+"""
 
 from pathlib import PurePath
 from typing import NamedTuple

@@ -1,7 +1,8 @@
 """Where a scan's labels cannot be trusted, and how much of each structure that is.
 
 Each kind of trouble is a map on the atlas's raster, placed affinely on the head. The raster reaches beyond the images,
-so the fitted mesh can say what lies in a part of the brain that none of them shows.
+so the fitted mesh can say what lies in a part of the brain that none of them shows. That part tends to be
+underestimated.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,8 @@
-"""From measures to pass, warn or fail."""
+"""From measures to pass, warn or fail.
+
+The limits lie between the values of sound scans and those of deliberately degraded ones. They catch gross failures, so
+a pass does not mean that the volumes are unaffected.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence

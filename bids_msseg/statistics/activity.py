@@ -62,5 +62,6 @@ def _observed(counts: np.ndarray, exposure: np.ndarray) -> dict[str, float]:
         "lesions": int(counts.sum()),
         "exposure": exposure.sum(),
         "rate": counts.sum() / exposure.sum() if len(counts) else np.nan,
+        # It falls with a longer follow-up, and so is not tested.
         "inactive_percent": 100 * np.mean(counts == 0) if len(counts) else np.nan,
     }

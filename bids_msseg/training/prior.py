@@ -1,4 +1,9 @@
-"""Learning the lesion location prior and the structure probabilities from fitted, labelled scans."""
+"""Learning the lesion location prior and the structure probabilities from fitted, labelled scans.
+
+From a few scans alone, most nodes would get a lesion probability of zero, and no lesion could ever be found there. So
+the existing atlas enters as a prior that counts as `prior_scans` scans. With 0, this is the paper's maximum likelihood.
+The meshes keep their shapes, and are fitted to the images, not to the labels.
+"""
 
 import logging
 from collections.abc import Mapping

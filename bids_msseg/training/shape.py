@@ -1,4 +1,8 @@
-"""Training the lesion shape model: epochs, validation and checkpoints."""
+"""Training the lesion shape model: epochs, validation and checkpoints.
+
+On a CPU, each whole mask of a batch takes gigabytes, so a run there needs small batches of crops. A network that is
+trained only briefly drops specks, but also trims true lesions.
+"""
 
 import logging
 import math

@@ -1,4 +1,8 @@
-"""A Slurm job array over the unfinished participants, and the group job that follows it."""
+"""A Slurm job array over the unfinished participants, and the group job that follows it.
+
+The version, the weights and the atlas of the installation that writes the jobs decide who is unfinished. So an image
+that runs them should be of the same release.
+"""
 
 import hashlib
 import logging
