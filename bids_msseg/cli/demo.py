@@ -9,7 +9,7 @@ from pathlib import Path
 from bids_msseg.cli import app
 from bids_msseg.cli.console import DONE
 from bids_msseg.cli.parser import build_parser
-from bids_msseg.workflow.resources import set_up_process, usable_cores
+from bids_msseg.workflow import resources
 
 _LEVELS = (
     "participant --longitudinal",
@@ -27,7 +27,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    set_up_process(usable_cores(None))
+    resources.set_up_process(resources.usable_cores(None))
     from bids_msseg.workflow.demo import SHOWN, Demo, findings, simulate_study
     from bids_msseg.workflow.participant.job import report_path
 

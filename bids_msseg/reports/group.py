@@ -24,6 +24,7 @@ from bids_msseg.reports.figure_files import Figures
 from bids_msseg.reports.methods import segmentation_methods
 from bids_msseg.reports.page import plain_name, render
 from bids_msseg.reports.slices import DIVERGING, SEQUENTIAL
+from bids_msseg.statistics.activity import EITHER
 from bids_msseg.statistics.atrophy import FEWEST_Z_DEGREES, OUTLIER_SD, SIGNIFICANT
 from bids_msseg.statistics.findings import Findings
 from bids_msseg.statistics.linear import FEWEST_DEGREES
@@ -64,17 +65,22 @@ def write_group_report(
         group_results.volume_comparison(rows, anatomy, saved[0].root, adjusted, figures)
         for rows in group_results.by_pair(analysis.atrophy)
     ]
+    # Results over time rest on the later visits too.
+    followed = EITHER in analysis.activity.counts or not analysis.slopes.empty
+    later = scans["usable"] & scans["exclusion"].isna() & scans["participant_id"].isin(names)
     page = render(
         "group.html",
         drawn,
         title="Group report",
         sample=sample,
         cautions=cautions,
-        methods=segmentation_methods(list(chosen["provenance"])),
+        methods=segmentation_methods(list((scans[later] if followed else chosen)["provenance"])),
         review=review_methods(
             [read_applied(scan) for scan, usable in zip(saved, scans["usable"], strict=True) if usable]
         ),
         adjusted=adjusted,
+        gapped=int(sample.volumes.isna().any(axis=1).sum()),
+        revisited=scans["participant_id"].duplicated().any(),
         statuses=scans["qc_status"].value_counts().to_dict(),
         baseline=_table(baseline),
         comparisons=comparisons,

@@ -44,7 +44,9 @@ def _software(record: Provenance) -> str:
 
 
 def _alignment(record: Provenance) -> str:
-    return f"The other contrasts were rigidly aligned to the {record['Reference']}." * (len(record["Contrasts"]) > 1)
+    others = [name for name in record["Contrasts"] if name != record["Reference"]]
+    verb = "were" if len(others) > 1 else "was"
+    return f"The {joined(others)} {verb} rigidly aligned to the {record['Reference']}." * bool(others)
 
 
 def _fit(record: Provenance) -> str:
@@ -57,8 +59,8 @@ def _fit(record: Provenance) -> str:
 def _sessions(record: Provenance) -> str:
     if "FittedAgainst" in record:
         return (
-            "The session's mesh was carried over from the first session by deformable registration with that and the "
-            "preceding session, whose results were left unchanged."
+            "The session was registered deformably to the first and the preceding session, whose results were left "
+            "unchanged, and took its mesh from the first."
         )
     if "FittedTogether" not in record:
         return ""

@@ -100,7 +100,9 @@ def _atrophy(head: Head, visit: Visit) -> Float[np.ndarray, "3 x y z"]:
     # The other nuclei shrink too, by a share of the thalamus's loss. Otherwise the ventricles would stretch them.
     deep = thalamus + NUCLEI_SHARE * head.half_nuclei
     growth = np.tensordot(np.log(visit.scales, dtype=np.float32), [brain - deep, deep, ventricles], 1)
-    return volumes_scaled(growth, np.maximum(cranium - brain - ventricles, 0), cranium, HALF_GRID.spacing)
+    # The cranium's blurred edge is half way to 1 at the bone, where all motion must have ended.
+    mobile = np.clip(2 * cranium - 1, 0, 1)
+    return volumes_scaled(growth, np.maximum(cranium - brain - ventricles, 0), mobile, HALF_GRID.spacing)
 
 
 def _moved(places: Places, offsets: Float[np.ndarray, "3 x y z"]) -> Places:

@@ -30,7 +30,7 @@ def finding_cautions(findings: Findings, followed: bool) -> Iterator[str]:
         yield f"{first} and {second} are not compared, as no one in one of them is analysed."
     for name, score in findings.scores.items():
         if sample.groups is not None and len(groups := sample.groups[score.notna()].unique()) > 1:
-            yield f"Associations with {name} are taken across {', '.join(groups)}, whose differences enter them."
+            yield f"Associations with {name} pool {', '.join(groups)}, and may only reflect how those differ."
     for name, site in findings.sites.items():
         if name != getattr(sample.groups, "name", None) and not sample.covariates.columns.isin(findings.sites).any():
             yield f"The scans come from {site.nunique()} values of {name}, which is not among the --covariates."

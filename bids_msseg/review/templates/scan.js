@@ -68,7 +68,8 @@ async function setMode(mode) {
   if (mode === "changes") {
     imageAt(own, `earlier/${own.about.earlier.contrasts[0]}`);
     await outbox.last;
-    own.changes = await ask(`${own.path}/changes`);
+    byId("saving").textContent = "Loading changes…";
+    own.changes = await ask(`${own.path}/changes`).finally(() => outbox.waiting || (byId("saving").textContent = ""));
     if (opened !== own) return;
   }
   viewer.pairAxis = mode === "changes" ? 2 : null;

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bids_msseg.atlas.labels import GRAY_TOTALS, WHOLE_BRAIN
 from bids_msseg.atlas.parcels import cortical_regions, cortical_structures
+from bids_msseg.dataset.entities import listed
 from bids_msseg.dataset.tables import column_name
 from bids_msseg.dataset.variables import AGE_CAP, is_age_range, is_capped_age
 from bids_msseg.derivatives.measures import (
@@ -186,6 +187,11 @@ def by_group(scans: pd.DataFrame) -> str:
     return f" ({', '.join(f'{group}: {count}' for group, count in counts.items())})" if len(counts) else ""
 
 
+def named(scans: pd.DataFrame) -> str:
+    """The first few of these scans' participants."""
+    return listed(list(scans["participant_id"].unique()), MOST_NAMED)
+
+
 def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
     """What is missing from the sample, and what differs within it other than the brains."""
     lost = scans[~scans["participant_id"].isin(scans.loc[scans["analysed"], "participant_id"])]
@@ -210,13 +216,14 @@ def cohort_cautions(scans: pd.DataFrame, sample: Sample) -> Iterator[str]:
         counts = ", ".join(f"{plain_name(name)}: {count}" for name, count in gaps.sum()[gaps.any()].head(8).items())
         yield (
             f"Some structures are cut off or abnormal in {gaps.any(axis=1).sum()} of {counted(len(chosen), 'scan')} "
-            f"({counts}). The statistics leave out those volumes. The column unreliable_structures of volumes.tsv "
-            "names them all."
+            f"({counts}), of {named(chosen.loc[gaps.index[gaps.any(axis=1)]])}. The statistics leave out those "
+            "volumes. The column unreliable_structures of volumes.tsv names them all."
         )
-    if unreliable := int((~chosen["icv_reliable"].astype(bool)).sum()):
+    if len(unreliable := chosen[~chosen["icv_reliable"].astype(bool)]):
         yield (
-            f"Intracranial volume is unreliable in {unreliable} of {counted(len(chosen), 'scan')}, for lack of a whole "
-            "skull, as after skull stripping. So are the brain parenchymal fraction and the normalised volumes."
+            f"Intracranial volume is unreliable in {len(unreliable)} of {counted(len(chosen), 'scan')} "
+            f"({named(unreliable)}), for lack of a whole skull, as after skull stripping. So are the brain "
+            "parenchymal fraction and the normalised volumes."
             + (
                 " Adjusting for it can hide atrophy: consider --covariates without icv."
                 if "icv" in sample.covariates
@@ -264,9 +271,11 @@ def _processing(provenance: dict[str, Any]) -> dict[str, str]:
     make = [str(scanner[key]) for key in ("Manufacturer", "ManufacturersModelName") if scanner.get(key)]
     make += [f"{scanner['MagneticFieldStrength']} T"] if scanner.get("MagneticFieldStrength") else []
     settings = {key: value for key, value in provenance["Settings"].items() if key not in _INCIDENTAL_SETTINGS}
+    sizes = [mm for image in provenance["Inputs"].values() for mm in image.get("VoxelSize", ())]
     return {
         "contrasts": "+".join(provenance["Contrasts"]),
         "scanner": " ".join(make) or UNRECORDED,
+        "slice thickness": f"about {max(sizes):.0f} mm" if sizes else UNRECORDED,
         "how sessions were fitted": next((how for key, how in _FITTED.items() if key in provenance), "alone"),
         "atlas": str(provenance["Atlas"]),
         "bids-msseg version": str(provenance["Versions"].get("bids-msseg")),

@@ -16,7 +16,7 @@ from bids_msseg.derivatives.saved import reading, saved_sessions
 from bids_msseg.statistics.design import Sample
 from bids_msseg.statistics.rates import Slopes, personal_slopes
 from bids_msseg.words import counted
-from bids_msseg.workflow.group.cohort import unreliable_volumes
+from bids_msseg.workflow.group.cohort import named, unreliable_volumes
 from bids_msseg.workflow.group.participants_table import ParticipantsTable
 
 # What to say of those whose changes have this column true.
@@ -119,8 +119,9 @@ def atrophy_rates(series: dict[str, Series], scans: pd.DataFrame, sample: Sample
             f"Atrophy rates leave out {left_out} of the participants, for lack of two timed sessions that were "
             f"fitted together and are at least {SHORTEST_DAYS} days apart."
         )
-    flagged = Counter(flag for own in followed for flag in own.flags)
-    cautions += [text.format(f"{flagged[flag]} of the participants") for flag, text in _FLAGS.items() if flagged[flag]]
+    for flag, text in _FLAGS.items():
+        if flagged := [person for person in visits.index.unique() if flag in compared[person].flags]:
+            cautions.append(text.format(f"{len(flagged)} of the participants ({named(scans.loc[flagged])})"))
     if by_age := sum(own.time_from == "age" for own in followed):
         cautions.append(
             f"The intervals of {counted(by_age, 'participant')} come from ages, and are only as exact as those."

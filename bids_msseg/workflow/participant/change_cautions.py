@@ -42,7 +42,7 @@ def pair_cautions(earlier: SavedSession, later: SavedSession) -> Iterator[str]:
     if found := protocol_changes(earlier, later):
         yield f"{pair}, {'; '.join(found)}. That can mimic real change."
     if found := image_differences(earlier, later):
-        yield f"{pair}, the images differ: {'; '.join(found)}. They were made alike, but look at each change."
+        yield f"{pair}, the images differ: {'; '.join(found)}. That was allowed for, but look at each change."
     old, new = trained_parts(earlier.record), trained_parts(later.record)
     if found := [name for name in old if name in new and old[name] != new[name]]:
         yield f"{pair}, {' and '.join(found)} changed. That can shift the lesion load and the sessions' own volumes."
@@ -79,9 +79,11 @@ def image_differences(earlier: SavedSession, later: SavedSession) -> list[str]:
     for session, contrast, mm, voxels, *ratios in zip(*measured, strict=True) if measured else ():
         if session == earlier.scan.name:
             if abs(voxels) > MUCH:
-                found.append(f"the {contrast} is {'sharper' if mm > 0 else 'blurrier'}, by a blur of {abs(mm):.1f} mm")
+                found.append(
+                    f"the later {contrast} is {'sharper' if mm > 0 else 'blurrier'}, by {abs(mm):.1f} mm of blur"
+                )
             found += [
-                f"the {contrast} has {ratio:.2g} times the {name}"
+                f"the later {contrast} has {ratio:.2g} times the {name}"
                 for name, ratio in zip(("noise", "contrast of grey to white matter"), ratios, strict=True)
                 if not 1 / MUCH <= ratio <= MUCH
             ]

@@ -167,7 +167,7 @@ def test_any_column_can_be_a_covariate_and_text_stays_text(study):
     assert 24 - 10 < first["df"] <= 24 - 5
     assert "<b>MS</b>" not in page(output)
     assert "&lt;b&gt;MS&lt;/b&gt; against =1+1" in page(output)
-    assert "site (3 categories), years_ill (as a number)" in page(output)
+    assert "site (3 categories) and years_ill (as a number)" in page(output)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import json
 import re
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from bids_msseg import __version__
@@ -11,7 +12,7 @@ from bids_msseg.derivatives.saved import SavedScan
 from bids_msseg.reports.participant import write_participant_report
 from bids_msseg.workflow.group import level
 from bids_msseg.workflow.group.level import run_group
-from tests.reports.studies import read_result, write_cohort
+from tests.reports.studies import read_result, write_cohort, write_person
 from tests.workflow.fakes import contents
 
 
@@ -84,8 +85,18 @@ def test_mixed_weights_get_a_caution_and_the_methods_say_what_ran(cohort, caplog
     assert "Scans differ in the weights of the lesion network" in caplog.text
     paragraph = methods(output / "group/report.html")
     assert re.search(r"In 3 of the 10 scans, lesion probabilities [^.]*U-Nets[^.]*\(weights bbbbbbbb\)", paragraph)
-    assert "T1w, FLAIR with bids-msseg 0.3.0" in paragraph
+    assert "T1w and FLAIR with bids-msseg 0.3.0" in paragraph
     assert f"Statistics were computed with bids-msseg {__version__}" in paragraph
+
+
+def test_cautions_name_the_scans_without_a_skull_and_notice_mixed_slices(cohort, caplog):
+    bids, output = cohort
+    write_person(SavedScan(output, "03", None), np.random.default_rng(0), skull=False)
+    inputs = (thick := SavedScan(output, "04", None)).provenance()["Inputs"]
+    amend(thick, Inputs=inputs | {"FLAIR": inputs["FLAIR"] | {"VoxelSize": [1, 1, 6.2]}})
+    run_group(bids, output, covariates=())
+    assert "Intracranial volume is unreliable in 1 of 10 scans (sub-03)" in caplog.text
+    assert re.search(r"Scans differ in slice thickness \(.*about 6 mm in control: 1", caplog.text)
 
 
 @pytest.mark.parametrize(

@@ -41,10 +41,13 @@ def test_the_caution_names_each_structure_once():
     ("measures", "said"),
     [
         ((2.9, 1.0, 1.2, 0.8), []),
-        ((3.2, 3.2, 1, 1), ["the FLAIR is sharper, by a blur of 3.2 mm"]),
+        ((3.2, 3.2, 1, 1), ["the later FLAIR is sharper, by 3.2 mm of blur"]),
         (
             (0, 0, 2, 0.5),
-            ["the FLAIR has 2 times the noise", "the FLAIR has 0.5 times the contrast of grey to white matter"],
+            [
+                "the later FLAIR has 2 times the noise",
+                "the later FLAIR has 0.5 times the contrast of grey to white matter",
+            ],
         ),
     ],
 )
