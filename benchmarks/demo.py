@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -67,7 +68,8 @@ def shoot_review(page: Page, demo: Demo, path: Path) -> None:
             page.goto(next(line.strip() for line in server.stdout if "http://" in line))
             page.get_by_role("link", name=f"sub-{SHOWN}").first.click()
             page.wait_for_selector("#panes[data-ready=true]")
-            page.get_by_text("Lesion 3", exact=True).click()
+            # A row is the name, followed at once by the probability.
+            page.locator("#items li", has_text=re.compile(r"^Lesion 3[01]\.")).click()
             page.screenshot(path=path, quality=80)
         finally:
             server.kill()

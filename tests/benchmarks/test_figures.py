@@ -15,10 +15,9 @@ def test_every_figure_in_the_manual_was_written_by_its_group():
     found = [mark for page in manual.pages() for mark in manual.MARK.finditer(page.read_text(encoding="utf-8"))]
     assert {mark[1] for mark in found} == set(GROUPS)
     for mark in found:
-        assert re.search(r"from code, weights and scans [0-9a-f]{12} -->\n.+", mark[0]), mark[0]
-        assert mark[2] == "headline" or {"- Trained or tuned on", "- Tolerance"} <= set(
-            re.findall(r"- [A-Za-z ]+", mark[0])
-        )
+        assert re.match(r"<!-- figure \S+ [0-9a-f]{12} -->\n\n.+", mark[0]), mark[0]
+        if "| --- |" in mark[0]:
+            assert {"- Trained or tuned on", "- Tolerance"} <= set(re.findall(r"- [A-Za-z ]+", mark[0]))
 
 
 def test_only_the_groups_own_places_are_rewritten_and_each_needs_a_figure(tmp_path):
@@ -27,10 +26,18 @@ def test_only_the_groups_own_places_are_rewritten_and_each_needs_a_figure(tmp_pa
     figure = Table(["Scan", "Dice"], [["01", "0.5"]], "none", "0.1")
     assert [manual.rewrite({"a": figure}, "own", "abc", tmp_path) for _ in range(2)] == [[page], []]
     assert re.fullmatch(
-        rf"Before\n<!--.*abc -->\n\| Scan \| Dice \|\n.*\| 01 \| 0.5 \|.*{other}", page.read_text(), re.DOTALL
+        rf"Before\n<!--.*abc -->\n\n\| Scan \| Dice \|\n.*\| 01 \| 0.5 \|.*{other}", page.read_text(), re.DOTALL
     )
     with pytest.raises(SystemExit, match="disagree about: a, b"):
         manual.rewrite({"b": figure}, "own", "abc", tmp_path)
+
+
+def test_a_picture_is_copied_beside_the_manual_and_linked_from_its_page(tmp_path):
+    (page := tmp_path / "README.md").write_text("<!-- figure own/a -->\n<!-- end -->\n")
+    (drawn := tmp_path / "drawn.png").write_bytes(b"pixels")
+    manual.rewrite({"a": manual.Picture(drawn, "A brain", "Its caption.")}, "own", "abc", tmp_path)
+    assert "![A brain](docs/images/own-a.png)\n\nIts caption." in page.read_text()
+    assert (tmp_path / "docs/images/own-a.png").read_bytes() == b"pixels"
 
 
 def test_a_comment_is_no_change_of_code_but_a_constant_is():
