@@ -80,7 +80,14 @@ def _tables() -> dict[str, Columns]:
         },
         **{
             f"group/{name}.tsv": group_tables.COLUMNS[name]
-            for name in ("atrophy", "atrophy_rates", "lesion_activity", "activity_comparisons")
+            for name in (
+                "atrophy",
+                "lesion_comparisons",
+                "associations",
+                "atrophy_rates",
+                "lesion_activity",
+                "activity_comparisons",
+            )
         },
     }
 
@@ -88,7 +95,10 @@ def _tables() -> dict[str, Columns]:
 def columns() -> Iterator[str]:
     """A column that means the same in a later table is left out there."""
     yield from ("# Columns", MARK)
-    yield "These are the main tables. A column is described only once. Every table's JSON sidecar is complete."
+    yield (
+        "These are the main tables. A column that several of them share is described under the first. The JSON\n"
+        "sidecar beside each table describes all of its columns."
+    )
     described = set()
     for table, own in _tables().items():
         names: dict[str, list[str]] = {}

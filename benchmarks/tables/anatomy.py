@@ -34,8 +34,10 @@ def structures(results: dict) -> Figures:
                     + " and ".join(f"{name} ({r:.2f})" for name, r in poor.items()),
                 ],
                 [
-                    "The 25 regions of two scans and their rescans, fitted apart",
-                    "Differ by " + " and ".join(f"{each:.2f}%" for each in rows["rescan_percent"].dropna()),
+                    "Volumes of two scans and their rescans, without `--longitudinal`",
+                    "Differ by "
+                    + " and ".join(f"{each:.2f}%" for each in rows["rescan_percent"].dropna())
+                    + " on average",
                 ],
             ],
             "nothing was trained on oasis, but the treatment of CSF and the fit's schedule were judged on these scans.",
@@ -43,8 +45,8 @@ def structures(results: dict) -> Figures:
             f"{len(people)} people is very uncertain.",
         ),
         "headline": headline(
-            f"**Structures:** Dice {people['dice'].mean():.2f} against raters' labels on {len(people)} people, with 68 "
-            "cortical parcels and MNI space besides."
+            f"**Structures:** Dice {people['dice'].mean():.2f} against raters' labels on {len(people)} people. You "
+            "also get the volumes of 68 cortical parcels, and lesion maps in MNI space."
         ),
     }
 

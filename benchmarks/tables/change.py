@@ -71,7 +71,7 @@ def atrophy(results: dict) -> Figures:
                 ],
                 ["The same, planted with cubic interpolation", "", f"{head['thalamus 3 12']:.2f}"],
                 [
-                    "The same, if the planted warp ends 2 mm outside the brain, and not 12",
+                    "The same, if the shrinking fades out within 2 mm of the brain, and not 12",
                     f"{head['brain 1 2']:.2f}",
                     "",
                 ],

@@ -56,14 +56,14 @@ def lesions(results: dict) -> Figures:
             ["The raters' lesions that are found", "3 to 14 mm³", "14 to 50", "50 to 200", "Larger", "All from 14 mm³"],
             [[name, *_found_by_size(part)] for name, part in sizes.items()],
             "as in the table above.",
-            "a lesion counts as found when a tenth of it is covered. Catania 14's lesions count at each visit. The two "
-            f"tables together have {false.mean():.1f} false entries a scan on average, and {false.max()} at most.",
+            "a lesion counts as found when a tenth of it is covered. Catania 14's lesions count at each visit. Of a "
+            f"scan's lesions and possible lesions, {false.mean():.1f} are false on average, and {false.max()} at most.",
         ),
         "probability": _reliability(rows[rows["model"] == "possible"]),
         "headline": headline(
             f"**Lesions:** Dice {people['dice'].mean():.2f} and lesion F1 {people['lesion_f1'].mean():.2f} on "
-            f"{len(people)} patients, each from a hospital that was left out of training. The paper's model has "
-            f"{by_person(paper)['dice'].mean():.2f} and {by_person(paper)['lesion_f1'].mean():.2f}. These "
+            f"{len(people)} patients, each from a hospital that was left out of training. Without the network, they "
+            f"are {by_person(paper)['dice'].mean():.2f} and {by_person(paper)['lesion_f1'].mean():.2f}. These "
             "patients also guided the design, so expect less on yours."
         ),
     }
@@ -99,14 +99,14 @@ def healthy(results: dict) -> Figures:
     real = pd.DataFrame(results["real"]).set_index(["held_out", "power"])["ml"]
     rows = [
         [
-            f"{len(ml)} simulated heads, with the normal pattern at {strength:g} times its strength",
+            f"{len(ml)} simulated heads, with normal caps and tracts at {strength:g} times their strength",
             f"{ml.max():.2f} at most",
         ]
         for strength, ml in simulated
     ]
     rows += [
         [
-            f"Unlabelled 04, as it is and with its FLAIR squared; {how}",
+            f"Unlabelled 04, as acquired and with its FLAIR's contrast doubled; {how}",
             f"{real[held_out, 1]:.2f} and {real[held_out, 2]:.2f}",
         ]
         for held_out, how in ((True, "hospital left out"), (False, "shipped network"))
@@ -188,22 +188,24 @@ def paper(results: dict) -> Figures:
     difference = people["paper_dice"] - people["samseg_dice"]
     return {
         "model": Table(
-            [f"{len(people)} patients, T1w + FLAIR", "Here", "SAMSEG 0.4a0"],
+            [f"{len(people)} patients, T1w + FLAIR", "`--lesion-model paper`", "SAMSEG 0.4a0"],
+            [["Lesion Dice / F1 against the raters", scores("paper"), scores("samseg")], *agreement],
+            "the fit's settings were developed on these scans.",
+            f"a patient's Dice differs from SAMSEG's by {difference.min():+.2f} to {difference.max():+.2f}.",
+        ),
+        "parts": Table(
+            [f"{len(people)} patients, T1w + FLAIR", "`--lesion-model paper`"],
             [
-                ["Lesion Dice / F1", scores("paper"), scores("samseg")],
-                ["With `--no-shape-model`", scores("no_shape"), ""],
-                ["Structure Dice against the silver standard (`--lesion-masks`)", f"{means['silver']:.3f}", ""],
-                *agreement,
+                ["Lesion Dice / F1 against the raters, with `--no-shape-model`", scores("no_shape")],
+                ["Structure Dice against a fit that is given the raters' lesions", f"{means['silver']:.3f}"],
                 [
                     "Ljubljana 26: Dice of the default chain's mask with a full chain's",
                     f"{results['paper_chains'][0]:.3f}",
-                    "",
                 ],
-                ["The same with the lesion network, whose chain is shorter", f"{results['refined_chains'][0]:.3f}", ""],
+                ["The same with the lesion network, whose chain is shorter", f"{results['refined_chains'][0]:.3f}"],
             ],
             "the fit's settings were developed on these scans. The network of the last row was trained on them.",
-            f"a patient's Dice differs from SAMSEG's by {difference.min():+.2f} to {difference.max():+.2f}. Two seeds "
-            f"of the full chain agree at Dice {results['paper_chains'][1]:.3f}, and at "
+            f"two seeds of the full chain agree at Dice {results['paper_chains'][1]:.3f}, and at "
             f"{results['refined_chains'][1]:.3f} with the network.",
-        )
+        ),
     }
