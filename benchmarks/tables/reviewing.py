@@ -19,7 +19,7 @@ def review(results: dict) -> Figures:
     rows = pd.DataFrame(results["rows"])
     rows["decisions"] = rows[ACTIONS].sum(axis=1)
     people = {way: by_person(rows[rows["way"] == way]) for way in WAYS}
-    before, after, full = people["automatic"], people["correcting"], rows[rows["way"] == "correcting"]
+    after, full = people["correcting"], rows[rows["way"] == "correcting"]
     hospitals = ", ".join(f"{name} {by_person(own)['lesion_f1'].mean():.2f}" for name, own in full.groupby("hospital"))
     return {
         "simulated": Table(
@@ -40,9 +40,9 @@ def review(results: dict) -> Figures:
         ),
         "speed": _speed(pd.DataFrame(results["times"]), results["list"]),
         "headline": headline(
-            f"**Review:** in a simulation, a reviewer who knows the raters' masks raises lesion F1 from "
-            f"{before['lesion_f1'].mean():.2f} to {after['lesion_f1'].mean():.2f}, with "
-            f"{after['decisions'].mean():.0f} decisions a scan. People have not been tested."
+            f"**Review:** in a simulation, a reviewer who knows the raters' masks raises lesion F1 to "
+            f"{after['lesion_f1'].mean():.2f}, with {after['decisions'].mean():.0f} decisions a scan. "
+            "People have not been tested."
         ),
     }
 
