@@ -6,6 +6,7 @@ theme:
   name: readthedocs
   # Its highlighter would be loaded from the network.
   highlightjs: false
+extra_css: [tables.css]
 exclude_docs: |
   *.py
   __pycache__/
