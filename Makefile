@@ -20,7 +20,7 @@ demo: .venv/app-installed
 
 test: .venv/dev-installed
 	$(BIN)/bids-msseg-tools atlas
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -121,3 +121,12 @@ def hasty(monkeypatch):
     monkeypatch.setattr(voxels, "FitSettings", lambda: settings)
     monkeypatch.setattr(lesion_sampling, "QUICK_CHAIN", (1, 2))
     monkeypatch.setattr(lesion_sampling, "BRIEF_CHAIN", (1, 2))
+
+
+@pytest.fixture
+def rough(hasty, monkeypatch):
+    """Runs in this process, with one round of registration. For tests of the files, and not of accuracy."""
+    monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
+    monkeypatch.setattr("bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *given: work(*given))
+    monkeypatch.setattr("bids_msseg.longitudinal.session_meshes.PROBES", 2**17)
+    monkeypatch.setattr("bids_msseg.longitudinal.deformable.SCALES", ((1.6, (9.0,)),))

@@ -41,7 +41,7 @@ def review(browser, arguments):
 
 
 @pytest.mark.slow
-def test_the_tutorial_leads_from_a_dataset_to_a_paper(browser, hasty, figure_files, tmp_path, monkeypatch):
+def test_the_tutorial_leads_from_a_dataset_to_a_paper(browser, rough, figure_files, tmp_path, monkeypatch):
     # The visit that the tutorial adds is the only second one, since comparing visits is what takes longest.
     people = [
         person if person.label == HELD_BACK else person._replace(new_lesions=())
@@ -52,9 +52,8 @@ def test_the_tutorial_leads_from_a_dataset_to_a_paper(browser, hasty, figure_fil
     people[0] = people[0]._replace(edss=0.0)
     monkeypatch.setattr("bids_msseg.workflow.demo.PEOPLE", people)
     monkeypatch.setattr("bids_msseg.simulation.visits.VOXEL_MM", 2.0)
-    # Worker processes would not be hasty.
+    # One scan at a time, since they share this process.
     monkeypatch.setattr("bids_msseg.workflow.resources.usable_cores", lambda _: 1)
-    monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
     monkeypatch.chdir(tmp_path)
     demo, frozen = Demo(Path("demo")), None
     first_visit = demo.output / f"sub-{HELD_BACK}/ses-1/anat"

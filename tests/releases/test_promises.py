@@ -137,15 +137,6 @@ def test_a_lesion_network_of_release_0_2_gives_the_answer_of_that_release(stored
     )
 
 
-@pytest.fixture
-def rough(hasty, monkeypatch):
-    """Runs in this process, with one round of registration. These tests look at files, and not at accuracy."""
-    monkeypatch.setattr("bids_msseg.workflow.resources.set_up_process", lambda _: None)
-    monkeypatch.setattr("bids_msseg.workflow.participant.workers.Worker.run", lambda _, work, *given: work(*given))
-    monkeypatch.setattr("bids_msseg.longitudinal.session_meshes.PROBES", 2**17)
-    monkeypatch.setattr("bids_msseg.longitudinal.deformable.SCALES", ((1.6, (9.0,)),))
-
-
 @pytest.mark.slow
 def test_a_new_run_writes_every_released_file_column_and_key(tmp_path, rough):
     folders = [unpacked(release, tmp_path / release.name) for release in RELEASES]
