@@ -68,7 +68,8 @@ def _widened(own: Visit, mask: Int[np.ndarray, " voxel"], other: Visit, seen: In
     covered[covered] = seen[*there[covered].T] > 0
     nothing, order = np.zeros(len(flat), np.float32), np.argsort(np.concatenate([_flat(own), flat]))
     more = (voxels, places, nothing > 0, nothing, nothing, nothing, covered)
-    return Visit._make([*own[:2], *(np.concatenate(two)[order] for two in zip(own[2:-1], more, strict=True)), None])
+    # With some hash seeds, mypy takes the items of `more` for plain objects.
+    return Visit._make([*own[:2], *(np.concatenate(two)[order] for two in zip(own[2:-1], more, strict=True)), None])  # type: ignore[arg-type]
 
 
 def deformed_like(points: Points, known: Points, places: Points) -> Points:
